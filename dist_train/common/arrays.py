@@ -1,0 +1,34 @@
+"""Array types, and helpers for ragged arrays.
+
+A ragged array is flat, with offsets beside it: group i owns items first[i] to first[i + 1].
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Features: TypeAlias = NDArray[np.floating[Any]]  # [frames, dimensions]; float32 when stored
+
+
+def offsets(sizes: ArrayLike) -> Ints:
+    return np.concatenate(([0], np.cumsum(sizes))).astype(np.int64)
+
+
+def owners(first: Ints) -> Ints:
+    """The group of each item."""
+    return np.repeat(np.arange(len(first) - 1), np.diff(first))
+
+
+def members(first: Ints, groups: Ints) -> Ints:
+    """The items of the given groups, one group after another."""
+    sizes = first[groups + 1] - first[groups]
+    ends = np.cumsum(sizes)
+    return np.repeat(first[groups] - ends + sizes, sizes) + np.arange(sizes.sum())
+
+
+def group_totals(values: Floats, first: Ints) -> Floats:
+    """For each item, the sum over its group. No group may be empty."""
+    return np.repeat(np.add.reduceat(values, first[:-1]), np.diff(first))

@@ -1,0 +1,28 @@
+"""Decorators for numba code, typed so that callers keep their signatures."""
+
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use and cache on disk.
+
+    Numba sees edits to a kernel's own file only: after editing a helper, run `make clean`.
+    """
+    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def vector_kernel(function: Function) -> Function:
+    """A kernel over finite numbers only, which frees the compiler to use vector instructions."""
+    finite = {"nnan", "ninf", "nsz", "contract"}
+    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=finite)
+    return cast(Function, compiler(function))
+
+
+def inline(function: Function) -> Function:
+    """A small helper that is compiled into each kernel that calls it."""
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))

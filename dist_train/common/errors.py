@@ -1,0 +1,43 @@
+"""Errors that the user can mend, and that are shown without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+MOST_PROBLEMS_SHOWN = 50
+
+
+class UserError(Exception):
+    """Bad input or surroundings. Each argument is one problem, with its place and its cause."""
+
+    def __str__(self) -> str:
+        if len(self.args) == 1:
+            return str(self.args[0])
+        lines = [f"{len(self.args)} problems", *self.args[:MOST_PROBLEMS_SHOWN]]
+        if len(self.args) > MOST_PROBLEMS_SHOWN:
+            lines.append(f"and {len(self.args) - MOST_PROBLEMS_SHOWN} more")
+        return "\n  ".join(lines)
+
+
+class Problems:
+    """Collects faults, so that one pass over the input reports them all."""
+
+    def __init__(self) -> None:
+        self._messages: list[str] = []
+
+    def add(self, place: object, cause: str) -> None:
+        self._messages.append(f"{place}: {cause}")
+
+    def include(self, error: UserError) -> None:
+        self._messages.extend(error.args)
+
+    def raise_if_any(self) -> None:
+        if self._messages:
+            raise UserError(*dict.fromkeys(self._messages))
+
+
+def suggestion(wrong: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest name, or else all of them."""
+    names = sorted(known)
+    if nearest := difflib.get_close_matches(wrong.lower(), names, n=1):
+        return f"did you mean '{nearest[0]}'?"
+    return f"expected one of: {', '.join(names)}"

@@ -1,0 +1,107 @@
+"""Writing and reading our own files: atomic, versioned, and free of pickle."""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dist_train.common.errors import UserError
+
+Arrays: TypeAlias = dict[str, NDArray[Any]]
+Json: TypeAlias = dict[str, Any]
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path for a file or folder, which takes the place of `path` once whole."""
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    displaced = scratch.with_suffix(".old")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        if not scratch.is_dir():
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+        elif path.is_dir():  # a rename cannot overwrite a folder
+            path.rename(displaced)
+        scratch.replace(path)
+        shutil.rmtree(displaced, ignore_errors=True)
+    except OSError as error:
+        raise UserError(f"{path}: cannot be written: {error.strerror or error}") from None
+    finally:
+        if scratch.is_dir():
+            shutil.rmtree(scratch)
+        elif scratch.exists():
+            scratch.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path, version: int, content: Json) -> None:
+    document = {"version": version, **content}
+    write_text(path, json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def read_json(path: Path, version: int) -> Json:
+    with reading(path):
+        content = json.loads(path.read_text(encoding="utf-8"))
+        check_version(path, content.pop("version"), version)
+    return content
+
+
+def write_arrays(path: Path, version: int, header: Json, arrays: Arrays) -> None:
+    """An .npz file whose `header` entry is JSON."""
+    text = np.array(json.dumps({"version": version, **header}))
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, allow_pickle=False, header=text, **arrays)
+
+
+def read_arrays(path: Path, version: int) -> tuple[Json, Arrays]:
+    with reading(path), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        arrays = dict(archive)
+        header = json.loads(arrays.pop("header").item())
+        check_version(path, header.pop("version"), version)
+    return header, arrays
+
+
+def check_version(path: Path, found: int, supported: int) -> None:
+    if found > supported:
+        raise UserError(
+            f"{path}: has format version {found}, and this release reads up to {supported}; "
+            "upgrade dist-train"
+        )
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn what a missing or damaged file of ours raises into a message."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise UserError(f"{path}: no such file") from None
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise UserError(f"{path}: is damaged or unreadable ({error!r})") from None
+
+
+def fingerprint(content: Mapping[str, object]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
