@@ -1,0 +1,1 @@
+"""Corpus readers, validation and the Arrow feature store."""

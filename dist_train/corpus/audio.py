@@ -1,0 +1,99 @@
+"""Reading audio files as one channel at one rate."""
+
+import io
+import subprocess
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+import soxr
+from numpy.typing import NDArray
+
+from dist_train.common.errors import UserError
+from dist_train.corpus.utterance import Recording, Utterance
+
+SEGMENT_OVERRUN = 0.5  # seconds past the end of a recording that are clipped without a word
+
+
+class UnusableAudioError(Exception):
+    """This utterance gives no features. In a corpus it is skipped and listed."""
+
+
+class Audio(NamedTuple):
+    samples: NDArray[np.float32]  # full scale is ±1
+    source_rate: int
+
+
+def fetch(recording: Recording) -> bytes:
+    if recording.command is None:
+        try:
+            return recording.path.read_bytes()
+        except OSError as error:
+            raise UserError(f"{recording}: cannot be read: {error.strerror}") from None
+    result = subprocess.run(
+        recording.command,
+        shell=True,
+        cwd=recording.path,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        check=False,
+    )
+    if result.returncode:
+        output = result.stderr.decode(errors="replace").strip()[-300:]
+        raise UserError(f"the command '{recording}' exited with {result.returncode}: {output}")
+    return result.stdout
+
+
+def decode_audio(
+    data: bytes, utterance: Utterance, rate: int, channel: int, max_seconds: float
+) -> Audio:
+    """Cut `utterance` out of its recording's bytes. The format is told from the content."""
+    if data.startswith(b"NIST_1A") and b"shorten" in data[:1024]:
+        raise UserError(
+            f"{utterance.recording}: is shorten-compressed SPHERE; convert it: sph2pipe -f wav"
+        )
+    try:
+        with soundfile.SoundFile(io.BytesIO(_with_open_length(data))) as file:
+            source_rate = file.samplerate
+            first, last = _sample_range(utterance, file.frames, source_rate)
+            if last - first > max_seconds * source_rate:
+                raise UnusableAudioError(
+                    f"lasts {(last - first) / source_rate:.0f} s, past the limit of "
+                    f"{max_seconds:g} s (frontend.max_seconds)"
+                )
+            file.seek(first)
+            channels = file.read(last - first, dtype="float32", always_2d=True)
+    except soundfile.LibsndfileError as error:
+        raise UnusableAudioError(f"is not readable audio: {error.error_string}") from None
+    if channel >= channels.shape[1] > 1:
+        raise UserError(f"{utterance.recording}: has no channel {channel} (frontend.channel)")
+    samples = np.ascontiguousarray(channels[:, min(channel, channels.shape[1] - 1)])
+    if not np.isfinite(samples).all():
+        raise UnusableAudioError("has samples that are not finite")
+    if source_rate != rate and len(samples):
+        samples = soxr.resample(samples, source_rate, rate)
+    return Audio(samples, source_rate)
+
+
+def _with_open_length(data: bytes) -> bytes:
+    """A tool that writes WAV to a pipe may give the length as 0. Make that "up to the end"."""
+    if data.startswith(b"RIFF"):
+        position = 12
+        while len(header := data[position : position + 8]) == 8:
+            size = int.from_bytes(header[4:], "little")
+            if header[:4] == b"data":
+                unknown = b"\xff" * 4
+                return data if size else data[: position + 4] + unknown + data[position + 8 :]
+            position += 8 + size + size % 2
+    return data
+
+
+def _sample_range(utterance: Utterance, length: int, rate: int) -> tuple[int, int]:
+    duration = length / rate
+    end = duration if utterance.end is None else utterance.end
+    if max(utterance.start, end) > duration + SEGMENT_OVERRUN:
+        raise UserError(
+            f"{utterance.audio_place}: the segment reaches {max(utterance.start, end):g} s, "
+            f"but its recording lasts {duration:.2f} s"
+        )
+    return min(round(utterance.start * rate), length), min(round(end * rate), length)

@@ -1,0 +1,126 @@
+"""Back-off n-gram models: the ARPA format, and unigram estimation."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TypeAlias
+
+from dist_train.common.errors import Problems, UserError
+from dist_train.common.text import read_lines
+
+Ngram: TypeAlias = tuple[str, ...]
+
+START, END = "<s>", "</s>"
+LN10 = math.log(10)
+COUNT_LINE = re.compile(r"ngram\s+(\d+)\s*=\s*(\d+)", re.IGNORECASE)
+SECTION_LINE = re.compile(r"\\(\d+)-grams:", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class LanguageModel:
+    log_probabilities: dict[Ngram, float]  # natural logarithms
+    backoffs: dict[Ngram, float]  # zero where absent
+
+    @cached_property
+    def histories(self) -> set[Ngram]:
+        """The word sequences that change what may follow."""
+        return {ngram[:-1] for ngram in self.log_probabilities} | {()}
+
+    @cached_property
+    def vocabulary(self) -> set[str]:
+        return {ngram[-1] for ngram in self.log_probabilities} - {START, END}
+
+    def shortened(self, words: Ngram) -> tuple[Ngram, float]:
+        """The longest end of `words` that is a history, and the weight of backing off to it."""
+        weight = 0.0
+        while words not in self.histories:
+            weight += self.backoffs.get(words, 0.0)
+            words = words[1:]
+        return words, weight
+
+    def respelled(self, spell: Callable[[str], str]) -> "LanguageModel":
+        return LanguageModel(
+            {tuple(map(spell, ngram)): value for ngram, value in self.log_probabilities.items()},
+            {tuple(map(spell, ngram)): value for ngram, value in self.backoffs.items()},
+        )
+
+
+def estimate_unigram(
+    sentences: Iterable[Sequence[str]], vocabulary: Iterable[str]
+) -> LanguageModel:
+    """Relative frequencies, with one added to the count of each word in `vocabulary`."""
+    counts = Counter([*vocabulary, END])
+    for words in sentences:
+        counts.update([*words, END])
+    total = counts.total()
+    return LanguageModel({(word,): math.log(n / total) for word, n in sorted(counts.items())}, {})
+
+
+def read_arpa(path: Path) -> LanguageModel:
+    lines = read_lines(path)
+    starts = [index for index, line in enumerate(lines) if line.text.lower() == "\\data\\"]
+    if not starts:
+        raise UserError(f"{path}: is not an ARPA model: it has no \\data\\ line")
+    problems = Problems()
+    declared: dict[int, int] = {}
+    found: Counter[int] = Counter()
+    log_probabilities, backoffs, order = {}, {}, 0
+    for place, text in lines[starts[-1] + 1 :]:
+        if text.lower() == "\\end\\":
+            break
+        if section := SECTION_LINE.fullmatch(text):
+            order = int(section[1])
+        elif count := COUNT_LINE.fullmatch(text):
+            declared[int(count[1])] = int(count[2])
+        else:
+            found[order] += 1
+            try:
+                ngram, log_probability, backoff = _parse_ngram(text, order)
+            except ValueError as error:
+                problems.add(place, str(error))
+                continue
+            log_probabilities[ngram] = log_probability
+            if backoff and order < max(declared, default=0):
+                backoffs[ngram] = backoff
+    for order in sorted((declared.keys() | found.keys()) - {0}):
+        if declared.get(order, 0) != found[order]:
+            problems.add(
+                path, f"declares {declared.get(order, 0)} {order}-grams, has {found[order]}"
+            )
+    if (END,) not in log_probabilities:
+        problems.add(path, f"has no unigram for {END}, so a sentence cannot end")
+    problems.raise_if_any()
+    return LanguageModel(log_probabilities, backoffs)
+
+
+def _parse_ngram(text: str, order: int) -> tuple[Ngram, float, float]:
+    if order == 0:
+        raise ValueError("expected 'ngram N=COUNT' or '\\1-grams:'")
+    fields = text.split()
+    expected = f"expected a log probability, {order} word(s) and perhaps a back-off weight"
+    if len(fields) not in (order + 1, order + 2):
+        raise ValueError(expected)
+    try:
+        log_probability, backoff = float(fields[0]), sum(map(float, fields[order + 1 :]))
+    except ValueError:
+        raise ValueError(expected) from None
+    if not (log_probability <= 1e-3 and backoff < math.inf):  # NaN fails both
+        raise ValueError("the log probability must be at most 0, and the back-off a number")
+    words = [word.lower() if word.lower() in (START, END) else word for word in fields[1:]]
+    return tuple(words[:order]), log_probability * LN10, backoff * LN10
+
+
+def format_arpa(model: LanguageModel) -> str:
+    counts = Counter(map(len, model.log_probabilities))
+    lines = ["\\data\\", *(f"ngram {order}={counts[order]}" for order in sorted(counts))]
+    for order in sorted(counts):
+        lines += ["", f"\\{order}-grams:"]
+        for ngram, value in model.log_probabilities.items():
+            if len(ngram) == order:
+                backoff = f"\t{model.backoffs[ngram] / LN10!r}" if ngram in model.backoffs else ""
+                lines.append(f"{value / LN10!r}\t{' '.join(ngram)}{backoff}")
+    return "\n".join([*lines, "", "\\end\\", ""])

@@ -1,0 +1,33 @@
+"""The [corpus] table of a job."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from dist_train.common.settings import Settings
+
+
+class CorpusSettings(Settings):
+    path: Path = Field(description="The corpus folder. Its layout is detected.")
+    train: str = Field("train", description="Name of the training set in the corpus.")
+    dev: str = Field("dev", description="Name of the dev set, if the corpus has one.")
+    test: str = Field("test", description="Name of the test set, if the corpus has one.")
+    held_out_share: float = Field(
+        0.15, gt=0, lt=1, description="Share of training speakers held out for a missing set."
+    )
+    held_out_seed: int = Field(0, description="Chooses which speakers are held out.")
+    lexicon: Path | None = Field(None, description="A lexicon to use instead of the corpus's.")
+    language_model: Path | None = Field(
+        None, description="An ARPA model to decode with instead of the corpus's."
+    )
+    silence_phone: str | None = Field(
+        None, pattern=r"^\S+$", description="The silence phone, if the corpus does not name it."
+    )
+    unknown_words: Literal["error", "skip", "filler"] = Field(
+        "error", description="For a word not in the lexicon: stop, skip its utterance, or map it."
+    )
+    allow_commands: bool = Field(False, description="Run the shell commands in wav.scp.")
+    max_skipped_share: float = Field(
+        0.1, ge=0, le=1, description="Stop if more than this share of utterances is skipped."
+    )

@@ -1,0 +1,76 @@
+"""The feature store: a folder of Arrow IPC files, each named by a hash of what made it.
+
+A file is a *part*, with one row per utterance. Parts are memory-mapped and never copied.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from dist_train.common.arrays import Features, offsets
+from dist_train.common.storage import check_version, reading, replacing
+
+VERSION = 1
+
+
+class Row(NamedTuple):
+    id: str
+    features: Features  # no frames, if there is a problem
+    source_rate: int  # of the audio before resampling; 0 if it could not be read
+    problem: str | None  # why the audio is unusable
+
+
+class Entry(NamedTuple):
+    """Where an utterance's features lie, and what is known of them without loading them."""
+
+    part: Path
+    row: int
+    frames: int
+    source_rate: int
+    problem: str | None
+
+
+def write_part(path: Path, rows: Sequence[Row], dimensions: int) -> None:
+    values = np.concatenate([row.features for row in rows], dtype=np.float32).ravel()
+    frames = pa.FixedSizeListArray.from_arrays(pa.array(values), dimensions)
+    table = pa.table(
+        {
+            "id": pa.array([row.id for row in rows], pa.string()),
+            "features": pa.LargeListArray.from_arrays(
+                offsets([len(row.features) for row in rows]), frames
+            ),
+            "source_rate": pa.array([row.source_rate for row in rows], pa.int32()),
+            "problem": pa.array([row.problem for row in rows], pa.string()),
+        },
+        metadata={"version": str(VERSION)},
+    )
+    with replacing(path) as scratch, pa.ipc.new_file(str(scratch), table.schema) as writer:
+        writer.write_table(table)
+
+
+class Part:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with reading(path):
+            reader = pa.ipc.open_file(pa.memory_map(str(path)))
+            check_version(path, int(reader.schema.metadata[b"version"]), VERSION)
+            self._columns = reader.get_batch(0)
+            features = self._columns["features"]
+            self._first = features.offsets.to_numpy()
+            values = features.values.values.to_numpy()
+            self._frames: Features = values.reshape(-1, features.type.value_type.list_size)
+
+    def features(self, row: int) -> Features:
+        return self._frames[self._first[row] : self._first[row + 1]]
+
+    def entries(self) -> dict[str, Entry]:
+        rows = self._columns.drop_columns("features").to_pylist()
+        return {
+            row["id"]: Entry(
+                self._path, index, len(self.features(index)), row["source_rate"], row["problem"]
+            )
+            for index, row in enumerate(rows)
+        }

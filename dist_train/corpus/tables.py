@@ -1,0 +1,84 @@
+"""Lists keyed by id, which corpus layouts are made of."""
+
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import TypeAlias, TypeVar
+
+from dist_train.common.errors import Problems, UserError
+from dist_train.common.text import Line
+from dist_train.corpus.settings import CorpusSettings
+
+Table: TypeAlias = dict[str, Line]  # id to the rest of its line
+Found = TypeVar("Found")
+
+
+def by_id(
+    lines: Iterable[Line], parse: Callable[[str], tuple[str, str]], problems: Problems
+) -> Table:
+    """`parse` splits a line into id and rest, or raises ValueError with the cause."""
+    table: Table = {}
+    for line in lines:
+        try:
+            key, rest = parse(line.text)
+        except ValueError as error:
+            problems.add(line.place, str(error))
+            continue
+        if key in table:
+            problems.add(line.place, f"duplicate id '{key}', first at {table[key].place}")
+        else:
+            table[key] = Line(line.place, rest)
+    return table
+
+
+def id_first(text: str) -> tuple[str, str]:
+    key, *rest = text.split(maxsplit=1)
+    return key, "".join(rest)
+
+
+def id_last(text: str) -> tuple[str, str]:
+    """NIST trn: `WORD WORD (id)`. An id may hold brackets of its own, as `take (2)` does."""
+    depth = 0
+    for index in range(len(text) - 1, -1, -1) if text.endswith(")") else ():
+        depth += {")": 1, "(": -1}.get(text[index], 0)
+        if depth == 0:
+            if key := text[index + 1 : -1].strip():
+                return key, text[:index].strip()
+            break
+    raise ValueError("expected the words and then the utterance id in brackets")
+
+
+def require_ids(
+    table: Table, other: Mapping[str, object], lacking: str, problems: Problems
+) -> None:
+    """Report each id of `table` that `other` lacks."""
+    for key, line in table.items():
+        if key not in other:
+            problems.add(line.place, f"'{key}' has no {lacking}")
+
+
+def first_file(candidates: Iterable[Path]) -> Path | None:
+    """The first that exists. Some file systems spell accents decomposed, so try that too."""
+    for path in candidates:
+        for spelling in (path, Path(unicodedata.normalize("NFD", str(path)))):
+            try:
+                if spelling.is_file():
+                    return spelling
+            except OSError:  # a name that is too long, or a folder that is closed to us
+                continue
+    return None
+
+
+def choose_sets(available: Mapping[str, Found], settings: CorpusSettings) -> dict[str, Found]:
+    """Give the corpus's named sets their roles. Dev and test may be absent unless renamed."""
+    chosen = {}
+    for role in ("train", "dev", "test"):
+        name = getattr(settings, role)
+        if name in available:
+            chosen[role] = available[name]
+        elif role == "train" or name != role:
+            raise UserError(
+                f"{settings.path}: has no set named '{name}'; "
+                f"set corpus.{role} to one of: {', '.join(sorted(available))}"
+            )
+    return chosen

@@ -1,0 +1,45 @@
+"""What every corpus reader produces."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+
+@dataclass(frozen=True)
+class Recording:
+    """An audio file, or a shell command that prints one."""
+
+    path: Path  # for a command, the folder that it runs in
+    command: str | None = None
+
+    def __str__(self) -> str:
+        return self.command or str(self.path)
+
+
+@dataclass(frozen=True)
+class Utterance:
+    id: str
+    speaker: str
+    recording: Recording
+    words: tuple[str, ...] = ()
+    start: float = 0.0  # seconds
+    end: float | None = None  # None is the end of the recording
+    text_place: str = ""  # "file:line", for messages
+    audio_place: str = ""
+
+
+class Skip(NamedTuple):
+    utterance: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The utterances of each set, as written, and the files that were found beside them."""
+
+    sets: dict[str, list[Utterance]]  # by role: train, and perhaps dev and test
+    lexicon: Path | None = None
+    fillers: Path | None = None  # a second lexicon, of noises
+    language_model: Path | None = None
+    silence_phone: str | None = None
+    noise_phones: frozenset[str] = field(default_factory=frozenset)

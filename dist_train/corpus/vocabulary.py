@@ -1,0 +1,105 @@
+"""Bringing lexicon, transcripts and language model to one spelling of each word."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from dist_train.common.errors import Problems, UserError
+from dist_train.corpus.language_model import END, START, LanguageModel, read_arpa
+from dist_train.corpus.lexicon import Lexicon, make_lexicon, read_pronunciations
+from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.utterance import Layout, Utterance
+
+log = logging.getLogger(__name__)
+
+UNKNOWN_WORD, UNKNOWN_PHONE = "<unk>", "<spn>"
+SILENCE_WORDS = (START, END, "<sil>")
+
+
+def assemble_lexicon(
+    layout: Layout, settings: CorpusSettings, problems: Problems
+) -> tuple[Lexicon, set[str]]:
+    """The lexicon, and the words (case-folded) that only mark silence and are left out of it."""
+    path = settings.lexicon or layout.lexicon
+    if path is None:
+        raise UserError(f"{settings.path}: has no lexicon.txt; name one with corpus.lexicon")
+    noises = read_pronunciations(layout.fillers, problems) if layout.fillers else {}
+    entries = read_pronunciations(path, problems) | noises
+
+    silence = settings.silence_phone or layout.silence_phone
+    if silence is None:
+        marked = [ways[0][0] for word, ways in entries.items() if word.lower() in SILENCE_WORDS]
+        lower_case = any(("sil",) in ways for ways in entries.values())
+        silence = marked[0] if marked else "sil" if lower_case else "SIL"
+    silent = {word for word, ways in entries.items() if ways == [(silence,)]}
+    silent |= {word for word in entries if word.lower() in SILENCE_WORDS}
+    entries = {word: ways for word, ways in entries.items() if word not in silent}
+
+    if settings.unknown_words == "filler" and UNKNOWN_WORD not in map(str.casefold, entries):
+        entries[UNKNOWN_WORD] = [(UNKNOWN_PHONE,)]
+    fillers = [
+        word
+        for word, ways in entries.items()
+        if word in noises
+        or word.casefold() == UNKNOWN_WORD
+        or all(layout.noise_phones.issuperset(way) for way in ways)
+    ]
+    silent_words = {word.casefold() for word in (*silent, *SILENCE_WORDS)}
+    return make_lexicon(entries, silence, fillers), silent_words
+
+
+def respell(
+    utterance: Utterance, lexicon: Lexicon, silent_words: set[str], problems: Problems
+) -> Utterance:
+    """Spell the words as the lexicon does. Unknown words stay as they are."""
+    words = []
+    for word in utterance.words:
+        spellings = lexicon.spellings(word)
+        if len(spellings) > 1:
+            options = " or ".join(f"'{spelling}'" for spelling in spellings)
+            problems.add(utterance.text_place, f"the case of '{word}' is ambiguous: {options}")
+        if spellings or word.casefold() not in silent_words:
+            words.append(spellings[0] if spellings else word)
+    return replace(utterance, words=tuple(words))
+
+
+def check_unknown_words(
+    utterances: Iterable[Utterance], lexicon: Lexicon, policy: str, problems: Problems
+) -> None:
+    places = defaultdict(list)
+    for utterance in utterances:
+        for word in utterance.words:
+            if word not in lexicon.pronunciations:
+                places[word].append(utterance.text_place)
+    most_frequent = sorted(places, key=lambda word: (-len(places[word]), word))
+    if policy == "error":
+        for word in most_frequent:
+            problems.add(
+                places[word][0],
+                f"'{word}' is not in the lexicon (used {len(places[word])}×); "
+                "add it, or set corpus.unknown_words to 'skip' or 'filler'",
+            )
+    elif places:
+        listed = ", ".join(f"{word} ({len(places[word])}×)" for word in most_frequent[:20])
+        log.warning("%d words are not in the lexicon: %s", len(places), listed)
+
+
+def read_language_model(path: Path, lexicon: Lexicon) -> LanguageModel:
+    """Read an ARPA model and spell its words as the lexicon does."""
+    model = read_arpa(path)
+    renamed = {}
+    for word in model.vocabulary:
+        spellings = lexicon.spellings(word)
+        if len(spellings) == 1 and spellings[0] not in model.vocabulary:
+            renamed[word] = spellings[0]
+    model = model.respelled(lambda word: renamed.get(word, word))
+    if model.vocabulary.isdisjoint(lexicon.words):
+        raise UserError(f"{path}: shares no word with the lexicon")
+    if absent := sorted(set(lexicon.words) - model.vocabulary - set(lexicon.fillers)):
+        log.warning(
+            "%s: lacks %d words of the lexicon, which cannot be recognized: %s",
+            *(path, len(absent), " ".join(absent[:10])),
+        )
+    return model

@@ -1,0 +1,1 @@
+"""Error counts and the files that they are read from."""
