@@ -1,0 +1,1 @@
+"""Audio to features: spectra, filterbank, cepstra, normalisation, deltas."""

@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+import soundfile
+import soxr
+
+from dist_train.common.errors import UserError
+from dist_train.corpus.store import Part
+from dist_train.corpus.utterance import Recording, Utterance
+from dist_train.frontend.caching import fill_part, plan_parts
+from dist_train.frontend.settings import FrontEndSettings
+
+SAMPLES = np.round(np.random.default_rng(0).normal(0, 3000, 16000)) / 32768
+
+
+@pytest.fixture
+def wav(tmp_path):
+    soundfile.write(tmp_path / "a b é.wav", SAMPLES, 16000)
+    return tmp_path / "a b é.wav"
+
+
+def entry_of(path, start=0.0, end=None, command=None, **settings):
+    recording = Recording(path.parent, command) if command else Recording(path)
+    utterance = Utterance("id", "speaker", recording, (), start, end, audio_place="segments:1")
+    return fill_part([[utterance]], FrontEndSettings(**settings), path.parent / "store")["id"]
+
+
+def features_of(path, **options):
+    entry = entry_of(path, **options)
+    return Part(entry.part).features(entry.row)
+
+
+def test_a_part_is_reused_until_its_audio_or_settings_change(wav):
+    part = entry_of(wav).part
+    inode = part.stat().st_ino
+    assert entry_of(wav).part.stat().st_ino == inode
+    assert entry_of(wav, filters=20).part != part
+    soundfile.write(wav, SAMPLES[::-1], 16000)
+    assert entry_of(wav).part != part
+
+
+def test_a_damaged_part_is_made_again(wav):
+    expected, part = features_of(wav).copy(), entry_of(wav).part
+    part.write_bytes(part.read_bytes()[:1000])
+    np.testing.assert_array_equal(features_of(wav), expected)
+
+
+def test_features_are_mapped_and_not_copied(wav):
+    features = features_of(wav)
+    assert (features.shape, features.dtype) == ((98, 39), np.float32)
+    assert not features.flags.owndata
+    assert not features.flags.writeable
+
+
+@pytest.mark.parametrize(
+    ("container", "encoding"),
+    [
+        ("WAV", "PCM_24"),
+        ("WAV", "PCM_32"),
+        ("WAV", "FLOAT"),
+        ("FLAC", "PCM_16"),
+        ("NIST", "PCM_16"),
+    ],
+)
+def test_formats_are_told_by_content_and_give_the_same_features(wav, container, encoding):
+    expected = features_of(wav)
+    soundfile.write(wav, SAMPLES, 16000, encoding, format=container)
+    np.testing.assert_allclose(features_of(wav), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("length", [b"\xff\xff\xff\xff", b"\xff\xff\xff\x7f", b"\0\0\0\0"])
+def test_a_false_length_in_the_header_is_ignored(wav, length):
+    expected, data = features_of(wav), wav.read_bytes()
+    wav.write_bytes(data[:4] + length + data[8:40] + length + data[44:])
+    np.testing.assert_array_equal(features_of(wav), expected)
+
+
+def test_channels_rates_and_commands(wav):
+    expected = features_of(wav, high_hz=7000)
+    np.testing.assert_array_equal(features_of(wav, command="cat *.wav", high_hz=7000), expected)
+    stereo = np.column_stack((0 * SAMPLES, SAMPLES))
+    soundfile.write(wav, soxr.resample(stereo, 16000, 48000), 48000, "FLOAT")
+    np.testing.assert_allclose(features_of(wav, channel=1, high_hz=7000), expected, atol=0.05)
+    with pytest.raises(UserError, match="exited with 3"):
+        entry_of(wav, command="exit 3")
+
+
+def test_segments_are_cut_clipped_or_refused(wav):
+    whole = features_of(wav, normalise="none", deltas=0)
+    cut = features_of(wav, start=0.5, end=1.2, normalise="none", deltas=0)
+    np.testing.assert_allclose(cut, whole[50:], atol=1e-3)
+    with pytest.raises(UserError, match="segments:1: the segment reaches 3 s"):
+        entry_of(wav, end=3.0)
+
+
+@pytest.mark.parametrize(
+    ("samples", "problem"),
+    [
+        (SAMPLES[:0], "shorter than one frame"),
+        (SAMPLES[:399], "shorter than one frame"),
+        (np.append(SAMPLES, np.nan), "not finite"),
+        (SAMPLES * 1e30, "beyond full scale"),
+        (np.tile(SAMPLES, 3), "frontend.max_seconds"),
+    ],
+)
+def test_unusable_audio_has_a_reason_and_no_frames(wav, samples, problem):
+    soundfile.write(wav, samples, 16000, "FLOAT")
+    entry = entry_of(wav, max_seconds=2)
+    assert entry.frames == 0
+    assert problem in entry.problem
+
+
+def test_files_that_are_not_audio(wav):
+    wav.write_bytes(b"")
+    assert "not readable audio" in entry_of(wav).problem
+    wav.write_bytes(b"NIST_1A\n   1024\nsample_coding -s26 pcm,embedded-shorten-v2.00\n")
+    with pytest.raises(UserError, match="sph2pipe"):
+        entry_of(wav)
+
+
+def test_a_speaker_is_never_split_between_parts(wav):
+    utterances = [Utterance(f"u{i}", f"s{i % 5}", Recording(wav)) for i in range(200)]
+    parts = plan_parts(utterances, FrontEndSettings(normalise="speaker"))
+    assert [[len(group) for group in part] for part in parts] == [[40, 40], [40, 40], [40]]
+    assert all(len({each.speaker for each in group}) == 1 for part in parts for group in part)
