@@ -1,0 +1,1 @@
+"""Graphs of HMMs as flat arrays, and the dynamic programming over them."""

@@ -1,0 +1,95 @@
+"""The sum over all paths of a graph, and the state posteriors."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Floats
+from dist_train.common.compiled import kernel
+from dist_train.graphs.graph import NONE, Graph, count_nodes, count_visits
+from dist_train.graphs.semiring import (
+    LOG,
+    PROBABILITY,
+    from_log,
+    inverse,
+    plus,
+    times,
+    to_probability,
+    zero,
+)
+from dist_train.graphs.trellis import Trellis, forward
+from dist_train.models.scores import Posteriors, Scores
+
+
+class PathSum(NamedTuple):
+    log_total: float
+    posteriors: Posteriors  # the derivative of `log_total` by the scores
+
+
+def forward_backward(graph: Graph, scores: Scores, beam: float = math.inf) -> PathSum:
+    for ring in (PROBABILITY, LOG):
+        trellis = forward(graph, scores, ring, beam)
+        frames, crossings, backward_over_forward = _backward(trellis, graph, scores.frames)
+        if abs(backward_over_forward - 1) < 1e-6:  # else the probabilities left float64's range
+            visits = count_visits(graph, crossings, len(scores.visits))
+            return PathSum(trellis.log_total, Posteriors(frames, visits))
+    raise ArithmeticError("the forward and backward totals disagree")
+
+
+@kernel
+def _backward(trellis: Trellis, graph: Graph, frames: Floats) -> tuple[Floats, Floats, float]:
+    """Posteriors per frame and state, crossings per HMM arc, and the ratio of the two totals.
+
+    β starts at one over the forward total, so that α·β is a posterior as it stands.
+    """
+    ring, alpha = trellis.ring, trellis.token_alpha
+    first, states, _ = graph.topology
+    nothing = zero(ring)
+    posteriors, crossings = np.zeros(frames.shape), np.zeros(len(graph.hmm))
+    mark_beta = np.full(trellis.first_mark[-1], nothing)
+    mark_beta[-1] = inverse(ring, trellis.mark_alpha[len(mark_beta) - 1])
+    beta = np.full((trellis.first_token[-1], alpha.shape[1]), nothing)
+    node_beta = np.full(count_nodes(graph), nothing)  # at the current boundary
+    emission, emission_in = np.empty(frames.shape[1]), np.full(frames.shape[1], NONE)
+
+    for t in range(len(frames) - 1, -2, -1):
+        marks = range(trellis.first_mark[t + 2] - 1, trellis.first_mark[t + 1] - 1, -1)
+        for mark in marks:
+            node = trellis.mark_node[mark]
+            for arc in range(graph.first_arc[node], graph.first_arc[node + 1]):
+                if graph.hmm[arc] == NONE:
+                    onward = times(ring, trellis.arc_value[arc], node_beta[graph.target[arc]])
+                    mark_beta[mark] = plus(ring, mark_beta[mark], onward)
+            node_beta[node] = mark_beta[mark]
+        if t < 0:
+            break
+
+        for token in range(trellis.first_token[t], trellis.first_token[t + 1]):
+            arc, previous = trellis.token_arc[token], trellis.token_previous[token]
+            hmm = graph.hmm[arc]
+            last = first[hmm + 1] - first[hmm] - 1
+            beta[token, last] = plus(ring, beta[token, last], node_beta[graph.target[arc]])
+            onward = nothing  # b_t(j)·β_t(j)
+            for j in range(last, -1, -1):
+                from_next, onward = onward, nothing
+                if alpha[token, j] > nothing and beta[token, j] > nothing:
+                    state = states[first[hmm] + j]
+                    posterior = times(ring, alpha[token, j], beta[token, j])
+                    posteriors[t, state] += to_probability(ring, posterior)
+                    if emission_in[state] != t:
+                        emission[state] = from_log(ring, frames[t, state] - trellis.shift[t])
+                        emission_in[state] = t
+                    onward = times(ring, emission[state], beta[token, j])
+                if previous != NONE:
+                    beta[previous, j] = plus(ring, onward, from_next)
+            entry = trellis.token_entry[token]
+            if entry != NONE:
+                onward = times(ring, trellis.arc_value[arc], onward)
+                mark_beta[entry] = plus(ring, mark_beta[entry], onward)
+                crossing = times(ring, trellis.mark_alpha[entry], onward)
+                crossings[arc] += to_probability(ring, crossing)
+        for mark in marks:
+            node_beta[trellis.mark_node[mark]] = nothing
+
+    return posteriors, crossings, to_probability(ring, mark_beta[0])

@@ -1,0 +1,102 @@
+"""Phone-marked lattices, and their rescoring with a new model."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Floats, Ints
+from dist_train.common.compiled import kernel
+from dist_train.graphs.forward_backward import PathSum
+from dist_train.graphs.graph import (
+    NONE,
+    Graph,
+    NoPathError,
+    Spans,
+    arc_scores,
+    copy_arcs,
+    count_nodes,
+    count_visits,
+    number_nodes,
+)
+from dist_train.graphs.restrict import restrict
+from dist_train.graphs.segments import Segments, align_segments, spread_segments
+from dist_train.graphs.semiring import log_add
+from dist_train.models.scores import Posteriors, Scores
+
+
+class Lattice(NamedTuple):
+    """An acyclic graph whose phones have fixed times. Inside a phone, every state path counts."""
+
+    graph: Graph  # every arc leads to a higher node
+    time: Ints  # [nodes] frame boundaries
+    segment: Ints  # [arcs] index into `segments`, or NONE for an empty arc
+    segments: Segments  # arcs with the same HMM and times share one
+
+
+def make_lattice(graph: Graph, *found: Spans) -> Lattice:
+    """The union of sets of spans of `graph`. A path that is in several of them counts once."""
+    nodes = count_nodes(graph)
+    arc, start, end = map(np.concatenate, zip(*found, strict=True))
+    unique, _ = _distinct(end, arc, start)
+    arc, start, end = arc[unique], start[unique], end[unique]
+    keys, source, target = number_nodes(
+        start * nodes + graph.source[arc], end * nodes + graph.target[arc]
+    )
+    return _with_segments(copy_arcs(graph, arc, source, target), keys // nodes)
+
+
+def restrict_lattice(lattice: Lattice, words: Ints) -> Lattice:
+    """The paths that spell `words`."""
+    graph, origin = restrict(lattice.graph, words)
+    time = np.zeros(count_nodes(graph), np.int64)
+    time[graph.target] = lattice.time[lattice.graph.target[origin]]
+    return _with_segments(graph, time)
+
+
+def lattice_forward_backward(lattice: Lattice, scores: Scores) -> PathSum:
+    graph, has_hmm = lattice.graph, lattice.segment != NONE
+    segment = lattice.segment[has_hmm]
+    alignments = align_segments(lattice.segments, graph.topology, scores.frames)
+    totals = arc_scores(graph, scores.visits)
+    totals[has_hmm] += alignments.log_totals[segment]
+    log_total, crossings = _arc_posteriors(graph, totals)
+    if log_total == -math.inf:
+        raise NoPathError("every path of the lattice is impossible")
+    mass = np.bincount(segment, crossings[has_hmm], len(lattice.segments.hmm)).astype(np.float64)
+    frames = np.zeros(scores.frames.shape)
+    spread_segments(lattice.segments, graph.topology, alignments, mass, frames)
+    visits = count_visits(graph, crossings, len(scores.visits))
+    return PathSum(log_total, Posteriors(frames, visits))
+
+
+def _with_segments(graph: Graph, time: Ints) -> Lattice:
+    arcs = np.flatnonzero(graph.hmm != NONE)
+    hmm, start, end = graph.hmm[arcs], time[graph.source[arcs]], time[graph.target[arcs]]
+    segment = np.full(len(graph.hmm), NONE)
+    unique, segment[arcs] = _distinct(end, hmm, start)
+    return Lattice(graph, time, segment, Segments(hmm[unique], start[unique], end[unique]))
+
+
+def _distinct(*columns: Ints) -> tuple[Ints, Ints]:
+    """One index for each distinct row, sorted by the last column first, and each row's group."""
+    sizes = [column.max(initial=0) + 1 for column in columns]
+    keys = np.ravel_multi_index(columns, sizes, order="F")
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
+@kernel
+def _arc_posteriors(graph: Graph, totals: Floats) -> tuple[float, Floats]:
+    alpha, beta = np.full(count_nodes(graph), -math.inf), np.full(count_nodes(graph), -math.inf)
+    alpha[0] = beta[-1] = 0.0
+    for arc in range(len(totals)):
+        source, target = graph.source[arc], graph.target[arc]
+        alpha[target] = log_add(alpha[target], alpha[source] + totals[arc])
+    posteriors = np.empty(len(totals))
+    for arc in range(len(totals) - 1, -1, -1):
+        source, onward = graph.source[arc], totals[arc] + beta[graph.target[arc]]
+        beta[source] = log_add(beta[source], onward)
+        posteriors[arc] = math.exp(alpha[source] + onward - alpha[-1])
+    if abs(alpha[-1] - beta[0]) > 1e-6 * (1 + abs(alpha[-1])):
+        raise ArithmeticError("the forward and backward totals disagree")
+    return alpha[-1], posteriors

@@ -1,0 +1,107 @@
+"""Finding the phones, with their times, that a lattice should hold."""
+
+import math
+
+import numpy as np
+from pydantic import Field
+
+from dist_train.common.arrays import Floats, Ints
+from dist_train.common.compiled import kernel
+from dist_train.common.settings import Settings
+from dist_train.graphs.graph import NONE, Graph, Spans, count_nodes
+from dist_train.graphs.semiring import BEST
+from dist_train.graphs.trellis import Trellis, forward
+from dist_train.models.scores import Scores
+
+ROUNDING = 1e-7  # two sums of one path's scores may differ by this much
+
+
+class LatticeSettings(Settings):
+    search_beam: float = Field(20.0, gt=0, description="Beam of the forward search.")
+    beam: float = Field(10.0, ge=0, description="Keep phones on paths this close to the best.")
+    boundary_beam: float = Field(
+        0.0,
+        ge=0,
+        description="Keep other start times of a phone that are this close to its best one.",
+    )
+    arcs_per_frame: float = Field(
+        20.0, gt=0, description="Narrow the beam of a lattice that would hold more arcs."
+    )
+
+
+def search_spans(graph: Graph, scores: Scores, settings: LatticeSettings) -> Spans:
+    """Every span lies on a whole path, and the best path is always there."""
+    trellis = forward(graph, scores, BEST, settings.search_beam)
+    spans, behind = _collect(trellis, graph, scores.frames, settings.beam, settings.boundary_beam)
+    most = int(settings.arcs_per_frame * len(scores.frames))
+    if len(spans) > most:
+        # No arc of a path is further behind than that path, so a threshold leaves paths whole.
+        first_dropped = np.partition(behind, most)[most]
+        spans = spans[behind < max(first_dropped - ROUNDING, ROUNDING)]
+    return Spans(*spans.T)
+
+
+@kernel
+def _collect(
+    trellis: Trellis, graph: Graph, frames: Floats, beam: float, boundary_beam: float
+) -> tuple[Ints, Floats]:
+    """Rows of (arc, start, end), and how far the best path through each is behind the best.
+
+    It works back from the end. α is exact, so α + β says at once whether a span is worth keeping.
+    """
+    first, states, _ = graph.topology
+    alpha = trellis.token_alpha
+    mark_beta = np.full(trellis.first_mark[-1], -math.inf)
+    mark_beta[-1] = 0.0
+    best = trellis.mark_alpha[len(mark_beta) - 1]
+    threshold = best - beam - ROUNDING
+    node_beta = np.full(count_nodes(graph), -math.inf)  # at the boundary `end`
+    beta = np.empty(alpha.shape[1] + 1)
+    spans, behind = [], []
+
+    for end in range(len(frames), -1, -1):
+        marks = range(trellis.first_mark[end + 1] - 1, trellis.first_mark[end] - 1, -1)
+        for mark in marks:
+            node = trellis.mark_node[mark]
+            for arc in range(graph.first_arc[node], graph.first_arc[node + 1]):
+                if graph.hmm[arc] == NONE:
+                    onward = trellis.arc_value[arc] + node_beta[graph.target[arc]]
+                    if trellis.mark_alpha[mark] + onward > threshold:
+                        spans.append((arc, end, end))
+                        behind.append(best - trellis.mark_alpha[mark] - onward)
+                        mark_beta[mark] = max(mark_beta[mark], onward)
+            node_beta[node] = mark_beta[mark]
+        if end == 0:
+            break
+
+        for last_token in range(trellis.first_token[end - 1], trellis.first_token[end]):
+            arc = trellis.token_arc[last_token]
+            hmm, after = graph.hmm[arc], node_beta[graph.target[arc]]
+            length = first[hmm + 1] - first[hmm]
+            through = alpha[last_token, length - 1] + after
+            if through <= threshold:
+                continue
+            floor = max(threshold, through - boundary_beam - ROUNDING)
+            beta[:] = -math.inf
+            beta[length - 1] = after
+            token, start, alive = last_token, end - 1, True
+            while token != NONE and alive:  # walk this HMM back to each start worth keeping
+                alive = False
+                for j in range(length):
+                    if alpha[token, j] + beta[j] > floor:
+                        beta[j] += frames[start, states[first[hmm] + j]] - trellis.shift[start]
+                        alive = True
+                    else:
+                        beta[j] = -math.inf
+                entry, onward = trellis.token_entry[token], trellis.arc_value[arc] + beta[0]
+                if entry != NONE and trellis.mark_alpha[entry] + onward > floor:
+                    spans.append((arc, start, end))
+                    behind.append(best - trellis.mark_alpha[entry] - onward)
+                    mark_beta[entry] = max(mark_beta[entry], onward)
+                for j in range(length):
+                    beta[j] = max(beta[j], beta[j + 1])
+                token, start = trellis.token_previous[token], start - 1
+        for mark in marks:
+            node_beta[trellis.mark_node[mark]] = -math.inf
+
+    return np.array(spans), np.array(behind)

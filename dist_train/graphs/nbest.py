@@ -1,0 +1,162 @@
+"""The N best word sequences, exactly."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Floats, Ints
+from dist_train.common.compiled import kernel
+from dist_train.graphs.graph import NONE, Graph, count_nodes
+from dist_train.graphs.semiring import BEST
+from dist_train.graphs.trellis import Trellis, forward
+from dist_train.models.scores import Scores
+
+FIRST_MARGIN = 4.0
+
+
+class Hypothesis(NamedTuple):
+    words: Ints
+    score: float  # of the best path that spells them
+
+
+class _Lists(NamedTuple):
+    """For each node and each state of each arc, the best distinct ways to finish, best first."""
+
+    score: Floats  # [cells, N]
+    suffix: Ints  # [cells, N] an id for the words still to come
+    size: Ints  # [cells]
+
+
+def n_best(graph: Graph, scores: Scores, count: int, beam: float = math.inf) -> list[Hypothesis]:
+    """Best first; fewer than `count` only if no more survive `beam`.
+
+    Every cell keeps its N best suffixes, so nothing that could be among the best is merged away.
+    To be quick it drops what cannot come within a margin of the best path, and doubles the margin
+    until the list is full or nothing was dropped.
+    """
+    trellis = forward(graph, scores, BEST, beam)
+    margin = FIRST_MARGIN
+    while True:
+        totals, suffixes, links, dropped = _search(trellis, graph, scores.frames, count, margin)
+        if len(totals) == count or not dropped:
+            break
+        margin *= 2
+    shift = trellis.shift.sum()
+    return [
+        Hypothesis(_spell(suffix, links), total + shift)
+        for suffix, total in zip(suffixes, totals, strict=True)
+    ]
+
+
+@kernel
+def _search(
+    trellis: Trellis, graph: Graph, frames: Floats, count: int, margin: float
+) -> tuple[Floats, Ints, Ints, bool]:
+    first, states, _ = graph.topology
+    nodes, width = count_nodes(graph), trellis.token_alpha.shape[1]
+    # Cells: the nodes at this boundary, the nodes at the one before, then each arc's states.
+    cells = 2 * nodes + len(graph.hmm) * width
+    lists = _Lists(
+        np.empty((cells, count)), np.empty((cells, count), np.int64), np.zeros(cells, np.int64)
+    )
+    suffix_ids = {(NONE, NONE): 0}  # (first word, the rest) to id; 0 is the empty suffix
+    threshold = trellis.mark_alpha[trellis.first_mark[-1] - 1] - margin
+    here, earlier, dropped = 0, nodes, False
+    _offer(lists, here + nodes - 1, 0.0, 0)
+
+    for t in range(len(frames) - 1, -2, -1):
+        marks = range(trellis.first_mark[t + 2] - 1, trellis.first_mark[t + 1] - 1, -1)
+        for mark in marks:
+            node = trellis.mark_node[mark]
+            for arc in range(graph.first_arc[node], graph.first_arc[node + 1]):
+                after = here + graph.target[arc]
+                if graph.hmm[arc] == NONE and lists.size[after]:
+                    value, word = trellis.arc_value[arc], graph.word[arc]
+                    _extend(lists, after, here + node, value, word, suffix_ids)
+            dropped |= _prune(lists, here + node, threshold - trellis.mark_alpha[mark])
+        if t < 0:
+            break
+
+        for token in range(trellis.first_token[t], trellis.first_token[t + 1]):
+            arc = trellis.token_arc[token]
+            hmm, cell = graph.hmm[arc], 2 * nodes + arc * width
+            length = first[hmm + 1] - first[hmm]
+            for j in range(length):
+                following = cell + j + 1 if j + 1 < length else here + graph.target[arc]
+                if lists.size[following]:
+                    _extend(lists, following, cell + j, 0.0, NONE, suffix_ids)
+                if lists.size[cell + j]:
+                    dropped |= _prune(lists, cell + j, threshold - trellis.token_alpha[token, j])
+                    emission = frames[t, states[first[hmm] + j]] - trellis.shift[t]
+                    for rank in range(lists.size[cell + j]):
+                        lists.score[cell + j, rank] += emission
+            if trellis.token_entry[token] != NONE and lists.size[cell]:
+                value, word = trellis.arc_value[arc], graph.word[arc]
+                _extend(lists, cell, earlier + graph.source[arc], value, word, suffix_ids)
+            if trellis.token_previous[token] == NONE:
+                lists.size[cell : cell + length] = 0
+        for mark in marks:
+            lists.size[here + trellis.mark_node[mark]] = 0
+        here, earlier = earlier, here
+
+    links = np.empty((len(suffix_ids), 2), np.int64)
+    for (word, rest), suffix in suffix_ids.items():
+        links[suffix, 0], links[suffix, 1] = word, rest
+    found = lists.size[here]
+    return lists.score[here, :found], lists.suffix[here, :found], links, dropped
+
+
+@kernel
+def _extend(
+    lists: _Lists,
+    later: int,
+    cell: int,
+    score: float,
+    word: int,
+    suffix_ids: dict[tuple[int, int], int],
+) -> None:
+    """Offer `cell` each way to finish from `later`, with a score and perhaps a word in front."""
+    for rank in range(lists.size[later]):
+        suffix = lists.suffix[later, rank]
+        if word != NONE:
+            if (word, suffix) not in suffix_ids:
+                suffix_ids[word, suffix] = len(suffix_ids)
+            suffix = suffix_ids[word, suffix]
+        _offer(lists, cell, lists.score[later, rank] + score, suffix)
+
+
+@kernel
+def _offer(lists: _Lists, cell: int, score: float, suffix: int) -> None:
+    size, rank = lists.size[cell], 0
+    while rank < size and lists.suffix[cell, rank] != suffix:
+        rank += 1
+    rank = min(rank, lists.score.shape[1] - 1)  # its own entry, a free one, or else the worst
+    if rank == size:
+        lists.size[cell] += 1
+    elif score <= lists.score[cell, rank]:
+        return
+    while rank > 0 and lists.score[cell, rank - 1] < score:
+        lists.score[cell, rank] = lists.score[cell, rank - 1]
+        lists.suffix[cell, rank] = lists.suffix[cell, rank - 1]
+        rank -= 1
+    lists.score[cell, rank], lists.suffix[cell, rank] = score, suffix
+
+
+@kernel
+def _prune(lists: _Lists, cell: int, floor: float) -> bool:
+    """Drop entries below `floor`. True if a wider margin would have kept one."""
+    size = lists.size[cell]
+    while lists.size[cell] and lists.score[cell, lists.size[cell] - 1] < floor:
+        lists.size[cell] -= 1
+    kept = lists.size[cell]
+    return kept < size and floor < math.inf and lists.score[cell, kept] > -math.inf
+
+
+@kernel
+def _spell(suffix: int, links: Ints) -> Ints:
+    words = []
+    while suffix != 0:
+        words.append(links[suffix, 0])
+        suffix = links[suffix, 1]
+    return np.array(words)

@@ -1,0 +1,205 @@
+"""The forward pass with a beam, which every search starts from."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Floats, Ints
+from dist_train.common.compiled import kernel
+from dist_train.graphs.graph import NONE, Graph, NoPathError, arc_scores, count_nodes
+from dist_train.graphs.semiring import (
+    LOG,
+    PROBABILITY,
+    from_log,
+    plus,
+    times,
+    to_log,
+    zero,
+)
+from dist_train.models.scores import Scores
+
+# float64 ends at e^±708. This leaves room for a frame's best to be as far from one again.
+WIDEST_PROBABILITY_BEAM = 300.0
+RETRY_WIDENING = 4.0
+USUAL_TOKENS_PER_FRAME = 512
+MOST_TOKENS = 50_000_000  # about 4 GB with three-state HMMs
+
+_RANGE = math.exp(WIDEST_PROBABILITY_BEAM)
+_REACHED, _LOST, _FULL, _OUT_OF_RANGE = range(4)
+
+
+class Trellis(NamedTuple):
+    """All that survived the beam. Values are in `ring`, rescaled in each frame to stay near one.
+
+    A *mark* is a node reached at a frame boundary. A *token* is an arc that is live in a frame.
+    """
+
+    ring: int
+    arc_value: Floats  # [arcs] `arc_scores`, in the ring
+    shift: Floats  # [frames] the log of each frame's rescaling
+    first_mark: Ints  # [frames + 2] offsets; a boundary's marks are in node order
+    mark_node: Ints
+    mark_alpha: Floats
+    mark_via: Ints  # the best arc into the node, in the ring BEST
+    first_token: Ints  # [frames + 1] offsets
+    token_arc: Ints
+    token_previous: Ints  # the same arc's token one frame earlier, or NONE
+    token_entry: Ints  # the mark from which the arc is entered in this frame, or NONE
+    token_alpha: Floats  # [tokens, longest HMM], this frame's emission included
+
+    @property
+    def log_total(self) -> float:
+        final = float(self.mark_alpha[self.first_mark[-1] - 1])
+        return float(self.shift.sum()) + (math.log(final) if self.ring == PROBABILITY else final)
+
+
+def forward(graph: Graph, scores: Scores, ring: int, beam: float) -> Trellis:
+    """Search within `beam` of each frame's best; if that loses the end, wider, then unpruned."""
+    for width in dict.fromkeys((beam, RETRY_WIDENING * beam, math.inf)):
+        if ring == PROBABILITY and width > WIDEST_PROBABILITY_BEAM:
+            ring = LOG
+        outcome, tokens_per_frame = _FULL, USUAL_TOKENS_PER_FRAME
+        while outcome in (_FULL, _OUT_OF_RANGE):
+            trellis = _allocate(graph, scores, ring, tokens_per_frame)
+            outcome = _fill(trellis, graph, scores.frames, width)
+            if outcome == _FULL:
+                tokens_per_frame *= 4
+            elif outcome == _OUT_OF_RANGE:
+                ring = LOG
+        if outcome == _REACHED:
+            return trellis
+    raise NoPathError(f"no path fits its {len(scores.frames)} frames")
+
+
+def _allocate(graph: Graph, scores: Scores, ring: int, tokens_per_frame: int) -> Trellis:
+    frames, arcs, nodes = len(scores.frames), len(graph.hmm), count_nodes(graph)
+    # `_fill` checks for room once a frame, so there is always space for one frame at its fullest.
+    tokens = frames * min(arcs, tokens_per_frame) + arcs
+    marks = frames * min(nodes, tokens_per_frame) + nodes
+    if tokens > MOST_TOKENS:
+        raise NoPathError(
+            f"the search passes the limit of {MOST_TOKENS:,} tokens; "
+            "narrow the beam or cut the audio into shorter segments"
+        )
+    arc_value = arc_scores(graph, scores.visits)
+    return Trellis(
+        ring,
+        arc_value=np.exp(arc_value) if ring == PROBABILITY else arc_value,
+        shift=np.empty(frames),
+        first_mark=np.zeros(frames + 2, np.int64),
+        mark_node=np.empty(marks, np.int64),
+        mark_alpha=np.empty(marks),
+        mark_via=np.empty(marks, np.int64),
+        first_token=np.zeros(frames + 1, np.int64),
+        token_arc=np.empty(tokens, np.int64),
+        token_previous=np.empty(tokens, np.int64),
+        token_entry=np.empty(tokens, np.int64),
+        token_alpha=np.empty((tokens, np.diff(graph.topology.first).max())),
+    )
+
+
+@kernel
+def _fill(trellis: Trellis, graph: Graph, frames: Floats, beam: float) -> int:
+    """α_t(j) = (α_{t−1}(j) + α_{t−1}(j−1))·b_t(j) along each arc, joined at the nodes.
+
+    It is one function because a call that passes arrays costs more than a narrow frame does.
+    """
+    ring, alpha = trellis.ring, trellis.token_alpha
+    first, states, _ = graph.topology
+    nothing, one, margin = zero(ring), from_log(ring, 0.0), from_log(ring, -beam)
+    nodes, arcs = count_nodes(graph), len(graph.hmm)
+    # What has reached each node, at the even boundaries and at the odd ones.
+    arrived, via = np.full((2, nodes), nothing), np.full((2, nodes), NONE)
+    busy_in = np.full(nodes, NONE)  # the latest frame into which an arc of the node may live on
+    last_token, last_best = np.full(arcs, NONE), np.full(arcs, nothing)
+    emission, emission_in = np.empty(frames.shape[1]), np.full(frames.shape[1], NONE)
+    arrived[0, 0] = best = one
+    best_state = NONE
+    marks = tokens = low = high = 0  # only the nodes from `low` to `high` have work
+
+    for t in range(len(frames) + 1):
+        if marks + nodes > len(trellis.mark_node) or tokens + arcs > len(trellis.token_arc):
+            return _FULL
+        at_end, now, later = t == len(frames), t & 1, ~t & 1
+        cutoff = nothing if at_end else times(ring, best, margin)  # for the last frame's values
+        shift, best = to_log(ring, best), nothing
+        if not at_end:
+            # The best state can stay where it is. Scale so that this gives one, and prune from
+            # the frame's start against that.
+            staying = frames[t].max() if best_state == NONE else frames[t, best_state]
+            if staying > -math.inf:
+                shift += staying
+                best = nothing if best_state == NONE else one
+            trellis.shift[t] = shift
+        floor = times(ring, best, margin)
+        node, last_node, low, high = low - 1, high, nodes, 0
+
+        while node < last_node:
+            node += 1
+            value, arrived[now, node] = arrived[now, node], nothing
+            if value > cutoff:
+                trellis.mark_node[marks], trellis.mark_alpha[marks] = node, value
+                trellis.mark_via[marks] = via[now, node]
+                marks += 1
+            elif busy_in[node] == t:
+                value = nothing
+            else:
+                continue
+            for arc in range(graph.first_arc[node], graph.first_arc[node + 1]):
+                hmm, target = graph.hmm[arc], graph.target[arc]
+                inflow = times(ring, value, trellis.arc_value[arc])
+                if hmm == NONE:
+                    if inflow > arrived[now, target]:
+                        via[now, target] = arc
+                    arrived[now, target] = plus(ring, arrived[now, target], inflow)
+                    last_node = max(last_node, target)
+                    continue
+                previous = last_token[arc] if last_best[arc] > cutoff else NONE
+                entry = marks - 1 if inflow > cutoff else NONE
+                last_best[arc] = nothing
+                if at_end or (previous == NONE and entry == NONE):
+                    continue
+
+                if entry == NONE:
+                    inflow = nothing
+                token_best = emitted = nothing
+                for j in range(first[hmm + 1] - first[hmm]):
+                    state = states[first[hmm] + j]
+                    stayed = nothing if previous == NONE else alpha[previous, j]
+                    if ring != PROBABILITY:
+                        factor = frames[t, state] - shift
+                    elif emission_in[state] == t:
+                        factor = emission[state]
+                    else:
+                        factor = emission[state] = math.exp(frames[t, state] - shift)
+                        emission_in[state] = t
+                    emitted = times(ring, plus(ring, stayed, inflow), factor)
+                    emitted = emitted if emitted > floor else nothing
+                    alpha[tokens, j], inflow = emitted, stayed
+                    token_best = max(token_best, emitted)
+                    if emitted > best:
+                        best, best_state = emitted, state
+                if token_best == nothing:
+                    continue
+                floor = times(ring, best, margin)
+
+                trellis.token_arc[tokens] = arc
+                trellis.token_previous[tokens], trellis.token_entry[tokens] = previous, entry
+                last_token[arc], last_best[arc], busy_in[node] = tokens, token_best, t + 1
+                tokens += 1
+                if emitted > arrived[later, target]:
+                    via[later, target] = arc
+                arrived[later, target] = plus(ring, arrived[later, target], emitted)
+                low, high = min(low, node, target), max(high, node, target)
+
+        trellis.first_mark[t + 1] = marks
+        if not at_end:
+            trellis.first_token[t + 1] = tokens
+            if ring == PROBABILITY and not 1 / _RANGE < best < _RANGE:
+                return _OUT_OF_RANGE
+            if best == nothing:
+                return _LOST
+
+    ended = marks > trellis.first_mark[-2] and trellis.mark_node[marks - 1] == nodes - 1
+    return _REACHED if ended else _LOST

@@ -1,0 +1,1 @@
+"""GMM-HMMs, their emission scores and their statistics."""

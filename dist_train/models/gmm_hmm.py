@@ -1,0 +1,79 @@
+"""The acoustic model's parameters."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from pydantic import Field
+
+from dist_train.common.arrays import Floats, Ints, group_totals
+from dist_train.common.settings import Settings
+from dist_train.common.storage import Arrays
+from dist_train.models.topology import Topology
+
+INITIAL_SELF_LOOP = 0.75
+WEIGHT_FLOOR = 1e-5
+SMALLEST_VARIANCE = 1e-4  # stands in for the variance of a feature that never changes
+
+
+class ModelSettings(Settings):
+    states_per_phone: int = Field(3, ge=1, description="Emitting states of a speech phone.")
+    silence_states: int = Field(3, ge=1, description="Emitting states of the silence phone.")
+    silence_probability: float = Field(
+        0.5, ge=0, lt=1, description="Probability of a silence before or after any word."
+    )
+    variance_floor: float = Field(
+        0.01, gt=0, le=1, description="Smallest variance, as a share of the global variance."
+    )
+
+
+@dataclass(frozen=True)
+class GmmHmm:
+    """HMMs whose states emit mixtures of diagonal Gaussians, of any size per state."""
+
+    topology: Topology
+    self_loops: Floats  # [states] probabilities
+    first_gaussian: Ints  # [states + 1] offsets into the arrays below
+    weights: Floats  # [Gaussians]
+    means: Floats  # [Gaussians, dimensions]
+    variances: Floats  # [Gaussians, dimensions]
+    variance_floor: Floats  # [dimensions]
+
+    @property
+    def num_states(self) -> int:
+        return len(self.self_loops)
+
+    @property
+    def num_gaussians(self) -> int:
+        return len(self.weights)
+
+    def normalised(self, weights: Floats) -> Floats:
+        """Mixture weights in the given proportions, floored, that sum to one in each state."""
+        floored = np.maximum(weights / group_totals(weights, self.first_gaussian), WEIGHT_FLOOR)
+        return floored / group_totals(floored, self.first_gaussian)
+
+    def is_finite(self) -> bool:
+        return all(np.isfinite(array).all() for array in self.to_arrays().values())
+
+    def to_arrays(self) -> Arrays:
+        arrays = {f"topology_{name}": array for name, array in self.topology._asdict().items()}
+        return arrays | {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "GmmHmm":
+        topology = Topology(*(arrays[f"topology_{name}"] for name in Topology._fields))
+        return cls(topology, *(arrays[field.name] for field in fields(cls)[1:]))
+
+
+def flat_start(topology: Topology, mean: Floats, variance: Floats, floor_share: float) -> GmmHmm:
+    """Every state starts as the one Gaussian that fits all of the data."""
+    states = int(topology.states.max()) + 1
+    variance = np.maximum(variance, SMALLEST_VARIANCE)
+    return GmmHmm(
+        topology,
+        self_loops=np.full(states, INITIAL_SELF_LOOP),
+        first_gaussian=np.arange(states + 1),
+        weights=np.ones(states),
+        means=np.tile(mean, (states, 1)),
+        variances=np.tile(variance, (states, 1)),
+        variance_floor=floor_share * variance,
+    )

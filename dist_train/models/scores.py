@@ -1,0 +1,30 @@
+"""What passes between a model and a search: scores one way, their derivatives back."""
+
+from typing import NamedTuple
+
+from dist_train.common.arrays import Floats
+
+
+class Scores(NamedTuple):
+    """A path scores `frames[t, s]` for each frame in state s, and `visits[s]` for each stay there.
+
+    With self-loop probability a, a stay of d frames has probability a^(d−1)·(1−a), which is
+    a^d·(1−a)/a. So log a joins the emission in `frames`, log((1−a)/a) is `visits`, and the
+    search needs no transition matrix.
+    """
+
+    frames: Floats  # [frames, states]
+    visits: Floats  # [states]
+
+    def scaled(self, factor: float) -> "Scores":
+        return Scores(self.frames * factor, self.visits * factor)
+
+
+class Posteriors(NamedTuple):
+    """The derivative of an objective by `Scores`: for a log likelihood, the expected counts."""
+
+    frames: Floats  # [frames, states]
+    visits: Floats  # [states]
+
+    def minus(self, other: "Posteriors") -> "Posteriors":
+        return Posteriors(self.frames - other.frames, self.visits - other.visits)

@@ -1,0 +1,105 @@
+"""The one accumulator: signed state posteriors to float64 statistics that add up."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Features, Floats, Ints
+from dist_train.common.compiled import kernel
+from dist_train.models.emissions import Emissions
+from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.scores import Posteriors
+
+NEGLIGIBLE_COUNT = 1e-8  # of one Gaussian in one frame
+
+
+class Moments(NamedTuple):
+    """Per Gaussian, about its mean μ: Σγ, Σγ(x − μ) and Σγ(x − μ)²."""
+
+    occupancy: Floats  # [Gaussians, 1]
+    first: Floats  # [Gaussians, dimensions]
+    second: Floats  # [Gaussians, dimensions]
+
+
+def moments(sums: Floats, means: Floats) -> Moments:
+    """Centre rows of Σγ·[1, x, x²] on `means`."""
+    count, first, second = np.split(sums, [1, 1 + means.shape[1]], axis=1)
+    return Moments(count, first - count * means, second - 2 * first * means + count * means**2)
+
+
+@dataclass
+class Statistics:
+    """Sums over utterances. The first three are Σγ·[1, x, x²], one row per Gaussian.
+
+    Posteriors are signed, so numerator and denominator have already cancelled in each frame.
+    """
+
+    numerator: Floats  # from the positive posteriors
+    denominator: Floats  # from the negative ones, as magnitudes
+    reference: Floats  # maximum-likelihood statistics for smoothing; zero unless asked for
+    visits: Floats  # [states]
+    objective: float = 0.0
+    frames: int = 0
+
+    @classmethod
+    def zeros(cls, model: GmmHmm) -> "Statistics":
+        shape = (model.num_gaussians, 1 + 2 * model.means.shape[1])
+        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(model.num_states))
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return Statistics(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    def add(self, emissions: Emissions, objective: float, gradient: Posteriors) -> None:
+        _share_out(emissions, gradient, self.numerator, self.denominator)
+        self.visits += gradient.visits
+        self.objective += objective
+        self.frames += len(gradient.frames)
+
+    def add_reference(self, emissions: Emissions, posteriors: Posteriors) -> None:
+        _share_out(emissions, posteriors, self.reference, self.reference)
+
+
+def _share_out(
+    emissions: Emissions, posteriors: Posteriors, positive: Floats, negative: Floats
+) -> None:
+    _accumulate(
+        posteriors.frames,
+        emissions.states,
+        emissions.first_gaussian,
+        emissions.shares,
+        emissions.share_totals,
+        emissions.powers,
+        positive,
+        negative,
+    )
+
+
+@kernel
+def _accumulate(
+    posteriors: Floats,
+    states: Ints,
+    first_gaussian: Ints,
+    shares: Features,
+    share_totals: Features,
+    powers: Features,
+    positive: Floats,
+    negative: Floats,
+) -> None:
+    """The transpose of the scoring product, over the few cells that have posterior mass."""
+    first_row = 0
+    for index, state in enumerate(states):
+        first = first_gaussian[state]
+        size = first_gaussian[state + 1] - first
+        for t in range(len(posteriors)):
+            posterior = posteriors[t, state]
+            if abs(posterior) < NEGLIGIBLE_COUNT:
+                continue
+            sums = positive if posterior > 0 else negative
+            per_share = abs(posterior) / share_totals[index, t]
+            for component in range(size):
+                count = per_share * shares[first_row + component, t]
+                if count >= NEGLIGIBLE_COUNT:
+                    for column in range(powers.shape[1]):
+                        sums[first + component, column] += count * powers[t, column]
+        first_row += size
