@@ -1,0 +1,47 @@
+"""What the training loop asks of a criterion."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
+
+from dist_train.common.arrays import Ints
+from dist_train.common.settings import Settings
+from dist_train.graphs.graph import Graph
+from dist_train.models.scores import Posteriors, Scores
+
+
+class Supervision(Protocol):
+    """What a criterion keeps for one utterance between iterations."""
+
+    @property
+    def states(self) -> Ints:
+        """The states whose scores it reads."""
+
+
+class Outcome(NamedTuple):
+    objective: float  # higher is better
+    gradient: Posteriors  # of the objective, by the scores
+    reference: Posteriors  # of the transcript alone, for smoothing
+
+
+Kept = TypeVar("Kept", bound=Supervision)
+
+
+class Criterion(Settings, Generic[Kept]):
+    """A criterion's settings and its mathematics. The scores that it sees are already scaled."""
+
+    discriminative: ClassVar[bool] = True
+
+    name: str
+    acoustic_scale: float
+
+    def prepares_at(self, iteration: int) -> bool:
+        """Whether `prepare` is called with this iteration's model."""
+        return iteration == 0
+
+    @abstractmethod
+    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Kept:
+        """`graph` holds every sentence, `words` is the transcript, `score` scores all states."""
+
+    @abstractmethod
+    def evaluate(self, supervision: Kept, scores: Scores) -> Outcome: ...

@@ -1,0 +1,13 @@
+"""Parameter updates. An optimiser sees only the model and the reduced statistics."""
+
+from typing import Annotated, TypeAlias
+
+from pydantic import Field
+
+from dist_train.optimizers.ebw import ExtendedBaumWelch
+from dist_train.optimizers.em import ExpectationMaximisation
+from dist_train.optimizers.rprop import Rprop
+
+AnyOptimizer: TypeAlias = Annotated[
+    ExpectationMaximisation | ExtendedBaumWelch | Rprop, Field(discriminator="name")
+]

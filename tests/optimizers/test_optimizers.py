@@ -1,0 +1,161 @@
+import numpy as np
+import pytest
+from hypothesis import given
+
+from dist_train.criteria.ml import MaximumLikelihood
+from dist_train.criteria.mmi import MutualInformation
+from dist_train.models.gmm_hmm import GmmHmm, flat_start
+from dist_train.models.gradient import ALL_GROUPS
+from dist_train.models.statistics import Moments, Statistics
+from dist_train.models.topology import monophones
+from dist_train.optimizers.ebw import ExtendedBaumWelch, smallest_d
+from dist_train.optimizers.em import ExpectationMaximisation
+from dist_train.optimizers.rprop import Rprop
+from tests.builders import seeds, statistics_function, tiny_system, tiny_utterances
+
+GRAPH, MODEL = tiny_system()
+MMI = MutualInformation(acoustic_scale=0.5)
+
+
+def one_state(weights=(1.0,)):
+    """Gaussians in one dimension, each with mean 1 and variance 2."""
+    ones = np.ones((len(weights), 1))
+    first, floor = np.array([0, len(weights)]), np.array([1e-3])
+    return GmmHmm(monophones([1]), np.array([0.5]), first, np.array(weights), ones, 2 * ones, floor)
+
+
+def sums(numerator, denominator=None, reference=None, visits=0.0):
+    rows = [
+        np.array(each or 0 * np.array(numerator), float)
+        for each in (numerator, denominator, reference)
+    ]
+    return Statistics(*rows, np.array([visits]))
+
+
+def updated(optimizer, model, statistics):
+    return optimizer.update(model, statistics, {}, 0)[0]
+
+
+@pytest.mark.parametrize(
+    ("criterion", "optimizer"),
+    [
+        (MaximumLikelihood(), ExpectationMaximisation()),
+        (MaximumLikelihood(alignment="viterbi"), ExpectationMaximisation()),
+        (MaximumLikelihood(), ExtendedBaumWelch(tau=1)),
+        (MaximumLikelihood(), Rprop()),
+        (MMI, ExtendedBaumWelch(tau=0, weight_tau=0)),
+        (MMI, ExtendedBaumWelch(tau=5)),
+        (MMI, Rprop()),
+        *((MMI, ExtendedBaumWelch(tau=5, groups=[group])) for group in ALL_GROUPS),
+    ],
+)
+def test_every_update_raises_the_objective(criterion, optimizer):
+    statistics_of = statistics_function(criterion, GRAPH, MODEL, tiny_utterances(frames=40))
+    model, memory, objectives = MODEL, {}, []
+    for iteration in range(4):
+        statistics = statistics_of(model)
+        objectives.append(statistics.objective)
+        model, memory = optimizer.update(model, statistics, memory, iteration)
+    assert (np.diff(objectives) > 0).all()
+
+
+@pytest.mark.parametrize("group", ALL_GROUPS)
+@pytest.mark.parametrize("kind", [ExtendedBaumWelch, Rprop])
+def test_only_the_chosen_groups_move(kind, group):
+    statistics = statistics_function(MMI, GRAPH, MODEL, tiny_utterances())(MODEL)
+    model = updated(kind(groups=[group]), MODEL, statistics)
+    assert [g for g in ALL_GROUPS if (getattr(model, g) != getattr(MODEL, g)).any()] == [group]
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        ExpectationMaximisation(),
+        ExtendedBaumWelch(tau=0, weight_tau=0),
+        ExtendedBaumWelch(),
+        Rprop(),
+    ],
+)
+def test_what_has_no_data_keeps_its_parameters(optimizer):
+    model = updated(optimizer, MODEL, Statistics.zeros(MODEL))
+    for name, array in model.to_arrays().items():
+        np.testing.assert_allclose(array, MODEL.to_arrays()[name], err_msg=name)
+
+
+def test_em_on_paper():
+    statistics = sums([[10, 30, 130], [30, 0, 0]], visits=8.0)
+    model = updated(ExpectationMaximisation(), one_state((0.5, 0.5)), statistics)
+    assert model.means.ravel() == pytest.approx([3, 0])
+    assert model.variances.ravel() == pytest.approx([4, 1e-3])  # the second is floored
+    assert model.weights == pytest.approx([0.25, 0.75])
+    assert model.self_loops == pytest.approx([0.8])
+
+
+def test_em_grows_the_mixtures_on_its_schedule():
+    optimizer = ExpectationMaximisation(gaussians=8, split_from=2, split_until=4)
+    model, sizes = one_state(), []
+    for iteration in range(5):
+        model, _ = optimizer.update(
+            model, sums([[100, 0, 100]] * model.num_gaussians), {}, iteration
+        )
+        sizes.append(model.num_gaussians)
+    assert sizes == [1, 2, 4, 8, 8]
+
+
+def test_constant_features_get_a_positive_variance():
+    model = flat_start(monophones([1]), np.zeros(1), np.zeros(1), 0.01)
+    assert updated(ExpectationMaximisation(), model, sums([[50, 0, 0]])).variances > 0
+
+
+@pytest.mark.parametrize(
+    ("settings", "mean", "square"),
+    [
+        # γ = 6, x = 18, s = 52 and D = 2·4, with μ = 1 and σ² + μ² = 3.
+        ({"tau": 0}, (18 + 8) / 14, (52 + 8 * 3) / 14),
+        ({"tau": 6}, (18 + 14) / 20, (52 + 14 * 3) / 20),
+        # The ML statistics have mean 4 and mean square 20.
+        ({"tau": 6, "smooth_toward": "ml"}, (18 + 24 + 8) / 20, (52 + 120 + 8 * 3) / 20),
+    ],
+)
+def test_ebw_on_paper(settings, mean, square):
+    optimizer = ExtendedBaumWelch(**settings)
+    reference = [[5, 20, 100]] if optimizer.needs_reference else None
+    model = updated(optimizer, one_state(), sums([[10, 20, 60]], [[4, 2, 8]], reference))
+    assert model.means.item() == pytest.approx(mean, rel=1e-5)
+    assert model.variances.item() == pytest.approx(square - mean**2, rel=1e-5)
+
+
+def test_ebw_weights_maximise_their_auxiliary_function():
+    numerator, denominator, old = np.array([9.0, 3.0]), np.array([2.0, 10.0]), np.array([0.4, 0.6])
+    statistics = sums([[n, 0, n] for n in numerator], [[d, 0, d] for d in denominator])
+    model = updated(ExtendedBaumWelch(weight_tau=0), one_state(tuple(old)), statistics)
+    first = np.linspace(0.0001, 0.9999, 9999)
+    grid = np.column_stack((first, 1 - first))
+    best = grid[np.argmax(np.log(grid) @ numerator - grid @ (denominator / old))]
+    np.testing.assert_allclose(model.weights, best, atol=1e-4)
+
+
+@given(seeds)
+def test_the_smallest_d_is_where_the_last_variance_turns_positive(seed):
+    random = np.random.default_rng(seed)
+    count, first, second = random.normal(size=(20, 1)), *random.normal(size=(2, 20, 3))
+    variances = random.uniform(0.1, 3, (20, 3))
+    smallest = smallest_d(Moments(count, first, second), variances)
+
+    def valid(d):
+        new = (second + d * variances) / (count + d) - (first / (count + d)) ** 2
+        return ((new > 0) & (count + d > 0)).all(axis=1)
+
+    assert valid(smallest + 1e-6).all()
+    assert valid(2 * smallest + 1e-6).all()
+    assert not valid(smallest - 1e-6)[smallest[:, 0] > 0].any()
+
+
+def test_rprop_grows_its_step_then_rests_and_halves_it_when_the_sign_turns():
+    optimizer = Rprop(groups=["means"], step=0.1, max_step=0.13)
+    model, memory, moves = one_state(), {}, []
+    for target in (9, 9, 9, -9, -9):
+        before = model.means.item()
+        model, memory = optimizer.update(model, sums([[1, target, 81]]), memory, 0)
+        moves.append((model.means.item() - before) / np.sqrt(2))
+    assert moves == pytest.approx([0.1, 0.12, 0.13, 0, -0.065])
