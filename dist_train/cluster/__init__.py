@@ -1,0 +1,1 @@
+"""Workers that own shards of the corpus, in this process or on Ray."""

@@ -1,0 +1,89 @@
+"""Starting a private Ray on loopback, or joining a cluster."""
+
+import logging
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from unittest import mock
+from urllib.parse import urlsplit
+
+from dist_train.common.errors import UserError
+
+CONNECT_SECONDS = 10
+LOOPBACK_HOSTS = ("127.0.0.1", "localhost", "::1")
+
+QUIET_ENVIRONMENT = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0"}
+# Despite its name this holds on Linux too. With clusters off, Ray takes the loopback address, and
+# does not find its own by opening a socket toward a public DNS server.
+LOOPBACK_ENVIRONMENT = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+# Ray lowers its workers' priority, so that any busy program beside a local run would starve it.
+LOCAL_ENVIRONMENT = LOOPBACK_ENVIRONMENT | {"RAY_worker_niceness": "0"}
+
+
+@contextmanager
+def local_ray(cpus: int) -> Iterator[None]:
+    """A Ray of our own that listens on loopback and contacts nothing."""
+    with _session(LOCAL_ENVIRONMENT):
+        import ray
+
+        with offline_start():
+            ray.init(
+                address="local",
+                num_cpus=cpus,
+                num_gpus=0,
+                include_dashboard=False,
+                logging_level=logging.ERROR,
+            )
+        yield
+
+
+@contextmanager
+def offline_start() -> Iterator[None]:
+    """Turn off what Ray has no setting for. If Ray renames these, the patches fail loudly."""
+    with (
+        # Even with dashboard and usage statistics off, this process asks cloud metadata services.
+        mock.patch("ray._private.node.Node.start_api_server"),
+        # Accelerator detection can ask them too.
+        mock.patch("ray._private.accelerators.get_all_accelerator_resource_names", return_value=()),
+        # Ray reads the environment for this on import, which may have happened already.
+        mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
+    ):
+        yield
+
+
+@contextmanager
+def joined_ray(address: str) -> Iterator[int]:
+    """Connect to a running cluster, and yield the number of its CPUs that are free."""
+    host = None if address == "auto" else _check_reachable(address)
+    with _session(LOOPBACK_ENVIRONMENT if host in LOOPBACK_HOSTS else {}):
+        import ray
+
+        try:
+            ray.init(address=address, logging_level=logging.ERROR)
+        except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
+            raise UserError(f"cannot join the Ray cluster at {address}: {error}") from None
+        yield int(ray.available_resources().get("CPU", 0))
+
+
+@contextmanager
+def _session(environment: dict[str, str]) -> Iterator[None]:
+    with mock.patch.dict(os.environ, QUIET_ENVIRONMENT | environment):
+        import ray
+
+        try:
+            yield
+        finally:
+            ray.shutdown()
+
+
+def _check_reachable(address: str) -> str:
+    """Return the host. Left to itself, Ray retries a dead address for minutes."""
+    try:
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        if not (parts.hostname and parts.port):
+            raise ValueError("expected HOST:PORT or 'auto'")
+        socket.create_connection((parts.hostname, parts.port), CONNECT_SECONDS).close()
+    except (OSError, ValueError) as error:
+        raise UserError(f"cannot reach a Ray cluster at {address}: {error}") from None
+    return parts.hostname
