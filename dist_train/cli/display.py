@@ -1,0 +1,77 @@
+"""Progress bars, warnings and tables. Users' text is never read as markup."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from dist_train.experiments.progress import Report
+
+results = Console(markup=False, highlight=False, emoji=False)
+messages = Console(stderr=True, markup=False, highlight=False, emoji=False)
+
+
+def show_message(label: str, style: str, text: str) -> None:
+    messages.print(Text.assemble((f"{label}: ", style), text), soft_wrap=True)
+
+
+class WarningHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        show_message("warning", "yellow", record.getMessage())
+
+
+@contextmanager
+def progress() -> Iterator[Report]:
+    """Bars on a terminal. In a log file, one line for each step that has something to say."""
+    bars = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(bar_width=24),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[note]}", markup=False),
+        console=messages,
+        refresh_per_second=4,
+        disable=not messages.is_terminal,
+    )
+    ids: dict[str, TaskID] = {}
+
+    def report(task: str, done: int, total: int, note: str = "") -> None:
+        if task not in ids:
+            ids[task] = bars.add_task(task, note="")
+        bars.update(ids[task], completed=done, total=total, note=note)
+        if bars.disable and (note or done == total):
+            messages.print(f"{task} {done}/{total} {note}".rstrip(), soft_wrap=True)
+
+    with bars:
+        yield report
+
+
+def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> None:
+    """The first `labels` columns are text; the others are numbers."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for index, header in enumerate(headers):
+        table.add_column(header, justify="left" if index < labels else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    results.print(table)
+
+
+def show_stages(stages: Mapping[str, Mapping[str, Any]]) -> None:
+    headers = ["stage", "method", "chosen", "Gaussians", "train WER", "dev WER", "test WER", "time"]
+    rows = [
+        [
+            name,
+            f"{stage['criterion']}/{stage['optimizer']}",
+            f"{stage['best_iteration']} of {len(stage['objective']) - 1}",
+            str(stage["gaussians"]),
+            *(f"{stage[role]['wer']:.2f}" for role in ("train", "dev", "test")),
+            f"{stage['seconds']:.0f} s",
+        ]
+        for name, stage in stages.items()
+    ]
+    show_table(headers, rows, labels=2)

@@ -1,0 +1,131 @@
+"""Reading a job from TOML and `--set` options, with errors that say where the fault is."""
+
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from dist_train.common.errors import Problems, UserError, suggestion
+from dist_train.common.settings import Settings
+from dist_train.common.text import read_text
+from dist_train.experiments.job import NAMED_TABLES, Job
+
+Loaded = TypeVar("Loaded", bound=Settings)
+Key = tuple[str, ...]
+
+
+def load_job(path: Path, overrides: Sequence[str] = ()) -> Job:
+    return load_settings(Job, path, overrides, {"name": path.stem})
+
+
+def load_settings(
+    kind: type[Loaded], path: Path | None, overrides: Sequence[str], defaults: dict[str, Any]
+) -> Loaded:
+    text = read_text(path) if path else ""
+    try:
+        tables = defaults | tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise UserError(f"{path}: is not valid TOML: {error}") from None
+    places = _key_places(text, path)
+    for override in overrides:
+        key = _apply(override, tables, kind)
+        places[key] = f"--set {override}"
+        for length in range(1, len(key)):
+            places.setdefault(key[:length], places[key])
+    try:
+        return kind.model_validate(tables)
+    except ValidationError as invalid:
+        problems = Problems()
+        for details in invalid.errors():
+            key, cause = _explain(details, kind)
+            known = [key[:length] for length in range(len(key), 0, -1) if key[:length] in places]
+            place = places[known[0]] if known else path or "--set"
+            problems.add(place, f"{'.'.join(key)}: {cause}" if key else cause)
+        problems.raise_if_any()
+        raise
+
+
+def _apply(override: str, tables: dict[str, Any], kind: type[Settings]) -> Key:
+    dotted, equals, text = override.partition("=")
+    key = tuple(dotted.strip().split("."))
+    if not equals or not all(key):
+        raise UserError(f"--set {override}: expected KEY=VALUE, such as corpus.path=data/an4")
+    table = tables
+    for depth, part in enumerate(key[:-1], start=1):
+        if part in NAMED_TABLES and isinstance(table.get(part), str):
+            table[part] = {"name": table[part]}
+        table = table.setdefault(part, {})
+        if not isinstance(table, dict):
+            raise UserError(f"--set {override}: {'.'.join(key[:depth])} is not a table")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text  # a string needs no quotes
+    _, types = _follow(kind, key)
+    takes_text = str in types or Path in types
+    table[key[-1]] = text if takes_text and not isinstance(value, str) else value
+    return key
+
+
+def _key_places(text: str, path: Path | None) -> dict[Key, str]:
+    """The line of each key and table header, which tomllib does not keep."""
+    places: dict[Key, str] = {}
+    table: Key = ()
+    for number, line in enumerate(text.split("\n"), start=1):
+        if found := re.match(r"\s*(?:\[(?P<header>[^\[\]]+)\]|(?P<key>[^#=\[]+)=)", line):
+            parts = tuple(p.strip(" \t\"'") for p in (found["header"] or found["key"]).split("."))
+            table = parts if found["header"] else table
+            key = table if found["header"] else table + parts
+            for length in range(1, len(key) + 1):
+                places.setdefault(key[:length], f"{path}:{number}")
+    return places
+
+
+def _explain(details: ErrorDetails, kind: type[Settings]) -> tuple[Key, str]:
+    location = tuple(part for part in details["loc"] if isinstance(part, str))
+    key, types = _follow(kind, location)
+    match details["type"]:
+        case "extra_forbidden":
+            _, (table, *_) = _follow(kind, location[:-1])
+            return key, f"unknown key; {suggestion(key[-1], table.model_fields)}"
+        case "union_tag_invalid":
+            name = details["ctx"]["tag"]
+            return key, f"unknown name '{name}'; {suggestion(name, map(_name_of, types))}"
+        case "union_tag_not_found":
+            return key, f"needs a name: {', '.join(map(_name_of, types))}"
+        case "missing":
+            return key, "is required"
+        case "value_error":
+            return key, str(details["ctx"]["error"])
+        case _:
+            message = details["msg"].removeprefix("Input ")
+            return key, f"{message[0].lower()}{message[1:]} (got {details['input']!r})"
+
+
+def _follow(kind: type[Settings], location: Key) -> tuple[Key, list[Any]]:
+    """The key that `location` means, and the types allowed there.
+
+    In pydantic's locations, the name that chose a criterion or an optimiser is a step of its own.
+    """
+    key: Key = ()
+    types: list[Any] = [kind]
+    for part in location:
+        tables = [each for each in types if isinstance(each, type) and issubclass(each, BaseModel)]
+        if len(tables) > 1 and (chosen := [each for each in tables if _name_of(each) == part]):
+            types = chosen
+            continue
+        key += (part,)
+        if types[:1] == [str] and tables:  # dict[str, table], and `part` is one of its keys
+            types = tables
+        else:
+            fields = [each.model_fields[part] for each in tables if part in each.model_fields]
+            types = [t for f in fields for t in get_args(f.annotation) or [f.annotation]]
+    return key, types
+
+
+def _name_of(table: type[BaseModel]) -> str:
+    return str(table.model_fields["name"].default)

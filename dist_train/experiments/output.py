@@ -1,0 +1,92 @@
+"""A run's output folder: who may write to it, and what in it can be resumed."""
+
+import logging
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+
+import filelock
+
+from dist_train.common.errors import UserError
+from dist_train.common.settings import flattened
+from dist_train.common.storage import Json, fingerprint, read_json, reading, write_json
+from dist_train.experiments.job import Job
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+JOB_FILE, RESULTS_FILE, INPUTS_FILE = "job.json", "results.json", "inputs.json"
+SUPERSEDED = "_superseded"  # no stage's name starts so
+
+
+@contextmanager
+def locked(out: Path) -> Iterator[None]:
+    """The system frees the lock when its process ends, however that happens."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(out / ".lock")
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise UserError(f"{out}: another run is using this folder") from None
+    except OSError as error:
+        raise UserError(f"{out}: cannot be used for output: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def stage_inputs(job: Job, data_fingerprint: str) -> dict[str, Json]:
+    """For each stage, all that its result depends on."""
+    shared = job.model_dump(mode="json", include={"frontend", "model", "decode"})
+    inputs: dict[str, Json] = {}
+    for name, stage in job.stages.items():
+        inputs[name] = flattened(shared | stage.model_dump(mode="json"))
+        inputs[name]["data"] = data_fingerprint
+        if stage.start:
+            inputs[name]["start_model"] = fingerprint(inputs[stage.start])
+    return inputs
+
+
+def claim(out: Path, job: Job, inputs: dict[str, Json]) -> str:
+    """Set aside the stages that were made from other inputs, and return the run's key.
+
+    The key stays the same for as long as the same job resumes in this folder.
+    """
+    outdated = [name for name in inputs if _is_outdated(out / name, inputs[name])]
+    previous = read_json(out / JOB_FILE, VERSION) if (out / JOB_FILE).exists() else {}
+    identity = fingerprint({"name": job.name, "stages": inputs})
+    resumed = previous.get("identity") == identity
+    if outdated or (previous and not resumed):
+        _set_aside(out, [*outdated, RESULTS_FILE, JOB_FILE])
+    key = previous["key"] if resumed else uuid.uuid4().hex
+    settings = job.model_dump(mode="json")
+    write_json(out / JOB_FILE, VERSION, {"key": key, "identity": identity, "settings": settings})
+    for name in inputs:
+        write_json(out / name / INPUTS_FILE, VERSION, {"inputs": inputs[name]})
+    return key
+
+
+def _is_outdated(folder: Path, inputs: Json) -> bool:
+    path = folder / INPUTS_FILE
+    if not path.exists():
+        if folder.exists() and (folder.is_file() or any(folder.glob("[!.]*"))):
+            raise UserError(f"{folder}: is in the way, and is not a stage; choose another --out")
+        return False
+    with reading(path):
+        before = read_json(path, VERSION)["inputs"]
+    changed = sorted(key for key in before | inputs if before.get(key) != inputs.get(key))
+    if changed:
+        log.warning("stage %s starts afresh; changed: %s", folder.name, ", ".join(changed))
+    return bool(changed)
+
+
+def _set_aside(out: Path, names: list[str]) -> None:
+    archive = out / SUPERSEDED / datetime.now(UTC).strftime("%Y%m%dT%H%M%S.%fZ")
+    archive.mkdir(parents=True)
+    for name in names:
+        if (out / name).exists():
+            (out / name).rename(archive / name)
+    log.warning("the job has changed; its earlier results are in %s", archive)

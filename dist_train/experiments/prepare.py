@@ -1,0 +1,39 @@
+"""Validating a corpus and filling its feature store, without training."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from dist_train.cluster.workers import open_pool
+from dist_train.common.settings import Settings
+from dist_train.corpus.reading import read_corpus
+from dist_train.corpus.settings import CorpusSettings
+from dist_train.experiments.dataset import Dataset, fill_store, make_dataset
+from dist_train.experiments.job_file import load_job, load_settings
+from dist_train.experiments.progress import Report, report_nothing
+from dist_train.frontend.settings import FrontEndSettings
+
+
+class Preparation(Settings):
+    corpus: CorpusSettings
+    frontend: FrontEndSettings = FrontEndSettings()
+
+
+def load_preparation(corpus: Path, job_file: Path | None, overrides: Sequence[str]) -> Preparation:
+    overrides = [*overrides, f"corpus.path={corpus}"]
+    if job_file is None:
+        return load_settings(Preparation, None, overrides, {})
+    job = load_job(job_file, overrides)
+    return Preparation(corpus=job.corpus, frontend=job.frontend)
+
+
+def prepare_store(
+    settings: Preparation,
+    store: Path,
+    workers: int | None = None,
+    address: str | None = None,
+    report: Report = report_nothing,
+) -> Dataset:
+    corpus = read_corpus(settings.corpus)
+    with open_pool(workers, address, corpus.size) as pool:
+        entries = fill_store(corpus, settings.frontend, store, pool, report)
+    return make_dataset(corpus, entries, settings.corpus, store)

@@ -1,0 +1,129 @@
+"""Small graphs, models and jobs for tests."""
+
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from hypothesis import strategies as st
+
+from dist_train.common.arrays import group_totals, offsets
+from dist_train.corpus.language_model import estimate_unigram
+from dist_train.corpus.lexicon import make_lexicon
+from dist_train.experiments.job_file import load_job
+from dist_train.graphs.building import build_graph
+from dist_train.graphs.graph import NONE, make_graph
+from dist_train.graphs.lattice_search import LatticeSettings
+from dist_train.models.emissions import Scorer
+from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.scores import Scores
+from dist_train.models.statistics import Statistics
+from dist_train.models.topology import Topology, monophones
+
+QUICK_JOB = Path(__file__).parents[1] / "jobs" / "an4_quick.toml"
+COMMAND = str(Path(sys.executable).with_name("dist-train"))
+SMALL = [
+    "stages.ml.iterations=8",
+    "stages.ml.optimizer={gaussians=70, split_from=4, split_until=6}",
+    "stages.mmi.iterations=3",
+]
+UNPRUNED = LatticeSettings(search_beam=1e9, beam=1e9, boundary_beam=1e9, arcs_per_frame=1e9)
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+def graph_of(arcs, topology):
+    """From rows of (source, target, hmm, word, weight)."""
+    *labels, weights = zip(*arcs, strict=True)
+    return make_graph(*(np.array(each) for each in labels), np.array(weights, float), topology)
+
+
+def random_case(seed, spread=2.0):
+    """A graph with cycles, empty arcs, shared states and at least one path, and scores for it."""
+    random = np.random.default_rng(seed)
+    topology = Topology(offsets([1, 2, 3, 2]), np.array([0, 1, 2, 3, 4, 0, 2, 2]), np.arange(4))
+    nodes = int(random.integers(2, 6))
+    ends = [(0, nodes - 1, 0)]
+    for _ in range(random.integers(2, 9)):
+        source, target = random.integers(nodes, size=2)
+        empty = source < target and random.random() < 0.5
+        ends.append((source, target, NONE if empty else random.integers(4)))
+    arcs = [(*each, random.integers(-1, 3), random.normal()) for each in ends]
+    frames = spread * random.normal(size=(random.integers(1, 6), 5))
+    return graph_of(arcs, topology), Scores(frames, random.normal(size=5))
+
+
+def tiny_system(seed=0):
+    """A word loop with variants and silence, and a model with mixtures of different sizes."""
+    random = np.random.default_rng(seed)
+    words = {"A": [("a",), ("b", "a")], "B": [("b",)], "BB": [("b", "b")]}
+    lexicon = make_lexicon(words, "sil", [])
+    topology = monophones([2, 1, 1])
+    first = offsets([2, 1, 3, 2])
+    weights = random.uniform(0.5, 1, 8)
+    model = GmmHmm(
+        topology,
+        self_loops=random.uniform(0.3, 0.8, 4),
+        first_gaussian=first,
+        weights=weights / group_totals(weights, first),
+        means=random.normal(size=(8, 2)),
+        variances=random.uniform(0.5, 2, (8, 2)),
+        variance_floor=np.full(2, 1e-3),
+    )
+    unigram = estimate_unigram([["A", "B"], ["A"]], lexicon.words)
+    return build_graph(unigram, lexicon, topology, 0.4), model
+
+
+def tiny_utterances(seed=0, frames=9):
+    random = np.random.default_rng(seed)
+    transcripts = ([0, 1], [2], [1, 0, 0], [])
+    return [(random.normal(size=(frames, 2)), np.array(each, np.int64)) for each in transcripts]
+
+
+def statistics_function(criterion, graph, model, utterances):
+    """Prepare once with `model`, and return the function from any model to its statistics."""
+    scorer = Scorer(model, criterion.acoustic_scale)
+    prepared = [
+        (features, criterion.prepare(graph, words, lambda x=features: scorer.score(x).scores))
+        for features, words in utterances
+    ]
+
+    def statistics_of(model):
+        statistics, scorer = Statistics.zeros(model), Scorer(model, criterion.acoustic_scale)
+        for features, supervision in prepared:
+            emissions = scorer.score(features, supervision.states)
+            outcome = criterion.evaluate(supervision, emissions.scores)
+            statistics.add(emissions, outcome.objective, outcome.gradient)
+            statistics.add_reference(emissions, outcome.reference)
+        assert math.isfinite(statistics.objective)
+        return statistics
+
+    return statistics_of
+
+
+def small_job(corpus, *overrides):
+    return load_job(QUICK_JOB, [f"corpus.path={corpus}", *SMALL, *overrides])
+
+
+def run_arguments(corpus, out, *overrides):
+    settings = [f"corpus.path={corpus}", *SMALL, *overrides]
+    return ["run", QUICK_JOB, "--out", out, *(f"--set={each}" for each in settings)]
+
+
+def dist_train(*arguments, **options):
+    """Run the installed command."""
+    command = [COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+
+
+def edit(path, old, new):
+    text = path.read_text()
+    assert old in text
+    path.write_text(text.replace(old, new, 1))
+
+
+def assert_same_model(one, other, tolerance=0.0):
+    with np.load(one / "parameters.npz") as a, np.load(other / "parameters.npz") as b:
+        for name in set(a.files) - {"header"}:
+            np.testing.assert_allclose(a[name], b[name], tolerance, tolerance, err_msg=name)

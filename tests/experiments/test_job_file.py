@@ -1,0 +1,103 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from dist_train.common.errors import UserError
+from dist_train.experiments.job_file import load_job
+
+JOB = """\
+[corpus]
+path = "data"
+
+[stages.ml]
+criterion = "ml"
+
+[stages.mmi]
+start = "ml"
+criterion = "mmi"
+optimizer = { name = "ebw", tau = 50 }
+"""
+
+
+@pytest.fixture
+def path(tmp_path):
+    (tmp_path / "mine.toml").write_text(JOB)
+    return tmp_path / "mine.toml"
+
+
+def test_names_stand_for_tables_and_optimisers_have_defaults(path):
+    job = load_job(path)
+    assert job.name == "mine"
+    assert [stage.optimizer.name for stage in job.stages.values()] == ["em", "ebw"]
+
+
+def test_set_takes_toml_values_and_bare_text(path):
+    job = load_job(
+        path,
+        [
+            "corpus.path=2024",
+            "name=a b=c",
+            "stages.mmi.criterion.lattice.beam=4",
+            "stages.mmi.optimizer=rprop",
+            'stages.mmi.optimizer.groups=["means"]',
+            "frontend.normalise_variance=true",
+        ],
+    )
+    stage = job.stages["mmi"]
+    assert (job.corpus.path, job.name, job.frontend.normalise_variance) == (
+        Path("2024"),
+        "a b=c",
+        True,
+    )
+    assert (stage.criterion.lattice.beam, stage.optimizer.groups) == (4, ("means",))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("path =", "pth =", "mine.toml:2: corpus.pth: unknown key; did you mean 'path'?"),
+        ("tau", "tua", "mine.toml:10: stages.mmi.optimizer.tua: unknown key; did you mean 'tau'?"),
+        ("[stages.ml]", "[stage.ml]", "mine.toml:4: stage: unknown key; did you mean 'stages'?"),
+        (
+            '"mmi"',
+            '"mim"',
+            "mine.toml:9: stages.mmi.criterion: unknown name 'mim'; did you mean 'mmi'?",
+        ),
+        ("50", "-1", "stages.mmi.optimizer.tau: should be greater than or equal to 0 (got -1)"),
+        ('start = "ml"', "", "mine.toml:7: stages.mmi: 'mmi' needs start"),
+        ('start = "ml"', 'start = "mmi"', "'mmi' is no earlier stage"),
+        ('"ebw", tau = 50', '"em"', "'em' cannot train 'mmi'"),
+        ("[stages.mmi]", '[stages."../up"]', "a name has only letters"),
+        ('criterion = "ml"', "", "mine.toml:4: stages.ml.criterion: is required"),
+        ('"data"', "data", "is not valid TOML: Invalid value (at line 2"),
+    ],
+)
+def test_faults_in_the_file_are_placed(path, old, new, message):
+    path.write_text(JOB.replace(old, new))
+    with pytest.raises(UserError, match=re.escape(message)):
+        load_job(path)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("stages.mmi.criterion.lattice.bean=3", "did you mean 'beam'?"),
+        (
+            "stages.ml.iterations=many",
+            "--set stages.ml.iterations=many: stages.ml.iterations: should",
+        ),
+        ("stages.ml.iterations=true", "should be a number"),
+        (
+            "stages.mni.iterations=3",
+            "--set stages.mni.iterations=3: stages.mni.criterion: is required",
+        ),
+        ("frontend.high_hz=9000", "high_hz <= sample_rate / 2"),
+        ("decode.lm_weights=[0]", "decode.lm_weights: should be greater than 0"),
+        ("corpus.path.x=1", "corpus.path is not a table"),
+        ("corpus.path", "expected KEY=VALUE"),
+    ],
+)
+def test_faults_in_overrides_are_placed(path, override, message):
+    with pytest.raises(UserError, match=re.escape(message)):
+        load_job(path, [override])
