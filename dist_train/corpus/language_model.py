@@ -94,7 +94,21 @@ def read_arpa(path: Path) -> LanguageModel:
     if (END,) not in log_probabilities:
         problems.add(path, f"has no unigram for {END}, so a sentence cannot end")
     problems.raise_if_any()
+    _add_missing_prefixes(log_probabilities, backoffs)
     return LanguageModel(log_probabilities, backoffs)
+
+
+def _add_missing_prefixes(
+    log_probabilities: dict[Ngram, float], backoffs: dict[Ngram, float]
+) -> None:
+    """Pruning can leave `A B C` without `A B`, and then nothing would lead to its history."""
+    prefixes = {ngram[:length] for ngram in log_probabilities for length in range(2, len(ngram))}
+    for prefix in sorted(prefixes - log_probabilities.keys()):
+        weight, known = 0.0, prefix
+        while known and known not in log_probabilities:
+            weight, known = weight + backoffs.get(known[:-1], 0.0), known[1:]
+        if known:
+            log_probabilities[prefix] = weight + log_probabilities[known]
 
 
 def _parse_ngram(text: str, order: int) -> tuple[Ngram, float, float]:

@@ -89,11 +89,14 @@ def check_unknown_words(
 def read_language_model(path: Path, lexicon: Lexicon) -> LanguageModel:
     """Read an ARPA model and spell its words as the lexicon does."""
     model = read_arpa(path)
-    renamed = {}
-    for word in model.vocabulary:
+    written: dict[str, str] = {}  # the lexicon's spelling to the model's
+    for word in sorted(model.vocabulary):
         spellings = lexicon.spellings(word)
         if len(spellings) == 1 and spellings[0] not in model.vocabulary:
-            renamed[word] = spellings[0]
+            first = written.setdefault(spellings[0], word)
+            if first != word:
+                raise UserError(f"{path}: '{first}' and '{word}' may both mean '{spellings[0]}'")
+    renamed = {word: spelling for spelling, word in written.items()}
     model = model.respelled(lambda word: renamed.get(word, word))
     if model.vocabulary.isdisjoint(lexicon.words):
         raise UserError(f"{path}: shares no word with the lexicon")

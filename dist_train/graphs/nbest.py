@@ -35,6 +35,8 @@ def n_best(graph: Graph, scores: Scores, count: int, beam: float = math.inf) -> 
     To be quick it drops what cannot come within a margin of the best path, and doubles the margin
     until the list is full or nothing was dropped.
     """
+    if count < 1:
+        raise ValueError("an N-best list has at least one entry")
     trellis = forward(graph, scores, BEST, beam)
     margin = FIRST_MARGIN
     while True:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.compiled import kernel
+from dist_train.common.errors import UserError
 from dist_train.graphs.graph import NONE, Graph, NoPathError, arc_scores, count_nodes
 from dist_train.graphs.semiring import (
     LOG,
@@ -59,12 +60,17 @@ def forward(graph: Graph, scores: Scores, ring: int, beam: float) -> Trellis:
     for width in dict.fromkeys((beam, RETRY_WIDENING * beam, math.inf)):
         if ring == PROBABILITY and width > WIDEST_PROBABILITY_BEAM:
             ring = LOG
-        outcome, tokens_per_frame = _FULL, USUAL_TOKENS_PER_FRAME
+        outcome, room = _FULL, USUAL_TOKENS_PER_FRAME * len(scores.frames)
         while outcome in (_FULL, _OUT_OF_RANGE):
-            trellis = _allocate(graph, scores, ring, tokens_per_frame)
+            trellis = _allocate(graph, scores, ring, min(room, MOST_TOKENS))
             outcome = _fill(trellis, graph, scores.frames, width)
+            if outcome == _FULL and room >= MOST_TOKENS:
+                raise UserError(
+                    f"a search of {len(scores.frames)} frames at beam {width:g} passes the limit "
+                    f"of {MOST_TOKENS:,} tokens; narrow the beam, or lower frontend.max_seconds"
+                )
             if outcome == _FULL:
-                tokens_per_frame *= 4
+                room *= 4
             elif outcome == _OUT_OF_RANGE:
                 ring = LOG
         if outcome == _REACHED:
@@ -72,16 +78,10 @@ def forward(graph: Graph, scores: Scores, ring: int, beam: float) -> Trellis:
     raise NoPathError(f"no path fits its {len(scores.frames)} frames")
 
 
-def _allocate(graph: Graph, scores: Scores, ring: int, tokens_per_frame: int) -> Trellis:
+def _allocate(graph: Graph, scores: Scores, ring: int, room: int) -> Trellis:
     frames, arcs, nodes = len(scores.frames), len(graph.hmm), count_nodes(graph)
     # `_fill` checks for room once a frame, so there is always space for one frame at its fullest.
-    tokens = frames * min(arcs, tokens_per_frame) + arcs
-    marks = frames * min(nodes, tokens_per_frame) + nodes
-    if tokens > MOST_TOKENS:
-        raise NoPathError(
-            f"the search passes the limit of {MOST_TOKENS:,} tokens; "
-            "narrow the beam or cut the audio into shorter segments"
-        )
+    tokens, marks = min(frames * arcs, room) + arcs, min(frames * nodes, room) + nodes
     arc_value = arc_scores(graph, scores.visits)
     return Trellis(
         ring,

@@ -14,7 +14,9 @@ from dist_train.models.statistics import Moments, Statistics, moments
 from dist_train.optimizers.base import Optimizer
 
 WEIGHT_REPEATS = 100
-TINY_COUNT = 1e-6  # given to everything, so that what has no data keeps its parameters
+TINY_COUNT = 1e-6  # given to each state, so that one with no data keeps its weights
+# Frames of the present model behind every estimate: a trace of data must not collapse a Gaussian.
+ANCHOR_FRAMES = 3.0
 
 
 class ExtendedBaumWelch(Optimizer):
@@ -40,7 +42,7 @@ class ExtendedBaumWelch(Optimizer):
         prior = _prior(model, statistics)
         count, first, second = (s + self.tau * p for s, p in zip(signed, prior, strict=True))
         smallest = smallest_d(Moments(count, first, second), model.variances)
-        d = np.maximum(self.e * statistics.denominator[:, :1], 2 * smallest) + TINY_COUNT
+        d = np.maximum(self.e * statistics.denominator[:, :1], 2 * smallest).clip(min=ANCHOR_FRAMES)
 
         # μ' = (x + Dμ)/(γ + D) and σ'² = (s + D(σ² + μ²))/(γ + D) − μ'², with the origin at μ.
         shift = first / (count + d) if "means" in self.groups else np.zeros_like(first)
@@ -79,7 +81,7 @@ def smallest_d(signed: Moments, variances: Floats) -> Floats:
 def _prior(model: GmmHmm, statistics: Statistics) -> Moments:
     """One frame's worth of the reference statistics; where there are none, of the model itself."""
     count, first, second = moments(statistics.reference, model.means)
-    count = count + TINY_COUNT
+    count = count + ANCHOR_FRAMES
     return Moments(
-        np.ones_like(count), first / count, (second + TINY_COUNT * model.variances) / count
+        np.ones_like(count), first / count, (second + ANCHOR_FRAMES * model.variances) / count
     )

@@ -50,6 +50,13 @@ def test_faults_are_named(tmp_path, old, new, message):
         read(tmp_path, ARPA.replace(old, new))
 
 
+def test_a_pruned_prefix_comes_back_at_its_backed_off_probability(tmp_path):
+    text = ARPA.replace("2=1", "2=1\nngram 3=1").replace(
+        "\\end", "\\3-grams:\n-1 123 123 </s>\n\\end"
+    )
+    assert read(tmp_path, text).log_probabilities["123", "123"] == pytest.approx(-3 * math.log(10))
+
+
 def test_the_unigram_gives_unseen_words_a_share():
     model = estimate_unigram([["A", "A"], ["A"]], ["A", "B"])
     probabilities = {word: math.exp(value) for (word,), value in model.log_probabilities.items()}

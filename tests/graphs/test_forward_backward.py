@@ -6,6 +6,7 @@ from hmmlearn.hmm import GaussianHMM
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dist_train.common.errors import UserError
 from dist_train.graphs import trellis
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import NONE, NoPathError
@@ -32,6 +33,17 @@ def test_a_case_solved_on_paper():
 def test_agrees_with_path_enumeration(seed, beam):
     graph, scores = random_case(seed)
     assert_sums_paths(forward_backward(graph, scores, beam), every_path(graph, scores), scores)
+
+
+@given(seeds, st.sampled_from([math.inf, 300.0]))
+def test_agrees_with_enumeration_under_ties_and_impossible_states(seed, beam):
+    graph, scores = random_case(seed)
+    scores = scores._replace(frames=np.where(scores.frames < -1, -np.inf, scores.frames.round()))
+    if paths := every_path(graph, scores):
+        assert_sums_paths(forward_backward(graph, scores, beam), paths, scores)
+    else:
+        with pytest.raises(NoPathError):
+            forward_backward(graph, scores, beam)
 
 
 @given(seeds)
@@ -94,9 +106,10 @@ def test_the_trellis_grows_until_its_stated_limit(monkeypatch):
     graph = graph_of([(0, 1, 0, NONE, 0.0)] * 20, monophones([1]))
     scores = Scores(np.zeros((50, 1)), np.zeros(1))
     monkeypatch.setattr(trellis, "USUAL_TOKENS_PER_FRAME", 1)
+    monkeypatch.setattr(trellis, "MOST_TOKENS", 1000)
     assert forward_backward(graph, scores).log_total == pytest.approx(math.log(20))
     monkeypatch.setattr(trellis, "MOST_TOKENS", 500)
-    with pytest.raises(NoPathError, match="limit of 500 tokens"):
+    with pytest.raises(UserError, match="limit of 500 tokens"):
         forward_backward(graph, scores)
 
 

@@ -49,7 +49,10 @@ def test_a_beam_keeps_just_the_spans_of_the_paths_within_it(seed, beam):
 def test_a_union_of_pruned_lattices_counts_each_of_its_paths_once(seed):
     graph, scores = random_case(seed)
     new = other_scores(scores)
-    found = [search(graph, each, beam=3.0, boundary_beam=0.0) for each in (scores, new, scores)]
+    found = [
+        search(graph, each, search_beam=4.0, beam=3.0, boundary_beam=0.0)
+        for each in (scores, new, scores)
+    ]
     kept = rows(found[0]) | rows(found[1])
     paths = [path for path in every_path(graph, new) if kept.issuperset(path.spans)]
     assert {span for path in paths for span in path.spans} == kept

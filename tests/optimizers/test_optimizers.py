@@ -82,6 +82,13 @@ def test_what_has_no_data_keeps_its_parameters(optimizer):
         np.testing.assert_allclose(array, MODEL.to_arrays()[name], err_msg=name)
 
 
+@pytest.mark.parametrize("settings", [{"tau": 0}, {"smooth_toward": "ml"}])
+def test_a_trace_of_data_hardly_moves_a_gaussian(settings):
+    trace = [[0.001, 0.004, 0.016]]
+    model = updated(ExtendedBaumWelch(**settings), one_state(), sums(trace, reference=trace))
+    assert (model.means.item(), model.variances.item()) == pytest.approx((1, 2), abs=0.01)
+
+
 def test_em_on_paper():
     statistics = sums([[10, 30, 130], [30, 0, 0]], visits=8.0)
     model = updated(ExpectationMaximisation(), one_state((0.5, 0.5)), statistics)
@@ -113,13 +120,13 @@ def test_constant_features_get_a_positive_variance():
         # γ = 6, x = 18, s = 52 and D = 2·4, with μ = 1 and σ² + μ² = 3.
         ({"tau": 0}, (18 + 8) / 14, (52 + 8 * 3) / 14),
         ({"tau": 6}, (18 + 14) / 20, (52 + 14 * 3) / 20),
-        # The ML statistics have mean 4 and mean square 20.
+        # With three frames of the model, the ML statistics have mean 4 and mean square 20.
         ({"tau": 6, "smooth_toward": "ml"}, (18 + 24 + 8) / 20, (52 + 120 + 8 * 3) / 20),
     ],
 )
 def test_ebw_on_paper(settings, mean, square):
     optimizer = ExtendedBaumWelch(**settings)
-    reference = [[5, 20, 100]] if optimizer.needs_reference else None
+    reference = [[5, 29, 151]] if optimizer.needs_reference else None
     model = updated(optimizer, one_state(), sums([[10, 20, 60]], [[4, 2, 8]], reference))
     assert model.means.item() == pytest.approx(mean, rel=1e-5)
     assert model.variances.item() == pytest.approx(square - mean**2, rel=1e-5)

@@ -1,0 +1,59 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from dist_train.criteria.mmi import MutualInformation
+from dist_train.graphs.lattice_search import LatticeSettings
+from dist_train.optimizers.ebw import ExtendedBaumWelch
+from dist_train.optimizers.rprop import Rprop
+from dist_train.training.checkpoint import Checkpoint, DevScore
+from dist_train.training.loop import Trainer
+from tests.builders import statistics_function, tiny_system, tiny_utterances
+
+GRAPH, MODEL = tiny_system()
+UTTERANCES = tiny_utterances(frames=30)
+MMI = MutualInformation(lattice=LatticeSettings(beam=2), regenerate_every=3)
+
+
+def trainer(optimizer, score_dev=lambda model: DevScore(0, {}, {})):
+    """On one new shard of the tiny utterances, whose words are their own ids."""
+    examples = [SimpleNamespace(id=i, words=words) for i, (_, words) in enumerate(UTTERANCES)]
+    shard = SimpleNamespace(sets={"train": examples}, features=lambda each: UTTERANCES[each.id][0])
+    pool = SimpleNamespace(each=lambda function: [function(shard)])
+    return Trainer(pool, MMI, optimizer, GRAPH, SimpleNamespace(word_ids=range(3)), score_dev)
+
+
+@pytest.mark.parametrize(("errors", "best"), [([1, 2, 3], 0), ([5, 3, 4, 3, 6], 3), ([2, 1], 1)])
+def test_keeps_the_model_with_the_lowest_dev_error(errors, best):
+    measured = []
+
+    def score_dev(model):
+        measured.append(model)
+        return DevScore(errors[len(measured) - 1], {}, {})
+
+    state = Checkpoint.starting_from(MODEL)
+    list(trainer(Rprop(), score_dev).iterate(state, len(errors) - 1))
+    assert measured[0] is MODEL
+    assert (len(measured), state.best_iteration) == (len(errors), best)
+    assert state.best is measured[best]
+
+
+@pytest.mark.parametrize("optimizer", [Rprop(), ExtendedBaumWelch(tau=5)])
+def test_resuming_after_every_iteration_changes_no_bit(optimizer, tmp_path):
+    whole, resumed = Checkpoint.starting_from(MODEL), Checkpoint.starting_from(MODEL)
+    list(trainer(optimizer).iterate(whole, 5))
+    for _ in range(6):
+        next(trainer(optimizer).iterate(resumed, 5))
+        resumed.save(tmp_path / "checkpoint")
+        resumed = Checkpoint.load(tmp_path / "checkpoint")
+    assert [r.objective for r in resumed.history] == [r.objective for r in whole.history]
+    np.testing.assert_array_equal(resumed.model.means, whole.model.means)
+
+
+def test_smoothing_toward_ml_gets_the_ml_statistics():
+    optimizer = ExtendedBaumWelch(smooth_toward="ml")
+    found = next(trainer(optimizer).iterate(Checkpoint.starting_from(MODEL), 1))
+    expected = statistics_function(MMI, GRAPH, MODEL, UTTERANCES)(MODEL)
+    np.testing.assert_allclose(found.reference, expected.reference)
+    assert found.reference[:, 0].sum() == pytest.approx(found.frames)
