@@ -11,7 +11,8 @@ from dist_train.models.emissions import Emissions
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.scores import Posteriors
 
-NEGLIGIBLE_COUNT = 1e-8  # of one Gaussian in one frame
+# A Gaussian's count in a frame is dropped below this many roundings of the scores' precision.
+NEGLIGIBLE_ROUNDINGS = 100
 
 
 class Moments(NamedTuple):
@@ -70,6 +71,7 @@ def _share_out(
         emissions.shares,
         emissions.share_totals,
         emissions.powers,
+        NEGLIGIBLE_ROUNDINGS * float(np.finfo(emissions.shares.dtype).eps),
         positive,
         negative,
     )
@@ -83,6 +85,7 @@ def _accumulate(
     shares: Features,
     share_totals: Features,
     powers: Features,
+    negligible: float,
     positive: Floats,
     negative: Floats,
 ) -> None:
@@ -93,13 +96,13 @@ def _accumulate(
         size = first_gaussian[state + 1] - first
         for t in range(len(posteriors)):
             posterior = posteriors[t, state]
-            if abs(posterior) < NEGLIGIBLE_COUNT:
+            if abs(posterior) < negligible:
                 continue
             sums = positive if posterior > 0 else negative
             per_share = abs(posterior) / share_totals[index, t]
             for component in range(size):
                 count = per_share * shares[first_row + component, t]
-                if count >= NEGLIGIBLE_COUNT:
+                if count >= negligible:
                     for column in range(powers.shape[1]):
                         sums[first + component, column] += count * powers[t, column]
         first_row += size
