@@ -92,7 +92,7 @@ def statistics_function(criterion, graph, model, utterances):
     def statistics_of(model):
         statistics, scorer = Statistics.zeros(model), Scorer(model, criterion.acoustic_scale)
         for features, supervision in prepared:
-            emissions = scorer.score(features, supervision.states)
+            emissions = scorer.score(features, supervision.wanted)
             outcome = criterion.evaluate(supervision, emissions.scores)
             statistics.add(emissions, outcome.objective, outcome.gradient)
             statistics.add_reference(emissions, outcome.reference)

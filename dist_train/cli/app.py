@@ -96,10 +96,10 @@ def prepare(
 def decode(
     model: Annotated[Path, typer.Argument(metavar="MODEL_DIR")],
     audio: Annotated[list[Path], typer.Argument(metavar="AUDIO...")],
-    one_speaker: Annotated[
+    separately: Annotated[
         bool,
         typer.Option(
-            "--one-speaker", help="Normalise the files together, if the model is per speaker."
+            "--separately", help="Take each file, not each folder, as one speaker to normalise."
         ),
     ] = False,
 ) -> None:
@@ -107,7 +107,7 @@ def decode(
     from dist_train.corpus.transcripts import trn_line
     from dist_train.experiments.files import decode_files
 
-    for key, words in decode_files(model, audio, one_speaker):
+    for key, words in decode_files(model, audio, separately):
         print(trn_line(key, words), flush=True)
 
 

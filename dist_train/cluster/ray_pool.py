@@ -1,10 +1,12 @@
 """Workers as Ray actors."""
 
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import ray
+from ray import cloudpickle
 from ray.exceptions import RayActorError, RayTaskError
 from ray.util import ActorPool
 
@@ -29,9 +31,22 @@ class RayPool:
             ray.get([actor.take.remote(shard) for actor, shard in pairs])
 
     def each(self, function: Callable[[Shard], Result]) -> list[Result]:
-        shared = ray.put(function)  # it carries the parameters, which so go out once
+        shared = ray.put(_Copied(function))  # it carries the parameters, so they go out once
         with _as_local_errors():
             return ray.get([actor.run.remote(shared) for actor in self._actors])
+
+
+class _Copied:
+    """Arrives as a copy of its content.
+
+    Ray would hand out read-only views of the arrays, for which numba compiles each kernel again.
+    """
+
+    def __init__(self, content: object) -> None:
+        self._bytes = cloudpickle.dumps(content)
+
+    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
+        return pickle.loads, (self._bytes,)
 
 
 @contextmanager

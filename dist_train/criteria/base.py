@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 from dist_train.common.arrays import Ints
 from dist_train.common.settings import Settings
 from dist_train.graphs.graph import Graph
+from dist_train.models.emissions import Cells
 from dist_train.models.scores import Posteriors, Scores
 
 
@@ -14,8 +15,8 @@ class Supervision(Protocol):
     """What a criterion keeps for one utterance between iterations."""
 
     @property
-    def states(self) -> Ints:
-        """The states whose scores it reads."""
+    def wanted(self) -> Cells | Ints:
+        """The scores that it reads: cells, or states in every frame."""
 
 
 class Outcome(NamedTuple):

@@ -17,14 +17,16 @@ from dist_train.graphs.lattice import (
 )
 from dist_train.graphs.lattice_search import LatticeSettings, search_spans
 from dist_train.graphs.restrict import restrict
+from dist_train.graphs.segments import used_cells
 from dist_train.graphs.trellis import WIDEST_PROBABILITY_BEAM
+from dist_train.models.emissions import Cells
 from dist_train.models.scores import Scores
 
 
 class Competition(NamedTuple):
     reference: Graph | Lattice  # exactly the paths of `everything` that spell the transcript
     everything: Graph | Lattice
-    states: Ints
+    wanted: Cells | Ints
 
 
 def path_sum(paths: Graph | Lattice, scores: Scores) -> PathSum:
@@ -57,4 +59,5 @@ class SequenceCriterion(Criterion[Competition]):
             search_spans(graph, scores, self.lattice),
             aligned._replace(arc=origin[aligned.arc]),
         )
-        return Competition(restrict_lattice(lattice, words), lattice, used_states(lattice.graph))
+        cells = used_cells(lattice.segments, graph.topology)
+        return Competition(restrict_lattice(lattice, words), lattice, cells)

@@ -17,7 +17,7 @@ from dist_train.models.scores import Scores
 
 class Transcript(NamedTuple):
     graph: Graph
-    states: Ints
+    wanted: Ints  # states
 
 
 class MaximumLikelihood(Criterion[Transcript]):
@@ -36,7 +36,7 @@ class MaximumLikelihood(Criterion[Transcript]):
 
     def evaluate(self, supervision: Transcript, scores: Scores) -> Outcome:
         # At a flat start every state scores alike, and a best path would be arbitrary.
-        opening = scores.frames[0, supervision.states]
+        opening = scores.frames[0, supervision.wanted]
         viterbi = self.alignment == "viterbi" and (len(opening) <= 1 or np.ptp(opening) > 1e-3)
         search = best_path_posteriors if viterbi else forward_backward
         log_total, posteriors = search(supervision.graph, scores, self.beam)

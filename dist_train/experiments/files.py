@@ -12,7 +12,7 @@ from dist_train.scoring.word_errors import WordErrors, total_errors
 
 
 def decode_files(
-    model: Path, audio: Sequence[Path], one_speaker: bool
+    model: Path, audio: Sequence[Path], separately: bool
 ) -> Iterator[tuple[str, list[str]]]:
     """The stem and the words of each usable file; after them, an error if any was not."""
     from dist_train.tasks.recognizer import Recognizer  # scoring need not wait for numba
@@ -25,7 +25,7 @@ def decode_files(
         elif path.stem in utterances:
             problems.add(path, f"has the same id, its stem, as {utterances[path.stem].recording}")
         else:
-            speaker = "" if one_speaker else path.stem
+            speaker = str(path if separately else path.absolute().parent)
             utterances[path.stem] = Utterance(path.stem, speaker, Recording(path))
     problems.raise_if_any()
     yield from recognizer.transcribe(list(utterances.values()), problems)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_train.common.arrays import Floats, Ints, offsets
+from dist_train.common.arrays import Floats, Ints, members, offsets
 from dist_train.common.compiled import kernel
 from dist_train.graphs.semiring import (
     LOG,
@@ -18,7 +18,8 @@ from dist_train.graphs.semiring import (
     to_probability,
     zero,
 )
-from dist_train.models.topology import Topology
+from dist_train.models.emissions import Cells
+from dist_train.models.topology import Topology, longest_hmm
 
 # Probabilities are rescaled once the best is below the first; one below the second may be lost.
 RESCALE_BELOW = 1e-50
@@ -38,13 +39,27 @@ class SegmentAlignments(NamedTuple):
     stayed: Floats  # [rows, longest HMM] P(in state j a frame earlier | in state j now)
 
 
+def used_cells(segments: Segments, topology: Topology) -> Cells:
+    """The states of each segment's HMM, in that segment's frames."""
+    states = topology.states[members(topology.first, segments.hmm)]
+    lengths = np.diff(topology.first)[segments.hmm]
+    used, row = np.unique(states, return_inverse=True)
+    changes = np.zeros((len(used), segments.end.max() + 1), np.int32)
+    np.add.at(changes, (row, np.repeat(segments.start, lengths)), 1)
+    np.add.at(changes, (row, np.repeat(segments.end, lengths)), -1)
+    covered = changes.cumsum(axis=1) > 0
+    return Cells(used, offsets(covered.sum(axis=1)), covered.nonzero()[1].copy())
+
+
 def align_segments(segments: Segments, topology: Topology, frames: Floats) -> SegmentAlignments:
     first_row = offsets(segments.end - segments.start)
-    stayed = np.empty((first_row[-1], np.diff(topology.first).max()))
+    stayed = np.empty((first_row[-1], longest_hmm(topology)))
     alignments = SegmentAlignments(np.full(len(segments.hmm), np.nan), first_row, stayed)
     peaks = frames.max(axis=1)
     relative = frames - peaks[:, None]
-    _forward(segments, topology, np.exp(relative), PROBABILITY, alignments)
+    # exp(-inf) is slow, and most scores of a lattice are -inf.
+    emissions = np.exp(relative, out=np.zeros_like(relative), where=relative > -np.inf)
+    _forward(segments, topology, emissions, PROBABILITY, alignments)
     _forward(segments, topology, relative, LOG, alignments)
     before = np.concatenate(([0], np.cumsum(peaks)))
     alignments.log_totals[:] += before[segments.end] - before[segments.start]

@@ -19,6 +19,7 @@ from dist_train.graphs.semiring import (
     zero,
 )
 from dist_train.models.scores import Scores
+from dist_train.models.topology import longest_hmm
 
 # float64 ends at e^±708. This leaves room for a frame's best to be as far from one again.
 WIDEST_PROBABILITY_BEAM = 300.0
@@ -95,7 +96,7 @@ def _allocate(graph: Graph, scores: Scores, ring: int, room: int) -> Trellis:
         token_arc=np.empty(tokens, np.int64),
         token_previous=np.empty(tokens, np.int64),
         token_entry=np.empty(tokens, np.int64),
-        token_alpha=np.empty((tokens, np.diff(graph.topology.first).max())),
+        token_alpha=np.empty((tokens, longest_hmm(graph.topology))),
     )
 
 

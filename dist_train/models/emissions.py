@@ -1,33 +1,48 @@
-"""Emission scores, by one matrix product of packed Gaussians with [1, x, x²]."""
+"""Emission scores, by a matrix product of packed Gaussians with [1, x, x²]."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dist_train.common.arrays import Features, Floats, Ints, members
 from dist_train.common.compiled import kernel
 from dist_train.models.gmm_hmm import GmmHmm
-from dist_train.models.log_sum import exponentiate_groups
+from dist_train.models.log_sum import exponentiate_blocks
 from dist_train.models.scores import Scores
+
+
+class Cells(NamedTuple):
+    """Some states, each in some frames. A lattice reads about a tenth of its states' scores."""
+
+    states: Ints
+    first: Ints  # [states + 1] offsets into `times`
+    times: Ints
+
+
+def in_every_frame(states: Ints, frames: int) -> Cells:
+    return Cells(
+        states, frames * np.arange(len(states) + 1), np.tile(np.arange(frames), len(states))
+    )
 
 
 @dataclass(frozen=True)
 class Emissions:
     """One utterance's scores, and what the accumulator needs to share a state among Gaussians."""
 
-    scores: Scores  # -inf for the states that were not asked for
-    states: Ints  # those that were
+    scores: Scores  # -inf outside `cells`
+    cells: Cells
     first_gaussian: Ints  # the model's offsets
     powers: Features  # [frames, 1 + 2·dimensions]: 1, x, x²
-    shares: Features  # [Gaussians of `states`, frames], in proportion within a state
-    share_totals: Features  # [len(states), frames]
+    shares: Features  # flat: a block [its Gaussians, its times] for each state of `cells`
+    share_totals: Features  # [cells] the sums of the blocks' columns
 
 
 class Scorer:
     """A model packed for scoring. It computes in the precision of the features that it gets."""
 
     def __init__(self, model: GmmHmm, acoustic_scale: float = 1.0) -> None:
-        self._first = model.first_gaussian
+        self._first, self._sizes = model.first_gaussian, np.diff(model.first_gaussian)
         self._scale = acoustic_scale
         self._log_stay = np.log(model.self_loops)
         self._visits = acoustic_scale * (np.log1p(-model.self_loops) - self._log_stay)
@@ -38,25 +53,51 @@ class Scorer:
         packed = np.column_stack((constant, linear, -0.5 / model.variances))
         self._packed = {np.float64: packed, np.float32: packed.astype(np.float32)}
 
-    def score(self, features: Features, states: Ints | None = None) -> Emissions:
-        """Scaled scores of the given states, or of all."""
-        packed = self._packed[features.dtype.type]
-        if states is None:
-            states = np.arange(len(self._visits))
+    def score(self, features: Features, wanted: Cells | Ints | None = None) -> Emissions:
+        """Scaled scores of some cells, or of some states in every frame, or of everything."""
+        packed, powers = self._packed[features.dtype.type], _powers(features)
+        if isinstance(wanted, Cells):
+            cells, shares = wanted, _block_products(packed, self._first, powers, wanted)
         else:
-            packed = packed[members(self._first, states)]
-        powers = np.column_stack((np.ones(len(features), features.dtype), features, features**2))
-        shares = packed @ powers.T
-        peaks, totals = exponentiate_groups(shares, self._first[states + 1] - self._first[states])
-        frames = np.full((len(features), len(self._visits)), -np.inf)
-        _write_scores(frames, states, peaks + np.log(totals), self._log_stay, self._scale)
-        return Emissions(Scores(frames, self._visits), states, self._first, powers, shares, totals)
+            states = np.arange(len(self._sizes)) if wanted is None else wanted
+            rows = packed if wanted is None else packed[members(self._first, states)]
+            cells, shares = in_every_frame(states, len(features)), (rows @ powers.T).ravel()
+        peaks, totals = exponentiate_blocks(shares, self._sizes[cells.states], cells.first)
+        frames = np.full((len(features), len(self._sizes)), -np.inf)
+        _write_scores(frames, cells, peaks + np.log(totals), self._log_stay, self._scale)
+        return Emissions(Scores(frames, self._visits), cells, self._first, powers, shares, totals)
+
+
+def _powers(features: Features) -> Features:
+    frames, width = features.shape
+    powers = np.ones((frames, 1 + 2 * width), features.dtype)
+    powers[:, 1 : 1 + width] = features
+    powers[:, 1 + width :] = features * features
+    return powers
+
+
+@kernel
+def _block_products(packed: Features, first: Ints, powers: Features, cells: Cells) -> Features:
+    """For each state, the product of its own Gaussians with its own frames."""
+    heights, widths = first[cells.states + 1] - first[cells.states], np.diff(cells.first)
+    blocks, start = np.empty((heights * widths).sum(), packed.dtype), 0
+    gathered = np.empty_like(powers)
+    for index, state in enumerate(cells.states):
+        height, width = heights[index], widths[index]
+        for row in range(width):
+            frame, copy = powers[cells.times[cells.first[index] + row]], gathered[row]
+            for column in range(len(frame)):
+                copy[column] = frame[column]
+        block = blocks[start : start + height * width].reshape(height, width)
+        np.dot(packed[first[state] : first[state + 1]], gathered[:width].T, block)
+        start += height * width
+    return blocks
 
 
 @kernel
 def _write_scores(
-    frames: Floats, states: Ints, log_densities: Features, log_stay: Floats, scale: float
+    frames: Floats, cells: Cells, log_densities: Features, log_stay: Floats, scale: float
 ) -> None:
-    for t in range(len(frames)):
-        for row, state in enumerate(states):
-            frames[t, state] = scale * (log_densities[row, t] + log_stay[state])
+    for index, state in enumerate(cells.states):
+        for cell in range(cells.first[index], cells.first[index + 1]):
+            frames[cells.times[cell], state] = scale * (log_densities[cell] + log_stay[state])

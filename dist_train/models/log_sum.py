@@ -1,7 +1,7 @@
 """Log-sum-exp over the Gaussians of each state.
 
 With numpy's exp this costs more than the matrix product before it, and numba's exp is not
-vectorised. So float32 has an exp of its own, fused with the other steps while a row is in cache.
+vectorised. So float32 has an exp of its own, fused with the other steps while a block is in cache.
 """
 
 import math
@@ -19,31 +19,38 @@ _C1, _C2, _C3, _C4, _C5, _C6 = (np.float32(1 / math.factorial(n)) for n in range
 
 
 @vector_kernel
-def exponentiate_groups(rows: Features, sizes: Ints) -> tuple[Features, Features]:
-    """For each group of rows and each column, find the peak, and turn x into exp(x − peak).
+def exponentiate_blocks(values: Features, heights: Ints, first: Ints) -> tuple[Features, Features]:
+    """In each column of each block, find the peak and turn x into exp(x − peak), in place.
 
-    Returns the peaks and the sums of the new values, each [groups, columns].
+    `values` is flat. Block i has heights[i] rows, and the columns from first[i] to first[i + 1] of
+    the two results: the peaks, and the sums of the new values.
     """
-    columns = rows.shape[1]
-    peaks = np.empty((len(sizes), columns), rows.dtype)
-    totals = np.zeros((len(sizes), columns), rows.dtype)
-    lowest = rows.dtype.type(LOWEST_LOG_SHARE)
-    first = 0
-    for group, size in enumerate(sizes):
-        peak, total = peaks[group], totals[group]
-        for t in range(columns):
-            peak[t] = rows[first, t]
-        for index in range(first + 1, first + size):
-            row = rows[index]  # iterating over `rows` would hide that a row is contiguous
-            for t in range(columns):
-                peak[t] = max(peak[t], row[t])
-        for index in range(first, first + size):
-            row = rows[index]
-            for t in range(columns):
-                x = max(row[t] - peak[t], lowest)
-                row[t] = _exp32(x) if isinstance(x, np.float32) else math.exp(x)
-                total[t] += row[t]
-        first += size
+    peaks, totals = np.empty(first[-1], values.dtype), np.zeros(first[-1], values.dtype)
+    lowest = values.dtype.type(LOWEST_LOG_SHARE)
+    start = 0
+    for index, height in enumerate(heights):
+        peak, total = (
+            peaks[first[index] : first[index + 1]],
+            totals[first[index] : first[index + 1]],
+        )
+        width = len(peak)
+        flat = values[start : start + height * width]
+        block = flat.reshape(height, width)
+        for t in range(width):
+            peak[t] = block[0, t]
+        for row in range(1, height):
+            for t in range(width):
+                peak[t] = max(peak[t], block[row, t])
+        for row in range(height):
+            for t in range(width):
+                block[row, t] = max(block[row, t] - peak[t], lowest)
+        for item in range(len(flat)):  # one long loop, as a block's rows may be short
+            x = flat[item]
+            flat[item] = _exp32(x) if isinstance(x, np.float32) else math.exp(x)
+        for row in range(height):
+            for t in range(width):
+                total[t] += block[row, t]
+        start += height * width
     return peaks, totals
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.compiled import kernel
-from dist_train.models.emissions import Emissions
+from dist_train.models.emissions import Cells, Emissions
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.scores import Posteriors
 
@@ -66,7 +66,7 @@ def _share_out(
 ) -> None:
     _accumulate(
         posteriors.frames,
-        emissions.states,
+        emissions.cells,
         emissions.first_gaussian,
         emissions.shares,
         emissions.share_totals,
@@ -80,7 +80,7 @@ def _share_out(
 @kernel
 def _accumulate(
     posteriors: Floats,
-    states: Ints,
+    cells: Cells,
     first_gaussian: Ints,
     shares: Features,
     share_totals: Features,
@@ -90,19 +90,21 @@ def _accumulate(
     negative: Floats,
 ) -> None:
     """The transpose of the scoring product, over the few cells that have posterior mass."""
-    first_row = 0
-    for index, state in enumerate(states):
-        first = first_gaussian[state]
+    block = 0
+    for index, state in enumerate(cells.states):
+        first, width = first_gaussian[state], cells.first[index + 1] - cells.first[index]
         size = first_gaussian[state + 1] - first
-        for t in range(len(posteriors)):
+        for column in range(width):
+            cell = cells.first[index] + column
+            t = cells.times[cell]
             posterior = posteriors[t, state]
             if abs(posterior) < negligible:
                 continue
             sums = positive if posterior > 0 else negative
-            per_share = abs(posterior) / share_totals[index, t]
+            per_share = abs(posterior) / share_totals[cell]
             for component in range(size):
-                count = per_share * shares[first_row + component, t]
+                count = per_share * shares[block + component * width + column]
                 if count >= negligible:
-                    for column in range(powers.shape[1]):
-                        sums[first + component, column] += count * powers[t, column]
-        first_row += size
+                    for power in range(powers.shape[1]):
+                        sums[first + component, power] += count * powers[t, power]
+        block += size * width

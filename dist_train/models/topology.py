@@ -16,6 +16,10 @@ class Topology(NamedTuple):
     phone: Ints  # [HMMs] the phone that each HMM stands for
 
 
+def longest_hmm(topology: Topology) -> int:
+    return max((topology.first[1:] - topology.first[:-1]).tolist())
+
+
 def monophones(states_per_phone: Sequence[int]) -> Topology:
     """HMM i is phone i, and has states of its own."""
     first = offsets(states_per_phone)

@@ -79,7 +79,7 @@ def _accumulate(
     for example in shard.sets["train"]:
         if (supervision := shard.supervision.get(example.id)) is None:
             continue
-        emissions = scorer.score(shard.features(example), supervision.states)
+        emissions = scorer.score(shard.features(example), supervision.wanted)
         try:
             outcome = criterion.evaluate(supervision, emissions.scores)
         except NoPathError as error:

@@ -3,7 +3,9 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+import soundfile
 
 from tests.builders import QUICK_JOB, dist_train, edit, run_arguments
 
@@ -43,6 +45,15 @@ def test_a_moved_model_decodes_as_the_job_did(trained, synthetic, tmp_path):
     model = shutil.copytree(trained[0] / "mmi/model", tmp_path / "moved")
     result = dist_train("decode", model, *sorted(synthetic.glob("wav/speaker00/*.wav")))
     assert (result.returncode, result.stdout) == (0, (trained[0] / "mmi/test.hyp.trn").read_text())
+
+
+def test_files_decoded_separately_do_not_affect_each_other(trained, synthetic, tmp_path):
+    model, alone = trained[0] / "mmi/model", tmp_path / "alone.wav"
+    shutil.copy(synthetic / "wav/speaker00/speaker00-00.wav", alone)
+    soundfile.write(tmp_path / "hush.wav", np.zeros(160_000), 16000)
+    expected, files = dist_train("decode", model, alone).stdout, [alone, tmp_path / "hush.wav"]
+    assert dist_train("decode", model, *files, "--separately").stdout.startswith(expected)
+    assert not dist_train("decode", model, *files).stdout.startswith(expected)
 
 
 def test_decode_goes_on_past_bad_audio_and_then_fails(trained, synthetic, tmp_path):

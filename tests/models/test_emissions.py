@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dist_train.models.emissions import Scorer
-from dist_train.models.log_sum import exponentiate_groups
+from dist_train.models.emissions import Cells, Scorer
+from dist_train.models.log_sum import exponentiate_blocks
 from dist_train.models.scores import Posteriors
 from dist_train.models.statistics import Statistics
 from tests.builders import tiny_system, tiny_utterances
@@ -26,10 +26,17 @@ def test_only_the_states_asked_for_are_scored():
     assert np.isneginf(frames[:, [1, 3]]).all()
 
 
+def test_only_the_cells_asked_for_are_scored():
+    cells = Cells(states=np.array([0, 2]), first=np.array([0, 1, 4]), times=np.array([5, 0, 5, 36]))
+    frames, wanted = Scorer(MODEL).score(FEATURES, cells).scores.frames, (cells.times, [0, 2, 2, 2])
+    np.testing.assert_allclose(frames[wanted], plain_scores(MODEL, FEATURES).frames[wanted])
+    assert np.isfinite(frames).sum() == 4
+
+
 def test_the_float32_exponential_is_good_to_the_rounding_of_its_argument():
     x = np.linspace(-60, 0, 100_001, dtype=np.float32)
     rows = np.stack((np.zeros_like(x), x))
-    exponentiate_groups(rows, np.array([2]))
+    exponentiate_blocks(rows.ravel(), np.array([2]), np.array([0, len(x)]))
     assert (np.abs(rows[1] / np.exp(x.astype(np.float64)) - 1) < 1.2e-7 * (3 - x)).all()
 
 
