@@ -25,5 +25,5 @@ def vector_kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """A small helper that is compiled into each kernel that calls it, and stays plain Python too."""
+    """A small helper: compiled into each kernel that calls it, and plain Python elsewhere."""
     return register_jitable(inline="always", error_model="numpy")(function)

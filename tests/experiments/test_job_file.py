@@ -5,6 +5,7 @@ import pytest
 
 from dist_train.common.errors import UserError
 from dist_train.experiments.job_file import load_job
+from dist_train.experiments.reference import with_key_tables
 
 JOB = """\
 [corpus]
@@ -101,3 +102,8 @@ def test_faults_in_the_file_are_placed(path, old, new, message):
 def test_faults_in_overrides_are_placed(path, override, message):
     with pytest.raises(UserError, match=re.escape(message)):
         load_job(path, [override])
+
+
+def test_the_manual_lists_the_present_keys():
+    page = (Path(__file__).parents[2] / "docs/jobs.md").read_text()
+    assert page == with_key_tables(page), "run `make docs`"
