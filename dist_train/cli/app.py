@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that --help answers at once."""
 
+import io
 import json
 import logging
 import os
@@ -153,6 +154,8 @@ def synthesize(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # transcripts are UTF-8 in any locale
+        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     package_log = logging.getLogger("dist_train")
     package_log.handlers, package_log.propagate = [display.WarningHandler()], False
     try:

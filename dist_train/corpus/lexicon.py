@@ -61,8 +61,6 @@ def read_pronunciations(path: Path, problems: Problems) -> Pronunciations:
     """Lines of `WORD PHONE...`. Kaldi's column of probabilities is read past."""
     rows = [(place, COMMENT.sub("", text).split()) for place, text in read_lines(path)]
     rows = [(place, fields) for place, fields in rows if fields]
-    if not rows:
-        problems.add(path, "has no words")
     weighted = all(len(fields) > 2 and PROBABILITY.fullmatch(fields[1]) for _, fields in rows)
     pronunciations: Pronunciations = defaultdict(list)
     for place, fields in rows:

@@ -26,7 +26,9 @@ def assemble_lexicon(
     if path is None:
         raise UserError(f"{settings.path}: has no lexicon.txt; name one with corpus.lexicon")
     noises = read_pronunciations(layout.fillers, problems) if layout.fillers else {}
-    entries = read_pronunciations(path, problems) | noises
+    if not (spoken := read_pronunciations(path, problems)):
+        raise UserError(f"{path}: has no words")
+    entries = spoken | noises
 
     silence = settings.silence_phone or layout.silence_phone
     if silence is None:

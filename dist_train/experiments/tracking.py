@@ -44,7 +44,8 @@ def ui_command(port: int) -> tuple[list[str], dict[str, str]]:
         )
     arguments = [sys.executable, "-m", "mlflow", "ui", "--backend-store-uri", uri]
     arguments += ["--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
-    return arguments, {**os.environ, **NO_TELEMETRY}
+    no_jobs = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}  # nine processes that we never use
+    return arguments, {**no_jobs, **os.environ, **NO_TELEMETRY}
 
 
 class Tracker:

@@ -1,13 +1,20 @@
+import contextlib
 import json
+import os
 import shutil
+import signal
+import socket
 import subprocess
 import sys
+import time
+import urllib.request
 
 import numpy as np
+import psutil
 import pytest
 import soundfile
 
-from tests.builders import QUICK_JOB, dist_train, edit, run_arguments
+from tests.builders import COMMAND, QUICK_JOB, dist_train, edit, run_arguments
 
 
 @pytest.fixture(scope="module")
@@ -102,6 +109,30 @@ def test_bad_input_is_refused_before_any_training(corpus_copy, tmp_path):
     assert_refused(result, "synthetic_train.transcription:1: '[bold]XYZZY' is not in the lexicon")
     assert_refused(result, "synthetic_train.fileids:7: no such audio file")
     assert not out.exists()
+
+
+def test_ui_serves_the_runs_on_loopback(trained):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    url = (
+        f"http://127.0.0.1:{port}/api/2.0/mlflow/experiments/get-by-name?experiment_name=dist-train"
+    )
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with subprocess.Popen([COMMAND, "ui", "--port", str(port)], start_new_session=True) as server:
+        try:
+            for _ in range(120):
+                with contextlib.suppress(OSError), direct.open(url) as response:
+                    assert json.load(response)["experiment"]["name"] == "dist-train"
+                    break
+                assert server.poll() is None
+                time.sleep(1)
+            else:
+                pytest.fail("the UI did not answer")
+            family = psutil.Process(server.pid).children(recursive=True)
+            hosts = {each.laddr.ip for process in family for each in process.net_connections()}
+            assert hosts == {"127.0.0.1"}
+        finally:
+            os.killpg(server.pid, signal.SIGTERM)
 
 
 def test_ui_says_when_there_is_no_database(tmp_path, monkeypatch):
