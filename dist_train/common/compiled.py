@@ -26,4 +26,4 @@ def vector_kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A small helper: compiled into each kernel that calls it, and plain Python elsewhere."""
-    return register_jitable(inline="always", error_model="numpy")(function)
+    return register_jitable(forceinline=True, error_model="numpy")(function)
