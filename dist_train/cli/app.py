@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that --help answers at once."""
 
+import gc
 import io
 import json
 import logging
@@ -158,8 +159,11 @@ def main() -> None:
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     package_log = logging.getLogger("dist_train")
     package_log.handlers, package_log.propagate = [display.WarningHandler()], False
+    gc.set_threshold(100_000)  # the large imports spend a fifth of their time in collections
     try:
         app()
     except (UserError, OSError) as error:
         display.show_message("error", "bold red", str(error))
         sys.exit(1)
+    finally:
+        gc.freeze()  # and the last collection would take a second

@@ -46,8 +46,9 @@ def offline_start() -> Iterator[None]:
         mock.patch("ray._private.node.Node.start_api_server"),
         # Accelerator detection can ask them too.
         mock.patch("ray._private.accelerators.get_all_accelerator_resource_names", return_value=()),
-        # A private Ray has no use for an autoscaler, and it slows the start.
+        # These two only slow the start: nothing autoscales, and workers print nothing.
         mock.patch("ray._private.node.Node.start_monitor"),
+        mock.patch("ray._private.node.Node.start_log_monitor"),
         # Ray reads the environment for this on import, which may have happened already.
         mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
     ):

@@ -5,7 +5,7 @@ A file is a *part*, with one row per utterance. Parts are memory-mapped and neve
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -59,9 +59,9 @@ class Part:
             check_version(path, int(reader.schema.metadata[b"version"]), VERSION)
             self._columns = reader.get_batch(0)
             features = self._columns["features"]
-            self._first = features.offsets.to_numpy()
-            values = features.values.values.to_numpy()
-            self._frames: Features = values.reshape(-1, features.type.value_type.list_size)
+            self._first = np.asarray(features.offsets.to_pylist())
+            values = np.from_dlpack(features.values.values)  # to_numpy would import pandas
+            self._frames = cast(Features, values.reshape(-1, features.type.value_type.list_size))
 
     def features(self, row: int) -> Features:
         return self._frames[self._first[row] : self._first[row + 1]]
