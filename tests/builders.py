@@ -123,7 +123,7 @@ def edit(path, old, new):
     path.write_text(text.replace(old, new, 1))
 
 
-def assert_same_model(one, other, tolerance=0.0):
+def assert_same_model(one, other):
     with np.load(one / "parameters.npz") as a, np.load(other / "parameters.npz") as b:
         for name in set(a.files) - {"header"}:
-            np.testing.assert_allclose(a[name], b[name], tolerance, tolerance, err_msg=name)
+            np.testing.assert_array_equal(a[name], b[name], err_msg=name)

@@ -37,6 +37,10 @@ class Emissions:
     shares: Features  # flat: a block [its Gaussians, its times] for each state of `cells`
     share_totals: Features  # [cells] the sums of the blocks' columns
 
+    @property
+    def precision(self) -> float:
+        return float(np.finfo(self.shares.dtype).eps)
+
 
 class Scorer:
     """A model packed for scoring. It computes in the precision of the features that it gets."""

@@ -39,6 +39,5 @@ def _choose(model: GmmHmm, occupancy: Floats, wanted: int, fewest_frames: float)
     rank = np.arange(model.num_gaussians) - model.first_gaussian[state]
     claim = occupancy[state] ** OCCUPANCY_POWER / (np.diff(model.first_gaussian)[state] + rank)
     has_data = occupancy[state] * model.weights[heaviest_first] >= 2 * fewest_frames
-    # States whose claims differ by rounding alone must rank alike for any number of workers.
-    by_claim = np.argsort(-claim[has_data].astype(np.float32), kind="stable")
+    by_claim = np.argsort(-claim[has_data], kind="stable")
     return heaviest_first[has_data][by_claim[: max(wanted, 0)]]

@@ -7,6 +7,7 @@ import numpy as np
 
 from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.compiled import kernel
+from dist_train.common.exact_sums import on_grid
 from dist_train.models.emissions import Cells, Emissions
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.scores import Posteriors
@@ -53,8 +54,8 @@ class Statistics:
 
     def add(self, emissions: Emissions, objective: float, gradient: Posteriors) -> None:
         _share_out(emissions, gradient, self.numerator, self.denominator)
-        self.visits += gradient.visits
-        self.objective += objective
+        self.visits += on_grid(gradient.visits, emissions.precision)
+        self.objective += on_grid(objective, emissions.precision)
         self.frames += len(gradient.frames)
 
     def add_reference(self, emissions: Emissions, posteriors: Posteriors) -> None:
@@ -71,7 +72,7 @@ def _share_out(
         emissions.shares,
         emissions.share_totals,
         emissions.powers,
-        NEGLIGIBLE_ROUNDINGS * float(np.finfo(emissions.shares.dtype).eps),
+        emissions.precision,
         positive,
         negative,
     )
@@ -85,12 +86,12 @@ def _accumulate(
     shares: Features,
     share_totals: Features,
     powers: Features,
-    negligible: float,
+    precision: float,
     positive: Floats,
     negative: Floats,
 ) -> None:
     """The transpose of the scoring product, over the few cells that have posterior mass."""
-    block = 0
+    negligible, block = NEGLIGIBLE_ROUNDINGS * precision, 0
     for index, state in enumerate(cells.states):
         first, width = first_gaussian[state], cells.first[index + 1] - cells.first[index]
         size = first_gaussian[state + 1] - first
@@ -106,5 +107,7 @@ def _accumulate(
                 count = per_share * shares[block + component * width + column]
                 if count >= negligible:
                     for power in range(powers.shape[1]):
-                        sums[first + component, power] += count * powers[t, power]
+                        sums[first + component, power] += on_grid(
+                            count * powers[t, power], precision
+                        )
         block += size * width

@@ -10,6 +10,7 @@ import numpy as np
 from dist_train.cluster.pool import Pool
 from dist_train.cluster.shard import Shard
 from dist_train.common.arrays import Features, Floats
+from dist_train.common.exact_sums import on_grid
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.utterance import Skip
 from dist_train.criteria.base import Criterion
@@ -30,8 +31,9 @@ def feature_moments(pool: Pool) -> tuple[Floats, Floats]:
 def _feature_sums(shard: Shard) -> Floats:
     sums = np.zeros((3, 1))  # of 1, x and x²; it broadcasts to the features' width
     for example in shard.sets["train"]:
-        features = shard.features(example).astype(np.float64)
-        sums = sums + np.stack([(features**power).sum(axis=0) for power in range(3)])
+        features = shard.features(example)
+        terms = np.stack([(features.astype(np.float64) ** power).sum(axis=0) for power in range(3)])
+        sums = sums + on_grid(terms, float(np.finfo(features.dtype).eps))
     return sums
 
 

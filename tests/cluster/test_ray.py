@@ -38,7 +38,7 @@ def in_process(synthetic, tmp_path_factory):
 
 def assert_same_training(one, other):
     for stage in ("ml", "mmi"):
-        assert_same_model(one / stage / "model", other / stage / "model", tolerance=1e-5)
+        assert_same_model(one / stage / "model", other / stage / "model")
         assert (one / stage / "test.hyp.trn").read_text() == (
             other / stage / "test.hyp.trn"
         ).read_text()

@@ -40,6 +40,17 @@ def test_the_float32_exponential_is_good_to_the_rounding_of_its_argument():
     assert (np.abs(rows[1] / np.exp(x.astype(np.float64)) - 1) < 1.2e-7 * (3 - x)).all()
 
 
+def test_float32_statistics_do_not_depend_on_the_order_of_the_utterances():
+    random, totals = np.random.default_rng(0), []
+    emissions = Scorer(MODEL).score(FEATURES.astype(np.float32))
+    terms = [Posteriors(random.normal(size=(37, 4)), random.random(4)) for _ in range(20)]
+    for ordered in (terms, terms[::-1]):
+        totals.append(Statistics.zeros(MODEL))
+        for posteriors in ordered:
+            totals[-1].add(emissions, float(posteriors.frames.sum()), posteriors)
+    np.testing.assert_equal(vars(totals[0]), vars(totals[1]))
+
+
 def test_signed_posteriors_are_shared_among_gaussians_and_split_by_sign():
     signed = np.random.default_rng(0).normal(size=(37, 4)) * [1, 0, 1, 1]
     statistics = Statistics.zeros(MODEL)
