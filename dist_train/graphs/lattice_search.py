@@ -11,6 +11,7 @@ from dist_train.common.settings import Settings
 from dist_train.graphs.graph import NONE, Graph, Spans, count_nodes
 from dist_train.graphs.semiring import BEST
 from dist_train.graphs.trellis import Trellis, forward
+from dist_train.graphs.viterbi import best_path
 from dist_train.models.scores import Scores
 
 ROUNDING = 1e-7  # two sums of one path's scores may differ by this much
@@ -37,7 +38,9 @@ def search_spans(graph: Graph, scores: Scores, settings: LatticeSettings) -> Spa
     if len(spans) > most:
         # No arc of a path is further behind than that path, so a threshold leaves paths whole.
         first_dropped = np.partition(behind, most)[most]
-        spans = spans[behind < max(first_dropped - ROUNDING, ROUNDING)]
+        if first_dropped < 2 * ROUNDING:  # paths that tie, as in a flat model, fill it alone
+            return best_path(graph, scores, settings.search_beam).spans
+        spans = spans[behind < first_dropped - ROUNDING]
     return Spans(*spans.T)
 
 

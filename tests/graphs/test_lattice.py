@@ -91,6 +91,14 @@ def test_the_cap_on_arcs_leaves_whole_paths_and_the_best_one(arcs_per_frame):
     assert set(lattice.target) == set(range(1, last + 1))
 
 
+def test_the_cap_on_arcs_holds_when_every_path_ties():
+    graph = graph_of([(0, 0, 0, 0, 0.0), (0, 1, 0, 1, 0.0)], monophones([1]))
+    scores = Scores(np.zeros((50, 1)), np.zeros(1))
+    spans = search(graph, scores, arcs_per_frame=2.0)
+    assert len(spans.arc) <= 100
+    assert lattice_forward_backward(make_lattice(graph, spans), scores).log_total >= 0
+
+
 def test_a_long_phone_is_rescored_without_underflow():
     graph = graph_of([(0, 1, 0, NONE, 0.0)], monophones([3, 1]))
     frames = np.random.default_rng(0).normal(size=(3000, 4)) + np.array([0, 0, 0, 5])
