@@ -1,7 +1,6 @@
 """Kaldi data directories: wav.scp and text, with utt2spk and segments if they are there."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 
 from dist_train.common.errors import Problems
@@ -59,7 +58,8 @@ def _read_directory(folder: Path, allow_commands: bool, problems: Problems) -> l
         return by_id(read_lines(folder / name), id_first, problems)
 
     audio_list = "segments" if (folder / "segments").is_file() else "wav.scp"
-    scp, texts, audio = table("wav.scp"), table("text"), table(audio_list)
+    scp, texts = table("wav.scp"), table("text")
+    audio = table("segments") if audio_list == "segments" else scp
     require_ids(audio, texts, "transcript in text", problems)
     require_ids(texts, audio, f"audio in {audio_list}", problems)
     speakers: Table = {}
@@ -67,7 +67,8 @@ def _read_directory(folder: Path, allow_commands: bool, problems: Problems) -> l
         speakers = {key: line for key, line in table("utt2spk").items() if line.text}
         require_ids(texts, speakers, "speaker in utt2spk", problems)
 
-    recordings = {key: _recording(scp[key], folder, allow_commands, problems) for key in scp}
+    bases = _path_bases(folder)
+    recordings = {key: _recording(scp[key], bases, allow_commands, problems) for key in scp}
     utterances = []
     for key in [key for key in audio if key in texts]:
         name, start, end = key, 0.0, None
@@ -79,22 +80,36 @@ def _read_directory(folder: Path, allow_commands: bool, problems: Problems) -> l
                 continue
         speaker = speakers[key].text if key in speakers else key
         words = tuple(texts[key].text.split())
-        utterance = Utterance(key, speaker, recordings[name], words, start, end)
         utterances.append(
-            replace(utterance, text_place=texts[key].place, audio_place=audio[key].place)
+            Utterance(
+                key,
+                speaker,
+                recordings[name],
+                words,
+                start,
+                end,
+                text_place=texts[key].place,
+                audio_place=audio[key].place,
+            )
         )
     return utterances
 
 
-def _recording(line: Line, folder: Path, allow_commands: bool, problems: Problems) -> Recording:
-    # Kaldi's paths and commands are relative to the recipe, which is two folders above data/SET.
+def _path_bases(folder: Path) -> list[Path]:
+    """Where a relative path may start. The first is the recipe, two folders above data/SET."""
     folder = folder.resolve()
     recipe = folder.parents[1] if folder.parent.name == "data" else Path.cwd()
+    return [recipe, Path.cwd(), folder, folder.parent]
+
+
+def _recording(
+    line: Line, bases: list[Path], allow_commands: bool, problems: Problems
+) -> Recording:
     if line.text.endswith("|"):
         if not allow_commands:
             problems.add(line.place, "is a command; set corpus.allow_commands=true to run it")
-        return Recording(recipe, command=line.text.removesuffix("|").strip())
-    path = first_file(base / line.text for base in (recipe, Path.cwd(), folder, folder.parent))
+        return Recording(bases[0], command=line.text.removesuffix("|").strip())
+    path = first_file(base / line.text for base in bases)
     if path is None:
         problems.add(line.place, f"no such audio file: {line.text or '(none is named)'}")
     return Recording(path or Path(line.text))

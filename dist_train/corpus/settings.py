@@ -7,6 +7,8 @@ from pydantic import Field
 
 from dist_train.common.settings import Settings
 
+ROLES = ("train", "dev", "test")  # each is also the key that names its set
+
 
 class CorpusSettings(Settings):
     path: Path = Field(description="The corpus folder. Its layout is detected.")

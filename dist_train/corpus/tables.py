@@ -7,7 +7,7 @@ from typing import TypeAlias, TypeVar
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import Line
-from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.settings import ROLES, CorpusSettings
 
 Table: TypeAlias = dict[str, Line]  # id to the rest of its line
 Found = TypeVar("Found")
@@ -72,7 +72,7 @@ def first_file(candidates: Iterable[Path]) -> Path | None:
 def choose_sets(available: Mapping[str, Found], settings: CorpusSettings) -> dict[str, Found]:
     """Give the corpus's named sets their roles. Dev and test may be absent unless renamed."""
     chosen = {}
-    for role in ("train", "dev", "test"):
+    for role in ROLES:
         name = getattr(settings, role)
         if name in available:
             chosen[role] = available[name]

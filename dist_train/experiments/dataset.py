@@ -14,7 +14,7 @@ from dist_train.corpus.held_out import hold_out
 from dist_train.corpus.language_model import LanguageModel, estimate_unigram, format_arpa
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.reading import Corpus
-from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.settings import ROLES, CorpusSettings
 from dist_train.corpus.store import Entry
 from dist_train.corpus.utterance import Skip, Utterance
 from dist_train.corpus.vocabulary import UNKNOWN_WORD
@@ -24,7 +24,6 @@ from dist_train.frontend.settings import FrontEndSettings
 
 log = logging.getLogger(__name__)
 
-ROLES = ("train", "dev", "test")
 SKIPS_FILE = "skipped.tsv"
 
 
@@ -111,7 +110,7 @@ def make_dataset(
         for role, utterances in corpus.sets.items()
     }
 
-    record_skips(skips, corpus.size, settings, out)
+    record_skips(skips, corpus.size, settings, out)  # now too: holding out fails if none is usable
     for role in ("test", "dev"):
         if role not in usable:
             held = hold_out(usable["train"], settings.held_out_share, settings.held_out_seed)

@@ -12,7 +12,8 @@ from dist_train.common.arrays import Floats
 from dist_train.common.errors import UserError
 from dist_train.common.storage import Json, read_json, write_json
 from dist_train.corpus.language_model import LanguageModel
-from dist_train.experiments.dataset import ROLES, SKIPS_FILE, Dataset, record_skips
+from dist_train.corpus.settings import ROLES
+from dist_train.experiments.dataset import SKIPS_FILE, Dataset, record_skips
 from dist_train.experiments.evaluation import Evaluator
 from dist_train.experiments.job import Job
 from dist_train.experiments.output import VERSION
