@@ -33,3 +33,12 @@ def moved(model: GmmHmm, steps: dict[Group, Floats]) -> GmmHmm:
     if "weights" in steps:
         model = replace(model, weights=model.normalised(model.weights * np.exp(steps["weights"])))
     return model
+
+
+def steps_between(start: GmmHmm, end: GmmHmm) -> dict[Group, Floats]:
+    """The steps with which `moved` takes `start` to `end`."""
+    return {
+        "means": (end.means - start.means) / np.sqrt(start.variances),
+        "variances": np.log(end.variances / start.variances),
+        "weights": np.log(end.weights / start.weights),
+    }

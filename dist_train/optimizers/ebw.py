@@ -9,9 +9,9 @@ from pydantic import Field
 from dist_train.common.arrays import Floats, owners
 from dist_train.common.storage import Arrays
 from dist_train.models.gmm_hmm import GmmHmm
-from dist_train.models.gradient import ALL_GROUPS, Group
+from dist_train.models.gradient import moved, steps_between
 from dist_train.models.statistics import Moments, Statistics, moments
-from dist_train.optimizers.base import Optimizer
+from dist_train.optimizers.grouped import GroupedOptimizer
 
 WEIGHT_REPEATS = 100
 TINY_COUNT = 1e-6  # given to each state, so that one with no data keeps its weights
@@ -19,9 +19,8 @@ TINY_COUNT = 1e-6  # given to each state, so that one with no data keeps its wei
 ANCHOR_FRAMES = 3.0
 
 
-class ExtendedBaumWelch(Optimizer):
+class ExtendedBaumWelch(GroupedOptimizer):
     name: Literal["ebw"] = "ebw"
-    groups: tuple[Group, ...] = Field(ALL_GROUPS, min_length=1, description="What is trained.")
     e: float = Field(2.0, gt=0, description="D is at least E times the denominator count.")
     tau: float = Field(100.0, ge=0, description="I-smoothing: frames of prior per Gaussian.")
     smooth_toward: Literal["previous", "ml"] = Field(
@@ -52,7 +51,14 @@ class ExtendedBaumWelch(Optimizer):
             updated = replace(updated, variances=np.maximum(variances, model.variance_floor))
         if "weights" in self.groups:
             updated = replace(updated, weights=self._weights(model, statistics))
-        return updated, memory
+        return self._scaled(model, updated), memory
+
+    def _scaled(self, model: GmmHmm, updated: GmmHmm) -> GmmHmm:
+        """Multiply each group's move by its ratio; at 1, spare it the rounding of log and exp."""
+        groups = [group for group in self.groups if self.ratios.of(group) != 1]
+        steps = steps_between(model, updated)
+        scaled = moved(model, {group: self.ratios.of(group) * steps[group] for group in groups})
+        return replace(updated, **{group: getattr(scaled, group) for group in groups})
 
     def _weights(self, model: GmmHmm, statistics: Statistics) -> Floats:
         """Repeat w ← γ_num + k·w, where k = max_j(γ_den,j / w⁰_j) − γ_den / w⁰."""

@@ -1,20 +1,24 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
 
+from dist_train.common.errors import UserError
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.criteria.mmi import MutualInformation
 from dist_train.models.gmm_hmm import GmmHmm, flat_start
-from dist_train.models.gradient import ALL_GROUPS
+from dist_train.models.gradient import ALL_GROUPS, moved, steps_between
 from dist_train.models.statistics import Moments, Statistics
 from dist_train.models.topology import monophones
 from dist_train.optimizers.ebw import ExtendedBaumWelch, smallest_d
 from dist_train.optimizers.em import ExpectationMaximisation
 from dist_train.optimizers.rprop import Rprop
-from tests.builders import seeds, statistics_function, tiny_system, tiny_utterances
+from tests.builders import seeds, small_job, statistics_function, tiny_system, tiny_utterances
 
 GRAPH, MODEL = tiny_system()
 MMI = MutualInformation(acoustic_scale=0.5)
+GROUPED = [ExtendedBaumWelch, Rprop]
 
 
 def one_state(weights=(1.0,)):
@@ -60,10 +64,13 @@ def test_every_update_raises_the_objective(criterion, optimizer):
 
 
 @pytest.mark.parametrize("group", ALL_GROUPS)
-@pytest.mark.parametrize("kind", [ExtendedBaumWelch, Rprop])
-def test_only_the_chosen_groups_move(kind, group):
+@pytest.mark.parametrize("kind", GROUPED)
+@pytest.mark.parametrize("ratio", [1, 0.5])
+def test_only_the_chosen_groups_move(ratio, kind, group):
     statistics = statistics_function(MMI, GRAPH, MODEL, tiny_utterances())(MODEL)
-    model = updated(kind(groups=[group]), MODEL, statistics)
+    model = updated(
+        kind(groups=[group], ratios=dict.fromkeys(ALL_GROUPS, ratio)), MODEL, statistics
+    )
     assert [g for g in ALL_GROUPS if (getattr(model, g) != getattr(MODEL, g)).any()] == [group]
 
 
@@ -166,3 +173,43 @@ def test_rprop_grows_its_step_then_rests_and_halves_it_when_the_sign_turns():
         model, memory = optimizer.update(model, sums([[1, target, 81]]), memory, 0)
         moves.append((model.means.item() - before) / np.sqrt(2))
     assert moves == pytest.approx([0.1, 0.12, 0.13, 0, -0.065])
+
+
+@pytest.mark.parametrize("ratio", [0.25, 3])
+@pytest.mark.parametrize("group", ALL_GROUPS)
+@pytest.mark.parametrize("kind", GROUPED)
+def test_a_ratio_scales_the_move_of_its_group_alone(kind, group, ratio):
+    statistics = statistics_function(MMI, GRAPH, MODEL, tiny_utterances())(MODEL)
+    plain = updated(kind(), MODEL, statistics)
+    model = updated(kind(ratios={group: ratio}), MODEL, statistics)
+    expected = moved(MODEL, {group: ratio * steps_between(MODEL, plain)[group]})
+    np.testing.assert_allclose(getattr(model, group), getattr(expected, group))
+    for other in set(ALL_GROUPS) - {group}:
+        np.testing.assert_array_equal(getattr(model, other), getattr(plain, other))
+
+
+def test_ebw_ratios_on_paper():
+    optimizer = ExtendedBaumWelch(tau=0, ratios={"means": 2, "variances": 0.5})
+    model = updated(optimizer, one_state(), sums([[10, 20, 60]], [[4, 2, 8]]))
+    mean, variance = 26 / 14, 76 / 14 - (26 / 14) ** 2  # with ratios of 1
+    assert model.means.item() == pytest.approx(1 + 2 * (mean - 1))
+    assert model.variances.item() == pytest.approx(np.sqrt(2 * variance))
+
+
+def test_a_large_ebw_ratio_respects_the_variance_floor():
+    optimizer = ExtendedBaumWelch(tau=0, ratios={"variances": 10})
+    assert updated(optimizer, one_state(), sums([[100, 100, 100]])).variances.item() == 1e-3
+
+
+@pytest.mark.parametrize("kind", GROUPED)
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("mean=2", "optimizer.ratios.mean: unknown key; did you mean 'means'?"),
+        ("weights=0", "optimizer.ratios.weights: should be greater than 0"),
+    ],
+)
+def test_a_job_file_explains_faulty_ratios(kind, setting, message):
+    key = "stages.mmi.optimizer"
+    with pytest.raises(UserError, match=re.escape(message)):
+        small_job("data", f"{key}={kind().name}", f"{key}.ratios={{{setting}}}")

@@ -1,0 +1,64 @@
+"""What the optimisers that train chosen groups of parameters share."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from dist_train.common.arrays import Floats
+from dist_train.common.settings import Settings
+from dist_train.common.storage import Arrays
+from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.gradient import ALL_GROUPS, Group, gradient, moved
+from dist_train.models.statistics import Statistics
+from dist_train.optimizers.base import Optimizer
+
+
+class Ratios(Settings):
+    means: float = Field(1.0, gt=0, description="Learning-rate ratio of the means.")
+    variances: float = Field(1.0, gt=0, description="Learning-rate ratio of the variances.")
+    weights: float = Field(1.0, gt=0, description="Learning-rate ratio of the mixture weights.")
+
+    def of(self, group: Group) -> float:
+        return float(getattr(self, group))
+
+
+class GroupedOptimizer(Optimizer):
+    groups: tuple[Group, ...] = Field(ALL_GROUPS, min_length=1, description="What is trained.")
+    ratios: Ratios = Field(Ratios(), description="A factor on each group's move.")
+
+
+class GradientOptimizer(GroupedOptimizer):
+    """Moves each group by its ratio times `_step`, so the ratio scales `max_step` too."""
+
+    # Dividing by the mean frames per Gaussian lets one rate suit any corpus and model size.
+    normalises_gradient: ClassVar[bool] = True
+
+    max_step: float = Field(
+        0.2, gt=0, description="Largest step: in standard deviations, or in the logarithm."
+    )
+
+    def update(
+        self, model: GmmHmm, statistics: Statistics, memory: Arrays, iteration: int
+    ) -> tuple[GmmHmm, Arrays]:
+        gradients = gradient(model, statistics)
+        frames = max(statistics.frames, 1) / model.num_gaussians if self.normalises_gradient else 1
+        moves = {}
+        remembered: Arrays = {}
+        for group in self.groups:
+            prefix = f"{group}_"
+            own = {
+                key.removeprefix(prefix): memory[key] for key in memory if key.startswith(prefix)
+            }
+            step, own = self._step(gradients[group] / frames, own, iteration)
+            moves[group] = self.ratios.of(group) * step
+            remembered |= {prefix + key: array for key, array in own.items()}
+        return moved(model, moves), remembered
+
+    @abstractmethod
+    def _step(self, slope: Floats, memory: Arrays, iteration: int) -> tuple[Floats, Arrays]:
+        """One group's step uphill, before its ratio, and what to remember for that group."""
+
+    def _capped(self, step: Floats) -> Floats:
+        return np.clip(step, -self.max_step, self.max_step)
