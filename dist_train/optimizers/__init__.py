@@ -6,8 +6,11 @@ from pydantic import Field
 
 from dist_train.optimizers.ebw import ExtendedBaumWelch
 from dist_train.optimizers.em import ExpectationMaximisation
+from dist_train.optimizers.gpd import ProbabilisticDescent
+from dist_train.optimizers.quickprop import Quickprop
 from dist_train.optimizers.rprop import Rprop
 
 AnyOptimizer: TypeAlias = Annotated[
-    ExpectationMaximisation | ExtendedBaumWelch | Rprop, Field(discriminator="name")
+    ExpectationMaximisation | ExtendedBaumWelch | Rprop | ProbabilisticDescent | Quickprop,
+    Field(discriminator="name"),
 ]

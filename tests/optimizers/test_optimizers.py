@@ -1,10 +1,12 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 
 from dist_train.common.errors import UserError
+from dist_train.common.storage import read_arrays, write_arrays
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.criteria.mmi import MutualInformation
 from dist_train.models.gmm_hmm import GmmHmm, flat_start
@@ -13,12 +15,15 @@ from dist_train.models.statistics import Moments, Statistics
 from dist_train.models.topology import monophones
 from dist_train.optimizers.ebw import ExtendedBaumWelch, smallest_d
 from dist_train.optimizers.em import ExpectationMaximisation
+from dist_train.optimizers.gpd import ProbabilisticDescent
+from dist_train.optimizers.quickprop import Quickprop
 from dist_train.optimizers.rprop import Rprop
 from tests.builders import seeds, small_job, statistics_function, tiny_system, tiny_utterances
 
 GRAPH, MODEL = tiny_system()
 MMI = MutualInformation(acoustic_scale=0.5)
-GROUPED = [ExtendedBaumWelch, Rprop]
+GRADIENT_METHODS = [Rprop, ProbabilisticDescent, Quickprop]
+GROUPED = [ExtendedBaumWelch, *GRADIENT_METHODS]
 
 
 def one_state(weights=(1.0,)):
@@ -40,16 +45,28 @@ def updated(optimizer, model, statistics):
     return optimizer.update(model, statistics, {}, 0)[0]
 
 
+def mean_moves(optimizer, slopes):
+    """The moves of one mean, in standard deviations, under these gradients per frame."""
+    model, memory, moves = one_state(), {}, []
+    for iteration, slope in enumerate(slopes):
+        # With no net count, the gradient does not depend on where the mean is.
+        statistics = replace(sums([[0, slope * np.sqrt(2), 0]]), frames=1)
+        before = model.means.item()
+        model, memory = optimizer.update(model, statistics, memory, iteration)
+        moves.append((model.means.item() - before) / np.sqrt(2))
+    return moves
+
+
 @pytest.mark.parametrize(
     ("criterion", "optimizer"),
     [
         (MaximumLikelihood(), ExpectationMaximisation()),
         (MaximumLikelihood(alignment="viterbi"), ExpectationMaximisation()),
         (MaximumLikelihood(), ExtendedBaumWelch(tau=1)),
-        (MaximumLikelihood(), Rprop()),
+        *((MaximumLikelihood(), kind()) for kind in GRADIENT_METHODS),
         (MMI, ExtendedBaumWelch(tau=0, weight_tau=0)),
         (MMI, ExtendedBaumWelch(tau=5)),
-        (MMI, Rprop()),
+        *((MMI, kind()) for kind in GRADIENT_METHODS),
         *((MMI, ExtendedBaumWelch(tau=5, groups=[group])) for group in ALL_GROUPS),
     ],
 )
@@ -80,7 +97,7 @@ def test_only_the_chosen_groups_move(ratio, kind, group):
         ExpectationMaximisation(),
         ExtendedBaumWelch(tau=0, weight_tau=0),
         ExtendedBaumWelch(),
-        Rprop(),
+        *(kind() for kind in GRADIENT_METHODS),
     ],
 )
 def test_what_has_no_data_keeps_its_parameters(optimizer):
@@ -213,3 +230,64 @@ def test_a_job_file_explains_faulty_ratios(kind, setting, message):
     key = "stages.mmi.optimizer"
     with pytest.raises(UserError, match=re.escape(message)):
         small_job("data", f"{key}={kind().name}", f"{key}.ratios={{{setting}}}")
+
+
+@pytest.mark.parametrize("kind", GRADIENT_METHODS)
+def test_a_ratio_scales_the_cap(kind):
+    optimizer = kind(groups=["means"], max_step=0.005, ratios={"means": 3})
+    assert mean_moves(optimizer, [-9, -9]) == pytest.approx([-0.015, -0.015])
+
+
+@pytest.mark.parametrize("copies", [1, 1000])
+def test_gpd_on_paper_for_any_size_of_corpus(copies):
+    statistics = sums([[copies * 15, copies * 25, copies * 75], [copies * 5] * 3])
+    statistics.frames = copies * 20
+    model = updated(ProbabilisticDescent(rate=0.1), one_state((0.5, 0.5)), statistics)
+    # Ten frames per Gaussian. About the mean, (γ, x, s) is (15, 10, 40) and (5, 0, 0).
+    assert model.means.ravel() == pytest.approx([1.1, 1])
+    assert model.variances.ravel() == pytest.approx(2 * np.exp([0.025, -0.025]))
+    assert model.weights[0] / model.weights[1] == pytest.approx(np.exp(0.05 + 0.05))
+
+
+def test_gpd_decays_its_rate_and_clips_its_moves():
+    optimizer = ProbabilisticDescent(groups=["means"], rate=0.12, decay_after=2)
+    assert mean_moves(optimizer, [1, 1, -1, 9, -9]) == pytest.approx([0.12, 0.08, -0.06, 0.2, -0.2])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("slopes", "moves"),
+    [
+        pytest.param([1, 0.5], [0.1, 0.1 + 0.05], id="short of the top"),
+        pytest.param([1, -3], [0.1, -0.075], id="past the top"),
+        pytest.param([1, 0.9], [0.1, 0.175 + 0.09], id="limited growth"),
+        pytest.param([1, 2], [0.1, 0.2], id="convex"),
+        pytest.param([1, 1], [0.1, 0.1], id="straight"),
+        pytest.param([1, 0, 0, -1], [0.1, 0, 0, -0.1], id="restart from rest"),
+        pytest.param([9, 8, -8], [0.5, 0.5, -0.25], id="remembers the capped step"),
+    ],
+)
+def test_quickprop_on_paper(slopes, moves, sign):
+    optimizer = Quickprop(groups=["means"], rate=0.1, max_step=0.5)
+    assert mean_moves(optimizer, sign * np.array(slopes)) == pytest.approx(sign * np.array(moves))
+
+
+@pytest.mark.parametrize("ratio", [0.5, 1, 2])
+@pytest.mark.parametrize(("rate", "updates"), [(3, 2), (0.05, 12)])
+def test_quickprop_reaches_the_top_of_a_quadratic(rate, updates, ratio):
+    """The log likelihood is quadratic in the mean, with its top at the data's mean of 3."""
+    optimizer = Quickprop(groups=["means"], rate=rate, max_step=10, ratios={"means": ratio})
+    model, memory, statistics = one_state(), {}, replace(sums([[10, 30, 130]]), frames=10)
+    for iteration in range(updates):
+        model, memory = optimizer.update(model, statistics, memory, iteration)
+    assert model.means.item() == pytest.approx(3, abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", GRADIENT_METHODS)
+def test_memory_survives_a_checkpoint(kind, tmp_path):
+    statistics_of = statistics_function(MMI, GRAPH, MODEL, tiny_utterances())
+    model, memory = kind().update(MODEL, statistics_of(MODEL), {}, 0)
+    write_arrays(tmp_path / "memory.npz", 1, {}, memory)
+    _, restored = read_arrays(tmp_path / "memory.npz", 1)
+    one, other = (kind().update(model, statistics_of(model), m, 1)[0] for m in (memory, restored))
+    np.testing.assert_equal(one.to_arrays(), other.to_arrays())
