@@ -1,11 +1,12 @@
-"""Back-off n-gram models: the ARPA format, and unigram estimation."""
+"""Back-off n-gram models: the ARPA format, and estimation of unigrams and bigrams."""
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import TypeAlias
 
@@ -16,6 +17,7 @@ Ngram: TypeAlias = tuple[str, ...]
 
 START, END = "<s>", "</s>"
 LN10 = math.log(10)
+NEVER = -99 * LN10  # what ARPA files write for a probability of zero
 COUNT_LINE = re.compile(r"ngram\s+(\d+)\s*=\s*(\d+)", re.IGNORECASE)
 SECTION_LINE = re.compile(r"\\(\d+)-grams:", re.IGNORECASE)
 
@@ -58,6 +60,29 @@ def estimate_unigram(
         counts.update([*words, END])
     total = counts.total()
     return LanguageModel({(word,): math.log(n / total) for word, n in sorted(counts.items())}, {})
+
+
+def estimate_bigram(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str]) -> LanguageModel:
+    """Witten-Bell: P(w | h) = (c(h, w) + T(h) P(w)) / (c(h) + T(h)), where T(h) words follow h.
+
+    An unseen pair keeps only the second term, so T(h) / (c(h) + T(h)) is the back-off weight.
+    """
+    sentences = list(sentences)
+    unigram = estimate_unigram(sentences, vocabulary).log_probabilities
+    followers: dict[str, Counter[str]] = defaultdict(Counter)
+    for words in sentences:
+        for history, word in pairwise([START, *words, END]):
+            followers[history][word] += 1
+    # Nothing predicts <s>, but ARPA keeps a history's back-off weight on its unigram's line.
+    log_probabilities = {(START,): NEVER, **unigram}
+    backoffs: dict[Ngram, float] = {}
+    for history, counts in sorted(followers.items()):
+        kinds, total = len(counts), counts.total() + len(counts)
+        backoffs[(history,)] = math.log(kinds / total)
+        for word, count in sorted(counts.items()):
+            share = count + kinds * math.exp(unigram[(word,)])
+            log_probabilities[history, word] = math.log(share / total)
+    return LanguageModel(log_probabilities, backoffs)
 
 
 def read_arpa(path: Path) -> LanguageModel:

@@ -1,9 +1,21 @@
 import math
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from dist_train.common.errors import UserError
-from dist_train.corpus.language_model import estimate_unigram, format_arpa, read_arpa
+from dist_train.corpus.language_model import (
+    END,
+    START,
+    estimate_bigram,
+    estimate_unigram,
+    format_arpa,
+    read_arpa,
+)
+from dist_train.corpus.lexicon import make_lexicon
+from dist_train.graphs.building import build_graph
+from dist_train.models.topology import monophones
 
 ARPA = r"""Prose that mentions \data\ and
 \1-grams:
@@ -61,3 +73,38 @@ def test_the_unigram_gives_unseen_words_a_share():
     model = estimate_unigram([["A", "A"], ["A"]], ["A", "B"])
     probabilities = {word: math.exp(value) for (word,), value in model.log_probabilities.items()}
     assert probabilities == pytest.approx({"A": 4 / 8, "B": 1 / 8, "</s>": 3 / 8})
+
+
+def probability(model, history, word):
+    backed_off = model.backoffs.get((history,), 0.0) + model.log_probabilities[(word,)]
+    return math.exp(model.log_probabilities.get((history, word), backed_off))
+
+
+def test_the_bigram_on_paper():
+    # The unigram is A 4/8, B 1/8, </s> 3/8. A is followed by A once and by </s> twice.
+    model = estimate_bigram(iter([["A", "A"], ["A"]]), iter(["A", "B"]))
+    expected = {
+        START: [(2 + 4 / 8) / 3, (1 / 8) / 3, (3 / 8) / 3],
+        "A": [(1 + 2 * 4 / 8) / 5, (2 * 1 / 8) / 5, (2 + 2 * 3 / 8) / 5],
+        "B": [4 / 8, 1 / 8, 3 / 8],
+    }
+    for history, row in expected.items():
+        assert [probability(model, history, w) for w in ("A", "B", END)] == pytest.approx(row)
+
+
+@given(st.lists(st.lists(st.sampled_from("ABC"), max_size=6), max_size=6))
+def test_each_history_of_the_bigram_sums_to_one(sentences):
+    model = estimate_bigram(sentences, "ABCD")
+    for history in (START, *"ABCD"):
+        assert sum(probability(model, history, word) for word in (*"ABCD", END)) == pytest.approx(1)
+
+
+def test_the_bigram_survives_arpa_and_makes_a_graph(tmp_path):
+    lexicon = make_lexicon({"A": [("a",)], "B": [("b",)], "C": [("a", "b")]}, "sil", [])
+    model = estimate_bigram([["A", "B"], ["A"], []], lexicon.words)
+    again = read(tmp_path, format_arpa(model))
+    assert again.log_probabilities == pytest.approx(model.log_probabilities)
+    assert again.backoffs == pytest.approx(model.backoffs)
+    assert (START,) in again.backoffs
+    graph = build_graph(again, lexicon, monophones([1, 1, 1]), 0.5)
+    assert set(graph.word[graph.word >= 0]) == {0, 1, 2}
