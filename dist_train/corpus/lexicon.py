@@ -37,6 +37,13 @@ class Lexicon:
         return {phone: index for index, phone in enumerate(self.phones)}
 
     @cached_property
+    def spells_phones(self) -> bool:
+        """Whether each word but the fillers is a phone's name, so that transcripts are phones."""
+        return all(
+            ways == [(word,)] or word in self.fillers for word, ways in self.pronunciations.items()
+        )
+
+    @cached_property
     def _by_folded_case(self) -> dict[str, list[str]]:
         spellings = defaultdict(list)
         for word in self.words:
@@ -55,6 +62,20 @@ def make_lexicon(pronunciations: Pronunciations, silence: str, fillers: list[str
     phones = {phone for ways in pronunciations.values() for way in ways for phone in way}
     ordered = {word: sorted(pronunciations[word]) for word in sorted(pronunciations)}
     return Lexicon(ordered, sorted(phones | {silence}), silence, sorted(fillers))
+
+
+def phone_lexicon(lexicon: Lexicon) -> Lexicon:
+    """A word for each phone but silence. Phones keep their numbers, so one model serves both."""
+    spoken = {
+        phone
+        for word, ways in lexicon.pronunciations.items()
+        if word not in lexicon.fillers
+        for way in ways
+        for phone in way
+    }
+    words = sorted(set(lexicon.phones) - {lexicon.silence})
+    fillers = [phone for phone in words if phone not in spoken]
+    return Lexicon({word: [(word,)] for word in words}, lexicon.phones, lexicon.silence, fillers)
 
 
 def read_pronunciations(path: Path, problems: Problems) -> Pronunciations:
