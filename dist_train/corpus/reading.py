@@ -2,9 +2,11 @@
 
 import logging
 from dataclasses import dataclass
+from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
-from dist_train.corpus import kaldi, sphinx
+from dist_train.corpus import kaldi, sphinx, timit
+from dist_train.corpus.folding import Folding, read_folding
 from dist_train.corpus.language_model import LanguageModel
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.settings import CorpusSettings
@@ -18,7 +20,7 @@ from dist_train.corpus.vocabulary import (
 
 log = logging.getLogger(__name__)
 
-READERS = (sphinx, kaldi)
+READERS = (sphinx, kaldi, timit)
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Corpus:
     sets: dict[str, list[Utterance]]  # train, and perhaps dev and test; each sorted by id
     lexicon: Lexicon
     language_model: LanguageModel | None
+    folding: Folding  # for scoring phones; empty if there is none
 
     @property
     def size(self) -> int:
@@ -53,8 +56,25 @@ def _read(settings: CorpusSettings, problems: Problems) -> Corpus:
     everything = [utterance for utterances in sets.values() for utterance in utterances]
     check_unknown_words(everything, lexicon, settings.unknown_words, problems)
     _warn_of_shared_speakers(sets)
+    folding = (
+        _read_folding(settings.folding, lexicon, problems) if settings.folding else layout.folding
+    )
     path = settings.language_model or layout.language_model
-    return Corpus(sets, lexicon, read_language_model(path, lexicon) if path else None)
+    return Corpus(sets, lexicon, read_language_model(path, lexicon) if path else None, folding)
+
+
+def _read_folding(path: Path, lexicon: Lexicon, problems: Problems) -> Folding:
+    try:
+        folding = read_folding(path)
+    except UserError as error:  # its faults must not hide those of the language model
+        problems.include(error)
+        return {}
+    if folding.keys().isdisjoint(lexicon.phones):
+        examples = " ".join(lexicon.phones[:10])
+        problems.add(
+            path, f"folds none of the lexicon's phones, which are spelled like: {examples}"
+        )
+    return folding
 
 
 def _read_layout(settings: CorpusSettings, problems: Problems) -> Layout:

@@ -1,9 +1,9 @@
 """The [corpus] table of a job."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from dist_train.common.settings import Settings
 
@@ -19,9 +19,21 @@ class CorpusSettings(Settings):
         0.15, gt=0, lt=1, description="Share of training speakers held out for a missing set."
     )
     held_out_seed: int = Field(0, description="Chooses which speakers are held out.")
+    folds: int = Field(
+        0,
+        description=(
+            "Cross-validate: pool all sets, and test on each of this many groups of speakers."
+        ),
+    )
+    speeds: tuple[Annotated[float, Field(ge=0.5, le=2, strict=True)], ...] = Field(
+        (), description="Also train on copies of the audio at these speeds, such as [0.9, 1.1]."
+    )
     lexicon: Path | None = Field(None, description="A lexicon to use instead of the corpus's.")
     language_model: Path | None = Field(
         None, description="An ARPA model to decode with instead of the corpus's."
+    )
+    folding: Path | None = Field(
+        None, description="A map that merges phones for scoring, instead of the corpus's."
     )
     silence_phone: str | None = Field(
         None, pattern=r"^\S+$", description="The silence phone, if the corpus does not name it."
@@ -33,3 +45,10 @@ class CorpusSettings(Settings):
     max_skipped_share: float = Field(
         0.1, ge=0, le=1, description="Stop if more than this share of utterances is skipped."
     )
+
+    @field_validator("folds")
+    @classmethod
+    def _none_or_several(cls, folds: int) -> int:
+        if folds < 0 or folds == 1:
+            raise ValueError(f"should be 0, for no cross-validation, or at least 2 (got {folds})")
+        return folds

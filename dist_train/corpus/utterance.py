@@ -4,6 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from dist_train.corpus.folding import Folding
+from dist_train.corpus.lexicon import Pronunciations
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -26,6 +29,7 @@ class Utterance:
     end: float | None = None  # None is the end of the recording
     text_place: str = ""  # "file:line", for messages
     audio_place: str = ""
+    speed: float = 1.0  # played this much faster
 
 
 class Skip(NamedTuple):
@@ -38,8 +42,10 @@ class Layout:
     """The utterances of each set, as written, and the files that were found beside them."""
 
     sets: dict[str, list[Utterance]]  # by role: train, and perhaps dev and test
-    lexicon: Path | None = None
+    lexicon: Path | Pronunciations | None = None
     fillers: Path | None = None  # a second lexicon, of noises
     language_model: Path | None = None
     silence_phone: str | None = None
     noise_phones: frozenset[str] = field(default_factory=frozenset)
+    scores_silence: bool = False  # a word for the silence phone stays, like any other
+    folding: Folding = field(default_factory=dict)

@@ -22,12 +22,13 @@ def assemble_lexicon(
     layout: Layout, settings: CorpusSettings, problems: Problems
 ) -> tuple[Lexicon, set[str]]:
     """The lexicon, and the words (case-folded) that only mark silence and are left out of it."""
-    path = settings.lexicon or layout.lexicon
-    if path is None:
+    source = settings.lexicon or layout.lexicon
+    if source is None:
         raise UserError(f"{settings.path}: has no lexicon.txt; name one with corpus.lexicon")
     noises = read_pronunciations(layout.fillers, problems) if layout.fillers else {}
-    if not (spoken := read_pronunciations(path, problems)):
-        raise UserError(f"{path}: has no words")
+    spoken = read_pronunciations(source, problems) if isinstance(source, Path) else source
+    if not spoken:
+        raise UserError(f"{source}: has no words")
     entries = spoken | noises
 
     silence = settings.silence_phone or layout.silence_phone
@@ -35,8 +36,9 @@ def assemble_lexicon(
         marked = [ways[0][0] for word, ways in entries.items() if word.lower() in SILENCE_WORDS]
         lower_case = any(("sil",) in ways for ways in entries.values())
         silence = marked[0] if marked else "sil" if lower_case else "SIL"
-    silent = {word for word, ways in entries.items() if ways == [(silence,)]}
-    silent |= {word for word in entries if word.lower() in SILENCE_WORDS}
+    silent = {word for word in entries if word.lower() in SILENCE_WORDS}
+    if not layout.scores_silence:
+        silent |= {word for word, ways in entries.items() if ways == [(silence,)]}
     entries = {word: ways for word, ways in entries.items() if word not in silent}
 
     if settings.unknown_words == "filler" and UNKNOWN_WORD not in map(str.casefold, entries):

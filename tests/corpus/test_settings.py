@@ -1,0 +1,18 @@
+import pytest
+
+from dist_train.common.errors import UserError
+from tests.builders import small_job
+
+
+def test_speeds_and_folds_are_read():
+    corpus = small_job("corpus", "corpus.speeds=[0.5, 2]", "corpus.folds=2").corpus
+    assert (corpus.speeds, corpus.folds) == ((0.5, 2.0), 2)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["speeds=[0.4]", "speeds=[1, 2.1]", "speeds=[nan]", "speeds=[true]", "folds=1", "folds=-2"],
+)
+def test_speeds_and_folds_out_of_range_are_refused(setting):
+    with pytest.raises(UserError, match=rf"corpus\.{setting.partition('=')[0]}: should be"):
+        small_job("corpus", f"corpus.{setting}")
