@@ -1,0 +1,140 @@
+"""The compare command and the layout of its tables."""
+
+import json
+import re
+from collections.abc import Sequence
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.cells import cell_len
+
+from dist_train.cli import display
+
+if TYPE_CHECKING:
+    from dist_train.experiments.comparison import Comparison, Row
+    from dist_train.scoring.bootstrap import Estimate
+
+TEXT_COLUMNS, COLUMN_GAP = 2, 2
+
+
+class Unit(StrEnum):
+    SPEAKER = "speaker"
+    UTTERANCE = "utterance"
+
+
+class Role(StrEnum):
+    TEST = "test"
+    DEV = "dev"
+
+
+def compare(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Run or stage folders.")],
+    baselines: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--baseline",
+            metavar="LABEL",
+            help="The row to compare with. May be repeated, once for each table.",
+            show_default="the ML start",
+        ),
+    ] = None,
+    on: Annotated[Role, typer.Option(help="The set to compare on.")] = Role.TEST,
+    by: Annotated[Unit, typer.Option(help="What the bootstrap resamples.")] = Unit.SPEAKER,
+    resamples: Annotated[
+        int, typer.Option(min=100, max=1_000_000, metavar="N", help="Bootstrap resamples.")
+    ] = 10_000,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    markdown: Annotated[bool, typer.Option("--markdown", help="Print Markdown tables.")] = False,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Plot gain against model size, as .png or .svg."),
+    ] = None,
+) -> None:
+    """Compare stages' error rates, with intervals and a paired significance test."""
+    if as_json and markdown:
+        raise typer.BadParameter("choose one of --json and --markdown")
+    from dist_train.experiments import comparison
+
+    tables = comparison.compare_folders(folders, baselines or [], on.value, by.value, resamples)
+    if plot:
+        from dist_train.experiments.plots import plot_gains
+
+        plot_gains(tables, plot)
+    if as_json:
+        print(json.dumps(comparison.as_json(tables), indent=2, ensure_ascii=False))
+        return
+    for index, table in enumerate(tables):
+        if index:
+            print()
+        (_show_markdown if markdown else _show_text)(table)
+
+
+def _show_text(table: "Comparison") -> None:
+    """Where one line is too narrow, the intervals go on a second, and then parts of names too."""
+    for interval_gap, name_gap in ((" ", "/"), ("\n", "/"), ("\n", "\n")):
+        cells = _cells(table, interval_gap, name_gap)
+        if _width(cells) <= display.results.width:
+            break
+    display.show_table(cells[0], cells[1:], labels=TEXT_COLUMNS)
+    display.results.print(f"\n{_note(table)}")
+
+
+def _width(cells: Sequence[Sequence[str]]) -> int:
+    columns = ("\n".join(column).split("\n") for column in zip(*cells, strict=True))
+    return sum(max(map(cell_len, lines)) + COLUMN_GAP for lines in columns) - COLUMN_GAP
+
+
+def _show_markdown(table: "Comparison") -> None:
+    headers, *rows = _cells(table, " ", "/")
+    rule = ["---"] * TEXT_COLUMNS + ["---:"] * (len(headers) - TEXT_COLUMNS)
+    safe = [[*map(_escaped, row[:TEXT_COLUMNS]), *row[TEXT_COLUMNS:]] for row in rows]
+    for cells in (headers, rule, *safe):
+        print(f"| {' | '.join(cells)} |")
+    print(f"\n{_escaped(_note(table))}")
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", " ".join(text.splitlines()))
+
+
+def _cells(table: "Comparison", interval_gap: str, name_gap: str) -> list[list[str]]:
+    """The headers, and then the rows."""
+    error, cut = f"{table.role} {table.metric.upper()}", "cut %"
+    intervals = [f"{name}{interval_gap}[95% CI]" for name in (error, cut)]
+    rows = [
+        [
+            name_gap.join(row.stage.label.rsplit("/", 1)),
+            f"{row.stage.entry.criterion}{name_gap}{row.stage.entry.optimizer}",
+            f"{row.stage.entry.gaussians:.0f}",
+            f"{row.stage.entry.train_error:.2f}",
+            f"{row.error.value:.2f}{interval_gap}{_interval(row.error)}",
+            *_cut_and_p(row, interval_gap),
+        ]
+        for row in table.rows
+    ]
+    gaussians = "Gauss." if name_gap == "\n" else "Gaussians"
+    return [["stage", "method", gaussians, "train", *intervals, "p"], *rows]
+
+
+def _cut_and_p(row: "Row", gap: str) -> tuple[str, str]:
+    if (contrast := row.against_baseline) is None:
+        return "baseline", ""
+    cut = f"{contrast.cut.value:.1f}{gap}{_interval(contrast.cut)}" if contrast.cut else "n/a"
+    return cut, "<0.001" if contrast.p_value < 0.001 else f"{contrast.p_value:.3f}"
+
+
+def _interval(estimate: "Estimate") -> str:
+    return f"[{estimate.low:.1f}, {estimate.high:.1f}]"
+
+
+def _note(table: "Comparison") -> str:
+    nouns = ("word" if table.metric == "wer" else "phone", "utterance", "speaker")
+    sizes = zip(table.sizes.values(), nouns, strict=True)
+    counts = ", ".join(f"{count:,} {noun}{'' if count == 1 else 's'}" for count, noun in sizes)
+    flawless = "" if any(table.baseline.errors) else ", which makes no errors to cut"
+    return (
+        f"{counts}. Paired percentile bootstrap over {table.unit}s, {table.resamples:,} resamples. "
+        f"The relative cut and two-sided p are against {table.baseline.label}{flawless}."
+    )
