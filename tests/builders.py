@@ -19,7 +19,7 @@ from dist_train.models.emissions import Scorer
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.scores import Scores
 from dist_train.models.statistics import Statistics
-from dist_train.models.topology import Topology, monophones
+from dist_train.models.topology import monophones
 
 QUICK_JOB = Path(__file__).parents[1] / "jobs" / "an4_quick.toml"
 COMMAND = str(Path(sys.executable).with_name("dist-train"))
@@ -42,7 +42,7 @@ def graph_of(arcs, topology):
 def random_case(seed, spread=2.0):
     """A graph with cycles, empty arcs, shared states and at least one path, and scores for it."""
     random = np.random.default_rng(seed)
-    topology = Topology(offsets([1, 2, 3, 2]), np.array([0, 1, 2, 3, 4, 0, 2, 2]), np.arange(4))
+    topology = monophones([1, 2, 3, 2], 0)._replace(states=np.array([0, 1, 2, 3, 4, 0, 2, 2]))
     nodes = int(random.integers(2, 6))
     ends = [(0, nodes - 1, 0)]
     for _ in range(random.integers(2, 9)):
@@ -59,7 +59,7 @@ def tiny_system(seed=0):
     random = np.random.default_rng(seed)
     words = {"A": [("a",), ("b", "a")], "B": [("b",)], "BB": [("b", "b")]}
     lexicon = make_lexicon(words, "sil", [])
-    topology = monophones([2, 1, 1])
+    topology = monophones([2, 1, 1], lexicon.phone_ids["sil"])
     first = offsets([2, 1, 3, 2])
     weights = random.uniform(0.5, 1, 8)
     model = GmmHmm(

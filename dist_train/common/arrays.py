@@ -24,9 +24,13 @@ def owners(first: Ints) -> Ints:
 
 def members(first: Ints, groups: Ints) -> Ints:
     """The items of the given groups, one group after another."""
-    sizes = first[groups + 1] - first[groups]
-    ends = np.cumsum(sizes)
-    return np.repeat(first[groups] - ends + sizes, sizes) + np.arange(sizes.sum())
+    return ranges(first[groups], first[groups + 1])
+
+
+def ranges(starts: Ints, stops: Ints) -> Ints:
+    """The numbers from each start to before its stop, one range after another."""
+    sizes = stops - starts
+    return np.repeat(stops - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
 
 
 def group_totals(values: Floats, first: Ints) -> Floats:

@@ -76,6 +76,16 @@ def read_arrays(path: Path, version: int) -> tuple[Json, Arrays]:
     return header, arrays
 
 
+def joined(groups: Mapping[str, Arrays]) -> Arrays:
+    """Several named sets of arrays as one, from which `group` takes each back."""
+    return {f"{name}.{key}": array for name in groups for key, array in groups[name].items()}
+
+
+def group(arrays: Arrays, name: str) -> Arrays:
+    prefix = f"{name}."
+    return {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+
+
 def check_version(path: Path, found: int, supported: int) -> None:
     if found > supported:
         raise UserError(

@@ -70,8 +70,9 @@ def decode_audio(
     samples = np.ascontiguousarray(channels[:, min(channel, channels.shape[1] - 1)])
     if not np.isfinite(samples).all():
         raise UnusableAudioError("has samples that are not finite")
-    if source_rate != rate and len(samples):
-        samples = soxr.resample(samples, source_rate, rate)
+    played_at = source_rate * utterance.speed
+    if played_at != rate and len(samples):
+        samples = soxr.resample(samples, played_at, rate)
     return Audio(samples, source_rate)
 
 

@@ -1,13 +1,34 @@
-"""Holding out training speakers, for a corpus with no dev or test set of its own."""
+"""Holding out speakers: for a corpus with no dev or test set of its own, and for folds."""
 
 import hashlib
 import logging
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
 from dist_train.common.errors import UserError
+from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.utterance import Utterance
 
 log = logging.getLogger(__name__)
+
+
+def split_sets(
+    given: Mapping[str, list[Utterance]], settings: CorpusSettings, fold: int | None
+) -> dict[str, list[Utterance]]:
+    """Train, dev and test. A fold's test set is its share of the speakers of all sets."""
+    sets = dict(given)
+
+    def move(role: str, held: set[str]) -> None:
+        sets[role] = [each for each in sets["train"] if each.id in held]
+        sets["train"] = [each for each in sets["train"] if each.id not in held]
+
+    if fold is not None:
+        sets = {"train": [each for utterances in given.values() for each in utterances]}
+        move("test", _fold(sets["train"], settings, fold))
+    for role in ("test", "dev"):
+        if role not in sets:
+            move(role, hold_out(sets["train"], settings.held_out_share, settings.held_out_seed))
+    return sets
 
 
 def hold_out(utterances: Sequence[Utterance], share: float, seed: int) -> set[str]:
@@ -16,10 +37,28 @@ def hold_out(utterances: Sequence[Utterance], share: float, seed: int) -> set[st
     if len(set(group_of.values())) < 2:
         log.warning("there is one training speaker, so utterances are held out, not speakers")
         group_of = {key: key for key in group_of}
-    groups = sorted(
-        set(group_of.values()), key=lambda name: hashlib.sha256(f"{seed} {name}".encode()).digest()
-    )
+    groups = _shuffled(set(group_of.values()), str(seed))
     if len(groups) < 2:
         raise UserError("the training set has too few usable utterances to hold any out")
     chosen = set(groups[: min(max(round(share * len(groups)), 1), len(groups) - 1)])
     return {key for key, group in group_of.items() if group in chosen}
+
+
+def _fold(utterances: Sequence[Utterance], settings: CorpusSettings, fold: int) -> set[str]:
+    [(key, uses)] = Counter(each.id for each in utterances).most_common(1)
+    if uses > 1:
+        raise UserError(
+            f"{settings.path}: corpus.folds pools the sets, but two have the id '{key}'"
+        )
+    speakers = _shuffled({each.speaker for each in utterances}, f"folds {settings.held_out_seed}")
+    if len(speakers) < settings.folds:
+        raise UserError(
+            f"{settings.path}: has {len(speakers)} speakers, "
+            f"too few for corpus.folds = {settings.folds}"
+        )
+    chosen = set(speakers[fold :: settings.folds])
+    return {each.id for each in utterances if each.speaker in chosen}
+
+
+def _shuffled(names: set[str], seed: str) -> list[str]:
+    return sorted(names, key=lambda name: hashlib.sha256(f"{seed} {name}".encode()).digest())

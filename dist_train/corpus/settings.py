@@ -52,3 +52,7 @@ class CorpusSettings(Settings):
         if folds < 0 or folds == 1:
             raise ValueError(f"should be 0, for no cross-validation, or at least 2 (got {folds})")
         return folds
+
+    @property
+    def other_speeds(self) -> list[float]:
+        return sorted(set(self.speeds) - {1})

@@ -1,6 +1,6 @@
 """What every corpus reader produces."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +30,11 @@ class Utterance:
     text_place: str = ""  # "file:line", for messages
     audio_place: str = ""
     speed: float = 1.0  # played this much faster
+
+    def at_speed(self, speed: float) -> "Utterance":
+        """A copy, which counts as another speaker's."""
+        mark = f"speed{speed}-"
+        return replace(self, id=mark + self.id, speaker=mark + self.speaker, speed=speed)
 
 
 class Skip(NamedTuple):

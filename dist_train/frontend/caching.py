@@ -61,6 +61,8 @@ def _key(groups: list[Group], settings: FrontEndSettings) -> str:
     """A hash of all that the features depend on, the audio's bytes included."""
     recordings = {utterance.recording for group in groups for utterance in group}
     digests = {each: hashlib.sha256(fetch(each)).hexdigest() for each in recordings}
-    audio = [[(u.id, digests[u.recording], u.start, u.end) for u in group] for group in groups]
+    audio = [
+        [(u.id, digests[u.recording], u.start, u.end, u.speed) for u in group] for group in groups
+    ]
     versions = (store.VERSION, RECIPE)
     return fingerprint({"versions": versions, "settings": settings.model_dump(), "audio": audio})

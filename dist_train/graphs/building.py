@@ -7,14 +7,15 @@ import numpy as np
 
 from dist_train.corpus.language_model import END, START, LanguageModel, Ngram
 from dist_train.corpus.lexicon import Lexicon
+from dist_train.graphs.context import with_context
 from dist_train.graphs.graph import NONE, Graph, make_graph
-from dist_train.models.topology import Topology
+from dist_train.models.topology import Topology, without_context
 
 
 def build_graph(
     language_model: LanguageModel, lexicon: Lexicon, topology: Topology, silence_probability: float
 ) -> Graph:
-    """Every sentence of the words that the model and the lexicon share, in monophones.
+    """Every sentence of the words that the model and the lexicon share.
 
     Each history has two nodes: words arrive at the first, where silence may repeat, and leave
     from the second. Backing off is an empty arc, so a listed n-gram can also be reached that way.
@@ -57,7 +58,8 @@ def build_graph(
     final = arcs.new_node()
     for source, weight in endings:
         arcs.add(source, final, weight)
-    return arcs.graph(topology)
+    phones = arcs.graph(without_context(topology))
+    return phones if len(topology.phone) == len(lexicon.phones) else with_context(phones, topology)
 
 
 class _Arcs:

@@ -44,7 +44,7 @@ def _backward(trellis: Trellis, graph: Graph, frames: Floats) -> tuple[Floats, F
     β starts at one over the forward total, so that α·β is a posterior as it stands.
     """
     ring, alpha = trellis.ring, trellis.token_alpha
-    first, states, _ = graph.topology
+    first, states = graph.topology.first, graph.topology.states
     nothing = zero(ring)
     posteriors, crossings = np.zeros(frames.shape), np.zeros(len(graph.hmm))
     mark_beta = np.full(trellis.first_mark[-1], nothing)

@@ -70,11 +70,6 @@ def with_word_penalty(graph: Graph, penalty: float) -> Graph:
     return graph._replace(weight=graph.weight - penalty * (graph.word != NONE))
 
 
-def words_on(graph: Graph, arcs: Ints) -> Ints:
-    words = graph.word[arcs]
-    return words[words != NONE]
-
-
 def used_states(graph: Graph) -> Ints:
     hmms = np.unique(graph.hmm[graph.hmm != NONE])
     return np.unique(graph.topology.states[members(graph.topology.first, hmms)])
@@ -88,7 +83,7 @@ def count_nodes(graph: Graph) -> int:
 @kernel
 def arc_scores(graph: Graph, visit_scores: Floats) -> Floats:
     """What crossing each arc scores apart from its frames: its weight, and a visit per state."""
-    first, states, _ = graph.topology
+    first, states = graph.topology.first, graph.topology.states
     scores = graph.weight.copy()
     for arc, hmm in enumerate(graph.hmm):
         if hmm != NONE:
@@ -100,7 +95,7 @@ def arc_scores(graph: Graph, visit_scores: Floats) -> Floats:
 @kernel
 def count_visits(graph: Graph, crossings: Floats, num_states: int) -> Floats:
     """The transpose of `arc_scores`: visits per state, from crossings per arc."""
-    first, states, _ = graph.topology
+    first, states = graph.topology.first, graph.topology.states
     visits = np.zeros(num_states)
     for arc, hmm in enumerate(graph.hmm):
         if hmm != NONE:

@@ -20,7 +20,7 @@ from dist_train.graphs.graph import (
     number_nodes,
 )
 from dist_train.graphs.restrict import restrict
-from dist_train.graphs.segments import Segments, align_segments, spread_segments
+from dist_train.graphs.segments import SegmentAlignments, Segments, align_segments, spread_segments
 from dist_train.graphs.semiring import log_add
 from dist_train.models.scores import Posteriors, Scores
 
@@ -32,6 +32,12 @@ class Lattice(NamedTuple):
     time: Ints  # [nodes] frame boundaries
     segment: Ints  # [arcs] index into `segments`, or NONE for an empty arc
     segments: Segments  # arcs with the same HMM and times share one
+
+
+class Rescored(NamedTuple):
+    log_total: float
+    crossings: Floats  # [arcs] posteriors
+    alignments: SegmentAlignments
 
 
 def make_lattice(graph: Graph, *found: Spans) -> Lattice:
@@ -55,19 +61,34 @@ def restrict_lattice(lattice: Lattice, words: Ints) -> Lattice:
 
 
 def lattice_forward_backward(lattice: Lattice, scores: Scores) -> PathSum:
+    rescored = rescore(lattice, scores)
+    posteriors = state_posteriors(lattice, rescored, rescored.crossings, scores)
+    return PathSum(rescored.log_total, posteriors)
+
+
+def rescore(lattice: Lattice, scores: Scores) -> Rescored:
     graph, has_hmm = lattice.graph, lattice.segment != NONE
-    segment = lattice.segment[has_hmm]
     alignments = align_segments(lattice.segments, graph.topology, scores.frames)
     totals = arc_scores(graph, scores.visits)
-    totals[has_hmm] += alignments.log_totals[segment]
+    totals[has_hmm] += alignments.log_totals[lattice.segment[has_hmm]]
     log_total, crossings = _arc_posteriors(graph, totals)
     if log_total == -math.inf:
         raise NoPathError("every path of the lattice is impossible")
-    mass = np.bincount(segment, crossings[has_hmm], len(lattice.segments.hmm)).astype(np.float64)
-    frames = np.zeros(scores.frames.shape)
-    spread_segments(lattice.segments, graph.topology, alignments, mass, frames)
-    visits = count_visits(graph, crossings, len(scores.visits))
-    return PathSum(log_total, Posteriors(frames, visits))
+    return Rescored(log_total, crossings, alignments)
+
+
+def state_posteriors(
+    lattice: Lattice, rescored: Rescored, arc_mass: Floats, scores: Scores
+) -> Posteriors:
+    """Share out each arc's (signed) mass among its frames and states."""
+    frames, mass = np.zeros(scores.frames.shape), segment_totals(lattice, arc_mass)
+    spread_segments(lattice.segments, lattice.graph.topology, rescored.alignments, mass, frames)
+    return Posteriors(frames, count_visits(lattice.graph, arc_mass, len(scores.visits)))
+
+
+def segment_totals(lattice: Lattice, by_arc: Floats) -> Floats:
+    has_hmm, count = lattice.segment != NONE, len(lattice.segments.hmm)
+    return np.bincount(lattice.segment[has_hmm], by_arc[has_hmm], count).astype(np.float64)
 
 
 def _with_segments(graph: Graph, time: Ints) -> Lattice:

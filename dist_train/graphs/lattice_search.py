@@ -52,7 +52,7 @@ def _collect(
 
     It works back from the end. α is exact, so α + β says at once whether a span is worth keeping.
     """
-    first, states, _ = graph.topology
+    first, states = graph.topology.first, graph.topology.states
     alpha = trellis.token_alpha
     mark_beta = np.full(trellis.first_mark[-1], -math.inf)
     mark_beta[-1] = 0.0

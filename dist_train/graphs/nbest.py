@@ -55,7 +55,7 @@ def n_best(graph: Graph, scores: Scores, count: int, beam: float = math.inf) -> 
 def _search(
     trellis: Trellis, graph: Graph, frames: Floats, count: int, margin: float
 ) -> tuple[Floats, Ints, Ints, bool]:
-    first, states, _ = graph.topology
+    first, states = graph.topology.first, graph.topology.states
     nodes, width = count_nodes(graph), trellis.token_alpha.shape[1]
     # Cells: the nodes at this boundary, the nodes at the one before, then each arc's states.
     cells = 2 * nodes + len(graph.hmm) * width

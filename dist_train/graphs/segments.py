@@ -71,7 +71,7 @@ def _forward(
     segments: Segments, topology: Topology, emissions: Floats, ring: int, out: SegmentAlignments
 ) -> None:
     """Fill in the segments whose total is still NaN, unless the ring lacks the range for them."""
-    first, states, _ = topology
+    first, states = topology.first, topology.states
     nothing = zero(ring)
     alpha = np.empty(out.stayed.shape[1])
     for segment, hmm in enumerate(segments.hmm):
@@ -112,7 +112,7 @@ def spread_segments(
     posteriors: Floats,
 ) -> None:
     """Add each segment's state posteriors, times its (signed) mass, to `posteriors`."""
-    first, states, _ = topology
+    first, states = topology.first, topology.states
     gamma = np.empty(alignments.stayed.shape[1])
     for segment, hmm in enumerate(segments.hmm):
         if abs(mass[segment]) < NEGLIGIBLE_MASS:

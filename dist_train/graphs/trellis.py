@@ -107,7 +107,7 @@ def _fill(trellis: Trellis, graph: Graph, frames: Floats, beam: float) -> int:
     It is one function because a call that passes arrays costs more than a narrow frame does.
     """
     ring, alpha = trellis.ring, trellis.token_alpha
-    first, states, _ = graph.topology
+    first, states = graph.topology.first, graph.topology.states
     nothing, one, margin = zero(ring), from_log(ring, 0.0), from_log(ring, -beam)
     nodes, arcs = count_nodes(graph), len(graph.hmm)
     # What has reached each node, at the even boundaries and at the odd ones.

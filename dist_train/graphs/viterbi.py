@@ -39,7 +39,7 @@ def best_path_posteriors(graph: Graph, scores: Scores, beam: float = math.inf) -
 @kernel
 def _trace_back(trellis: Trellis, graph: Graph) -> tuple[Ints, Ints]:
     """Rows of (arc, start, end), last arc first, and the state in each frame."""
-    first, states, _ = graph.topology
+    first, states = graph.topology.first, graph.topology.states
     t, mark = len(trellis.shift), trellis.first_mark[-1] - 1
     spans, path_states = [], np.empty(t, np.int64)
     while mark > 0:

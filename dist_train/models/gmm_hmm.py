@@ -22,7 +22,7 @@ class ModelSettings(Settings):
         0.5, ge=0, lt=1, description="Probability of a silence before or after any word."
     )
     variance_floor: float = Field(
-        0.01, gt=0, le=1, description="Smallest variance, as a share of the global variance."
+        0.01, gt=0, le=1, description="Smallest variance, as a share of that of the starting model."
     )
 
 
@@ -55,12 +55,15 @@ class GmmHmm:
         return all(np.isfinite(array).all() for array in self.to_arrays().values())
 
     def to_arrays(self) -> Arrays:
-        arrays = {f"topology_{name}": array for name, array in self.topology._asdict().items()}
+        arrays = {f"topology_{k}": np.asarray(v) for k, v in self.topology._asdict().items()}
         return arrays | {field.name: getattr(self, field.name) for field in fields(self)[1:]}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "GmmHmm":
-        topology = Topology(*(arrays[f"topology_{name}"] for name in Topology._fields))
+        first, states, phone, in_context, silence = (
+            arrays[f"topology_{name}"] for name in Topology._fields
+        )
+        topology = Topology(first, states, phone, in_context, int(silence))
         return cls(topology, *(arrays[field.name] for field in fields(cls)[1:]))
 
 

@@ -28,3 +28,6 @@ class Posteriors(NamedTuple):
 
     def minus(self, other: "Posteriors") -> "Posteriors":
         return Posteriors(self.frames - other.frames, self.visits - other.visits)
+
+    def scaled(self, factor: float) -> "Posteriors":
+        return Posteriors(self.frames * factor, self.visits * factor)

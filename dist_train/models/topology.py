@@ -1,26 +1,74 @@
-"""Which emitting states make up each HMM."""
+"""Which emitting states make up each HMM, and which HMM a phone takes in each context."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dist_train.common.arrays import Ints, offsets
+from dist_train.common.arrays import Ints, offsets, owners
+
+# A phone's place in its word is the sum of these: 0 inside it, 3 for a word of one phone.
+BEGINS_WORD, ENDS_WORD = 1, 2
+PLACES = 4
 
 
 class Topology(NamedTuple):
-    """HMMs are left-to-right chains with self-loops and no skips. They may share states."""
+    """HMMs are left-to-right chains with self-loops and no skips. Those of a phone share states."""
 
     first: Ints  # [HMMs + 1] offsets into `states`
     states: Ints  # the model's state at each link of each chain
     phone: Ints  # [HMMs] the phone that each HMM stands for
+    # [places, left phones, phones, right phones] HMMs. An axis that has no effect has length 1.
+    in_context: NDArray[np.int32]
+    silence: int  # a phone, which is also the context beyond the ends of an utterance
+
+
+class Contexts(NamedTuple):
+    """Arrays that broadcast against each other."""
+
+    place: Ints
+    left: Ints
+    phone: Ints
+    right: Ints
+
+
+def monophones(states_per_phone: Sequence[int], silence: int) -> Topology:
+    """HMM i is phone i, and has states of its own."""
+    first, phones = offsets(states_per_phone), np.arange(len(states_per_phone))
+    in_context = phones.astype(np.int32).reshape(1, 1, -1, 1)
+    return Topology(first, np.arange(first[-1]), phones, in_context, silence)
+
+
+def count_phones(topology: Topology) -> int:
+    return topology.in_context.shape[2]
 
 
 def longest_hmm(topology: Topology) -> int:
     return max((topology.first[1:] - topology.first[:-1]).tolist())
 
 
-def monophones(states_per_phone: Sequence[int]) -> Topology:
-    """HMM i is phone i, and has states of its own."""
-    first = offsets(states_per_phone)
-    return Topology(first, np.arange(first[-1]), np.arange(len(states_per_phone)))
+def hmms_of(topology: Topology, contexts: Contexts) -> Ints:
+    phones = count_phones(topology)
+    table = np.broadcast_to(topology.in_context, (PLACES, phones, phones, phones))
+    return table[contexts].astype(np.int64)
+
+
+def without_context(topology: Topology) -> Topology:
+    sizes = np.diff(topology.first)[topology.in_context[0, 0, :, 0]]
+    return monophones(sizes.tolist(), topology.silence)
+
+
+def state_phones(topology: Topology) -> Ints:
+    phones = np.empty(topology.states.max() + 1, np.int64)
+    phones[topology.states] = topology.phone[owners(topology.first)]
+    return phones
+
+
+def state_links(topology: Topology) -> Ints:
+    """For each state, how far along its HMMs it lies."""
+    links = np.empty(topology.states.max() + 1, np.int64)
+    links[topology.states] = (
+        np.arange(len(topology.states)) - topology.first[owners(topology.first)]
+    )
+    return links

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
+from dist_train.common import storage
 from dist_train.common.arrays import Floats
 from dist_train.common.settings import Settings
 from dist_train.common.storage import Arrays
@@ -45,16 +46,12 @@ class GradientOptimizer(GroupedOptimizer):
         gradients = gradient(model, statistics)
         frames = max(statistics.frames, 1) / model.num_gaussians if self.normalises_gradient else 1
         moves = {}
-        remembered: Arrays = {}
+        remembered = {}
         for group in self.groups:
-            prefix = f"{group}_"
-            own = {
-                key.removeprefix(prefix): memory[key] for key in memory if key.startswith(prefix)
-            }
-            step, own = self._step(gradients[group] / frames, own, iteration)
+            own = storage.group(memory, group)
+            step, remembered[str(group)] = self._step(gradients[group] / frames, own, iteration)
             moves[group] = self.ratios.of(group) * step
-            remembered |= {prefix + key: array for key, array in own.items()}
-        return moved(model, moves), remembered
+        return moved(model, moves), storage.joined(remembered)
 
     @abstractmethod
     def _step(self, slope: Floats, memory: Arrays, iteration: int) -> tuple[Floats, Arrays]:

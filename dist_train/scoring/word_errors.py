@@ -24,8 +24,9 @@ class WordErrors:
         """A percentage. With no reference words, each insertion counts as one whole."""
         return 100 * self.errors / max(self.words, 1)
 
-    def metrics(self) -> dict[str, float]:
-        return {"wer": self.wer, "errors": self.errors, **asdict(self)}
+    def metrics(self, rate: str = "wer") -> dict[str, float]:
+        """Where the words are phones, the rate is named `per`."""
+        return {rate: self.wer, "errors": self.errors, **asdict(self)}
 
 
 def total_errors(

@@ -106,5 +106,5 @@ def test_the_bigram_survives_arpa_and_makes_a_graph(tmp_path):
     assert again.log_probabilities == pytest.approx(model.log_probabilities)
     assert again.backoffs == pytest.approx(model.backoffs)
     assert (START,) in again.backoffs
-    graph = build_graph(again, lexicon, monophones([1, 1, 1]), 0.5)
+    graph = build_graph(again, lexicon, monophones([1, 1, 1], silence=2), 0.5)
     assert set(graph.word[graph.word >= 0]) == {0, 1, 2}

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dist_train.graphs.graph import words_on
+from dist_train.graphs.graph import NONE
 from dist_train.graphs.nbest import n_best
 from dist_train.graphs.viterbi import best_path, best_path_posteriors
 from dist_train.models.emissions import Scorer
@@ -24,7 +24,7 @@ def test_viterbi_agrees_with_enumeration(seed):
     same = as_enumerated(found, paths)[0]
     assert found.score == pytest.approx(max(path.score for path in paths))
     assert found.score == pytest.approx(same.score)
-    assert tuple(words_on(graph, found.spans.arc)) == same.words
+    assert tuple(word for word in graph.word[found.spans.arc] if word != NONE) == same.words
 
     posteriors = best_path_posteriors(graph, scores).posteriors
     np.testing.assert_array_equal(posteriors.frames, np.eye(5)[list(same.states)])

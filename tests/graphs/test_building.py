@@ -27,7 +27,7 @@ def language_model(probabilities, backoffs):
 
 def probability(model, words, phones, silence=0.0):
     """The weight of saying `words` as exactly `phones`, one frame each."""
-    graph = build_graph(model, LEXICON, monophones([1, 1, 1]), silence)
+    graph = build_graph(model, LEXICON, monophones([1, 1, 1], silence=2), silence)
     spelled, _ = restrict(graph, np.array([LEXICON.word_ids[w] for w in words.split()], np.int64))
     frames = np.full((len(phones), 3), -np.inf)
     frames[np.arange(len(phones)), [LEXICON.phone_ids[phone] for phone in phones]] = 0

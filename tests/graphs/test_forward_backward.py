@@ -21,7 +21,7 @@ from tests.oracles import assert_sums_paths, every_path
 
 def test_a_case_solved_on_paper():
     # Three frames in two states: 001 has 0.5·0.2·0.9 = 0.09, and 011 has 0.5·0.6·0.9 = 0.27.
-    graph = graph_of([(0, 1, 0, NONE, 0.0)], monophones([2]))
+    graph = graph_of([(0, 1, 0, NONE, 0.0)], monophones([2], 0))
     scores = Scores(np.log([[0.5, 0.1], [0.2, 0.6], [0.3, 0.9]]), np.zeros(2))
     total, posteriors = forward_backward(graph, scores)
     assert math.exp(total) == pytest.approx(0.36)
@@ -77,7 +77,7 @@ def test_agrees_with_hmmlearn(beam):
         arcs.append((1 + i, 1 + states, NONE, NONE, -math.log(1 - stay[i])))
         for j in set(range(states)) - {i}:
             arcs.append((1 + i, 1 + j, j, NONE, math.log(peer.transmat_[i, j] / (1 - stay[i]))))
-    topology, first = monophones([1] * states), np.arange(states + 1)
+    topology, first = monophones([1] * states, 0), np.arange(states + 1)
     model = GmmHmm(topology, stay, first, np.ones(states), peer.means_, variances, np.zeros(3))
     graph, scores = graph_of(arcs, topology), Scorer(model).score(features).scores
 
@@ -91,19 +91,19 @@ def test_agrees_with_hmmlearn(beam):
 
 
 def test_a_beam_that_loses_the_end_is_widened():
-    graph = graph_of([(0, 1, 0, NONE, 0.0)], monophones([2]))
+    graph = graph_of([(0, 1, 0, NONE, 0.0)], monophones([2], 0))
     scores = Scores(np.tile([0.0, -1000.0], (4, 1)), np.zeros(2))
     assert forward_backward(graph, scores, beam=5.0).log_total == pytest.approx(-1000)
 
 
 def test_too_few_frames_have_no_path():
-    graph = graph_of([(0, 1, 0, NONE, 0.0)], monophones([3]))
+    graph = graph_of([(0, 1, 0, NONE, 0.0)], monophones([3], 0))
     with pytest.raises(NoPathError, match="2 frames"):
         forward_backward(graph, Scores(np.zeros((2, 3)), np.zeros(3)), beam=10.0)
 
 
 def test_the_trellis_grows_until_its_stated_limit(monkeypatch):
-    graph = graph_of([(0, 1, 0, NONE, 0.0)] * 20, monophones([1]))
+    graph = graph_of([(0, 1, 0, NONE, 0.0)] * 20, monophones([1], 0))
     scores = Scores(np.zeros((50, 1)), np.zeros(1))
     monkeypatch.setattr(trellis, "USUAL_TOKENS_PER_FRAME", 1)
     monkeypatch.setattr(trellis, "MOST_TOKENS", 1000)
@@ -115,4 +115,4 @@ def test_the_trellis_grows_until_its_stated_limit(monkeypatch):
 
 def test_an_empty_arc_may_not_lead_back():
     with pytest.raises(ValueError, match="higher node"):
-        graph_of([(1, 0, NONE, NONE, 0.0)], monophones([1]))
+        graph_of([(1, 0, NONE, NONE, 0.0)], monophones([1], 0))

@@ -92,7 +92,7 @@ def test_the_cap_on_arcs_leaves_whole_paths_and_the_best_one(arcs_per_frame):
 
 
 def test_the_cap_on_arcs_holds_when_every_path_ties():
-    graph = graph_of([(0, 0, 0, 0, 0.0), (0, 1, 0, 1, 0.0)], monophones([1]))
+    graph = graph_of([(0, 0, 0, 0, 0.0), (0, 1, 0, 1, 0.0)], monophones([1], 0))
     scores = Scores(np.zeros((50, 1)), np.zeros(1))
     spans = search(graph, scores, arcs_per_frame=2.0)
     assert len(spans.arc) <= 100
@@ -100,7 +100,7 @@ def test_the_cap_on_arcs_holds_when_every_path_ties():
 
 
 def test_a_long_phone_is_rescored_without_underflow():
-    graph = graph_of([(0, 1, 0, NONE, 0.0)], monophones([3, 1]))
+    graph = graph_of([(0, 1, 0, NONE, 0.0)], monophones([3, 1], 0))
     frames = np.random.default_rng(0).normal(size=(3000, 4)) + np.array([0, 0, 0, 5])
     scores = Scores(frames, np.zeros(4))
     result = lattice_forward_backward(make_lattice(graph, search(graph, scores)), scores)

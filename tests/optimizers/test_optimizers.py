@@ -30,7 +30,9 @@ def one_state(weights=(1.0,)):
     """Gaussians in one dimension, each with mean 1 and variance 2."""
     ones = np.ones((len(weights), 1))
     first, floor = np.array([0, len(weights)]), np.array([1e-3])
-    return GmmHmm(monophones([1]), np.array([0.5]), first, np.array(weights), ones, 2 * ones, floor)
+    return GmmHmm(
+        monophones([1], 0), np.array([0.5]), first, np.array(weights), ones, 2 * ones, floor
+    )
 
 
 def sums(numerator, denominator=None, reference=None, visits=0.0):
@@ -134,7 +136,7 @@ def test_em_grows_the_mixtures_on_its_schedule():
 
 
 def test_constant_features_get_a_positive_variance():
-    model = flat_start(monophones([1]), np.zeros(1), np.zeros(1), 0.01)
+    model = flat_start(monophones([1], 0), np.zeros(1), np.zeros(1), 0.01)
     assert updated(ExpectationMaximisation(), model, sums([[50, 0, 0]])).variances > 0
 
 

@@ -1,0 +1,51 @@
+"""Labels with times, as NIST CTM and as Praat's TextGrid."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+
+class Timed(NamedTuple):
+    label: str
+    start: float  # seconds
+    end: float
+    confidence: float | None = None
+
+
+def format_ctm(utterance: str, labels: Sequence[Timed]) -> str:
+    """Its fields are parted by spaces, so those of an id become underscores."""
+    name, lines = re.sub(r"\s", "_", utterance), []
+    for label, start, end, confidence in labels:
+        sure = "" if confidence is None else f" {confidence:.3f}"
+        lines.append(f"{name} 1 {start:.3f} {end - start:.3f} {label}{sure}\n")
+    return "".join(lines)
+
+
+def format_textgrid(tiers: Mapping[str, Sequence[Timed]], duration: float) -> str:
+    """The long text form. Gaps become empty intervals, as Praat requires."""
+    extent = ["xmin = 0", f"xmax = {duration:.4f}"]
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
+    lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
+    for number, (name, labels) in enumerate(tiers.items(), start=1):
+        intervals = _without_gaps(labels, duration)
+        fields = ['class = "IntervalTier"', f"name = {_quoted(name)}", *extent]
+        fields.append(f"intervals: size = {len(intervals)}")
+        for index, (label, start, end, _) in enumerate(intervals, start=1):
+            fields += [f"intervals [{index}]:", f"    xmin = {start:.4f}", f"    xmax = {end:.4f}"]
+            fields.append(f"    text = {_quoted(label)}")
+        lines += [f"    item [{number}]:", *(f"        {field}" for field in fields)]
+    return "\n".join([*lines, ""])
+
+
+def _without_gaps(labels: Sequence[Timed], duration: float) -> list[Timed]:
+    intervals, now = [], 0.0
+    for each in (*labels, Timed("", duration, duration)):
+        if each.start > now:
+            intervals.append(Timed("", now, each.start))
+        intervals.append(each)
+        now = each.end
+    return intervals[:-1]
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'

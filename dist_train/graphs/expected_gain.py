@@ -1,0 +1,120 @@
+"""The mean gain of a lattice's paths, and its derivative: the core of MPE, MPFE and sMBR."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Floats
+from dist_train.common.compiled import kernel
+from dist_train.graphs.graph import Graph, count_nodes
+from dist_train.graphs.lattice import Lattice, rescore, segment_totals, state_posteriors
+from dist_train.graphs.segments import NEGLIGIBLE_MASS, SegmentAlignments, Segments
+from dist_train.models.scores import Posteriors, Scores
+from dist_train.models.topology import Topology
+
+
+class Gains(NamedTuple):
+    """A path gains for each timed phone that it crosses, and for its state in each frame."""
+
+    segments: Floats | None = None  # [the lattice's segments]
+    frames: Floats | None = None  # [frames, states]
+
+
+def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float, Posteriors]:
+    """Its derivative by a score is a posterior, times the gain of its paths less the mean gain."""
+    rescored, segments, topology = (
+        rescore(lattice, scores),
+        lattice.segments,
+        lattice.graph.topology,
+    )
+    by_segment = np.zeros(len(segments.hmm)) if gains.segments is None else gains.segments
+    if gains.frames is not None:
+        so_far, inside = _gain_so_far(segments, topology, rescored.alignments, gains.frames)
+        by_segment = by_segment + inside
+    by_arc = np.append(by_segment, 0.0)[lattice.segment]  # NONE takes the last
+    mean, through = _gain_through(lattice.graph, rescored.crossings, by_arc)
+    gradient = state_posteriors(lattice, rescored, rescored.crossings * (through - mean), scores)
+    if gains.frames is not None:
+        mass = segment_totals(lattice, rescored.crossings)
+        _add_covariance(
+            segments,
+            topology,
+            rescored.alignments,
+            gains.frames,
+            so_far,
+            inside,
+            mass,
+            gradient.frames,
+        )
+    return mean, gradient
+
+
+@kernel
+def _gain_through(graph: Graph, crossings: Floats, gains: Floats) -> tuple[float, Floats]:
+    """The mean gain of all paths, and that of the paths through each arc."""
+    mass, before, after = np.zeros((3, count_nodes(graph)))
+    for arc, crossing in enumerate(crossings):
+        if crossing > 0:  # a running mean, weighted by the crossings
+            target = graph.target[arc]
+            mass[target] += crossing
+            gain = before[graph.source[arc]] + gains[arc]
+            before[target] += crossing / mass[target] * (gain - before[target])
+    mass[:] = 0.0
+    for arc in range(len(crossings) - 1, -1, -1):
+        if crossings[arc] > 0:
+            source = graph.source[arc]
+            mass[source] += crossings[arc]
+            gain = gains[arc] + after[graph.target[arc]]
+            after[source] += crossings[arc] / mass[source] * (gain - after[source])
+    return before[-1], before[graph.source] + gains + after[graph.target]
+
+
+@kernel
+def _gain_so_far(
+    segments: Segments, topology: Topology, alignments: SegmentAlignments, gains: Floats
+) -> tuple[Floats, Floats]:
+    """The mean gain since a segment's start, given the state in each row; and over all of it."""
+    first, states = topology.first, topology.states
+    so_far, whole = np.empty_like(alignments.stayed), np.empty(len(segments.hmm))
+    for segment, hmm in enumerate(segments.hmm):
+        row, length = alignments.first_row[segment], first[hmm + 1] - first[hmm]
+        for t in range(segments.start[segment], segments.end[segment]):
+            stepped = 0.0
+            for j in range(length):
+                stayed = so_far[row - 1, j] if t > segments.start[segment] else 0.0
+                earlier = stepped + alignments.stayed[row, j] * (stayed - stepped)
+                so_far[row, j], stepped = earlier + gains[t, states[first[hmm] + j]], stayed
+            row += 1
+        whole[segment] = so_far[row - 1, length - 1]
+    return so_far, whole
+
+
+@kernel
+def _add_covariance(
+    segments: Segments,
+    topology: Topology,
+    alignments: SegmentAlignments,
+    gains: Floats,
+    so_far: Floats,
+    whole: Floats,
+    mass: Floats,
+    gradient: Floats,
+) -> None:
+    """Add the part of the derivative that comes from the choice of states inside each segment."""
+    first, states = topology.first, topology.states
+    gamma, ahead = np.empty((2, so_far.shape[1]))  # ahead is γ·(the gain still to come − `whole`)
+    for segment, hmm in enumerate(segments.hmm):
+        if mass[segment] < NEGLIGIBLE_MASS:
+            continue
+        row, last = alignments.first_row[segment + 1], first[hmm + 1] - first[hmm] - 1
+        gamma[:], ahead[:] = 0.0, 0.0
+        gamma[last], ahead[last] = mass[segment], -mass[segment] * whole[segment]
+        for t in range(segments.end[segment] - 1, segments.start[segment] - 1, -1):
+            row -= 1
+            gamma_from_next = ahead_from_next = 0.0
+            for j in range(last, -1, -1):
+                state, stay, now = states[first[hmm] + j], alignments.stayed[row, j], gamma[j]
+                gradient[t, state] += now * so_far[row, j] + ahead[j]
+                from_now = ahead[j] + now * gains[t, state]
+                gamma[j], gamma_from_next = stay * now + gamma_from_next, (1 - stay) * now
+                ahead[j], ahead_from_next = stay * from_now + ahead_from_next, (1 - stay) * from_now

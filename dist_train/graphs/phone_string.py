@@ -1,0 +1,27 @@
+"""A path as its phones, with their times and contexts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Ints
+from dist_train.graphs.graph import NONE, Graph
+from dist_train.graphs.viterbi import Alignment
+from dist_train.models.topology import BEGINS_WORD, ENDS_WORD, Contexts
+
+
+class PhoneString(NamedTuple):
+    contexts: Contexts  # one for each phone, silences included
+    word: Ints  # set on the last phone of a word
+    boundaries: Ints  # [phones + 1] frames
+    states: Ints  # [frames]
+
+
+def phone_string(graph: Graph, path: Alignment) -> PhoneString:
+    spoken = graph.hmm[path.spans.arc] != NONE
+    arcs, silence = path.spans.arc[spoken], graph.topology.silence
+    phone, word = graph.topology.phone[graph.hmm[arcs]], graph.word[arcs]
+    ends = (word != NONE) | (phone == silence)
+    place = BEGINS_WORD * np.append(True, ends[:-1]) + ENDS_WORD * ends
+    contexts = Contexts(place, np.append(silence, phone[:-1]), phone, np.append(phone[1:], silence))
+    return PhoneString(contexts, word, np.append(0, path.spans.end[spoken]), path.states)

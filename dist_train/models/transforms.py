@@ -1,0 +1,66 @@
+"""Affine maps of the features, and the row-by-row estimate that MLLT and fMLLR share."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Features, Floats
+from dist_train.common.compiled import kernel
+
+
+class Transform(NamedTuple):
+    """y = A·x + b, where x is the first columns of a frame and of its neighbours."""
+
+    matrix: Floats  # [outputs, inputs + 1]: A, then b
+    context: int = 0  # neighbours on each side
+
+    def apply(self, features: Features) -> Features:
+        matrix = self.matrix.astype(features.dtype)
+        columns = (matrix.shape[1] - 1) // (2 * self.context + 1)
+        return spliced(features[:, :columns], self.context) @ matrix[:, :-1].T + matrix[:, -1]
+
+
+def spliced(features: Features, context: int) -> Features:
+    """Each frame beside its neighbours. The end frames repeat."""
+    times = np.arange(len(features))[:, None] + np.arange(-context, context + 1)
+    return features[times.clip(0, len(features) - 1)].reshape(len(features), -1)
+
+
+def with_one(features: Features) -> Floats:
+    return np.column_stack((features, np.ones(len(features))))
+
+
+def improve_rows(
+    matrix: Floats, quadratic: Floats, linear: Floats, count: float, sweeps: int
+) -> Floats:
+    """Raise count·log|A| + Σ_i (w_i·k_i − w_i·G_i·w_i / 2), where A is the rows' square part.
+
+    Gales, "Maximum likelihood linear transformations for HMM-based speech recognition".
+    """
+    improved, inverses = matrix.copy(), np.linalg.inv(quadratic).astype(np.float64)
+    cofactors = np.linalg.inv(matrix[:, : len(matrix)]).T.astype(np.float64, order="C")
+    _sweep(improved, cofactors, inverses, linear, count, sweeps)
+    return improved
+
+
+@kernel
+def _sweep(
+    matrix: Floats, cofactors: Floats, inverses: Floats, linear: Floats, count: float, sweeps: int
+) -> None:
+    """With the other rows fixed, the best is w = (α·p + k)·G⁻¹, where p is its row of A⁻ᵀ."""
+    size, p = len(matrix), np.zeros(matrix.shape[1])
+    for _ in range(sweeps):
+        for i in range(size):
+            for j in range(size):
+                p[j] = cofactors[i, j]
+            along, base = np.dot(inverses[i], p), np.dot(inverses[i], linear[i])
+            a, b = np.dot(along, p), np.dot(base, p)
+            alpha = (math.sqrt(b * b + 4 * a * count) - b) / (2 * a)  # the root that keeps |A| > 0
+            for j in range(len(p)):
+                matrix[i, j] = alpha * along[j] + base[j]
+            overlaps = np.dot(cofactors, matrix[i, :size])
+            overlaps[i] -= 1
+            for row in range(size):  # Sherman-Morrison
+                for j in range(size):
+                    cofactors[row, j] -= overlaps[row] * p[j] / (alpha * a + b)

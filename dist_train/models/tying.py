@@ -1,0 +1,132 @@
+"""Tying triphone states by decision trees: one tree for each state of each phone."""
+
+import heapq
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from dist_train.common.arrays import Floats, Ints, offsets
+from dist_train.common.settings import Settings
+from dist_train.models.questions import Questions, cluster_phones, gaussian_fit
+from dist_train.models.topology import BEGINS_WORD, ENDS_WORD, PLACES, Contexts, Topology
+
+MOST_PHONES = 160  # the table of contexts grows with the cube: 66 MB here
+
+
+class TreeSettings(Settings):
+    states: int = Field(500, ge=1, description="Split until there are this many states in all.")
+    frames_per_state: float = Field(
+        100.0, gt=0, description="No split that would leave a state fewer frames."
+    )
+    min_gain: float = Field(0.0, ge=0, description="No split that gains less log likelihood.")
+    questions: Path | None = Field(
+        None, description="A file of phone classes; by default they are found from the data."
+    )
+    word_places: bool = Field(
+        False, description="Also ask whether the phone begins or ends its word."
+    )
+
+
+@dataclass(order=True)
+class _Leaf:
+    """A tied state, and the best question that could split it."""
+
+    loss: float  # minus that question's gain, so that the best leaf sorts first
+    number: int
+    root: int = field(compare=False)
+    rows: Ints = field(compare=False)
+    allowed: list[NDArray[np.bool_]] = field(compare=False)  # its places, lefts and rights
+    question: tuple[int, int] = field(compare=False)  # an axis of `allowed`, and a row
+
+
+def tie_states(
+    plain: Topology,
+    seen: Contexts,
+    links: Ints,
+    sums: Floats,
+    floor: Floats,
+    settings: TreeSettings,
+    given: Questions | None,
+) -> Topology:
+    """From monophones, and Σ[1, x, x²] for each link of each context that was seen.
+
+    Silence stays untied to its context. The leaf that gains most is split next, in whatever tree.
+    """
+    roots, values = plain.first[seen.phone] + links, (seen.place, seen.left, seen.right)
+    questions = _questions(plain, roots, sums, floor, settings.word_places, given)
+    silent = range(plain.first[plain.silence], plain.first[plain.silence + 1])
+    leaves: list[_Leaf] = []
+    numbers = iter(range(2 * (settings.states + len(plain.states))))
+
+    def add_leaf(root: int, rows: Ints, allowed: list[NDArray[np.bool_]]) -> None:
+        best, question, total = -np.inf, (0, 0), sums[rows].sum(axis=0)
+        for axis, asked in enumerate(() if root in silent else questions):
+            yes = asked[:, values[axis][rows]] @ sums[rows]
+            gains = gaussian_fit(yes, floor) + gaussian_fit(total - yes, floor)
+            gains[np.minimum(yes[:, 0], total[0] - yes[:, 0]) < settings.frames_per_state] = -np.inf
+            if gains.max(initial=-np.inf) > best:
+                best, question = gains.max(), (axis, int(gains.argmax()))
+        loss = float(gaussian_fit(total, floor) - best)
+        heapq.heappush(leaves, _Leaf(loss, next(numbers), root, rows, allowed, question))
+
+    for root in range(len(plain.states)):
+        everything = [np.ones(asked.shape[1], bool) for asked in questions]
+        add_leaf(root, np.flatnonzero(roots == root), everything)
+    while len(leaves) < settings.states and -leaves[0].loss > settings.min_gain:
+        leaf = heapq.heappop(leaves)
+        axis, row = leaf.question
+        for answer in (questions[axis][row], ~questions[axis][row]):
+            allowed = [each & answer if i == axis else each for i, each in enumerate(leaf.allowed)]
+            add_leaf(leaf.root, leaf.rows[answer[values[axis][leaf.rows]]], allowed)
+    leaves.sort(key=lambda leaf: (leaf.root, leaf.number))
+    return _tabulate(plain, leaves, PLACES if settings.word_places else 1)
+
+
+def _questions(
+    plain: Topology,
+    roots: Ints,
+    sums: Floats,
+    floor: Floats,
+    word_places: bool,
+    given: Questions | None,
+) -> list[Questions]:
+    """About the place in the word, the left phone and the right phone."""
+    by_root = np.zeros((len(plain.states), sums.shape[1]))
+    np.add.at(by_root, roots, sums)
+    begin, end = plain.first[:-1], plain.first[1:] - 1
+
+    def about(facing: Ints) -> Questions:
+        """A neighbour acts through the state that faces this phone, and as a whole."""
+        states = (facing, (begin + end) // 2)
+        classes = (
+            [given] if given is not None else [cluster_phones(by_root[s], floor) for s in states]
+        )
+        return np.unique(np.vstack([np.eye(len(begin), dtype=bool), *classes]), axis=0)
+
+    places = np.arange(PLACES)
+    edges = np.vstack((np.eye(PLACES), places & BEGINS_WORD, places & ENDS_WORD)).astype(bool)
+    return [edges if word_places else edges[:0], about(end), about(begin)]
+
+
+def _tabulate(plain: Topology, leaves: list[_Leaf], places: int) -> Topology:
+    """Each distinct chain of leaves is an HMM. Leaf i is state i."""
+    phones = len(plain.phone)
+    in_context = np.empty((places, phones, phones, phones), np.int32)
+    chains: list[Ints] = []
+    owners: list[int] = []
+    for phone in range(phones):
+        first, last = plain.first[phone : phone + 2]
+        states = np.empty((places, phones, phones, last - first), np.int64)
+        for state, leaf in enumerate(leaves):
+            if first <= leaf.root < last:
+                place, left, right = leaf.allowed
+                states[..., leaf.root - first][np.ix_(place[:places], left, right)] = state
+        distinct, index = np.unique(states.reshape(-1, last - first), axis=0, return_inverse=True)
+        in_context[:, :, phone] = len(chains) + index.reshape(places, phones, phones)
+        chains += list(distinct)
+        owners += [phone] * len(distinct)
+    first_link = offsets([len(chain) for chain in chains])
+    return Topology(first_link, np.concatenate(chains), np.array(owners), in_context, plain.silence)
