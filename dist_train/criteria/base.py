@@ -4,7 +4,10 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
-from dist_train.common.arrays import Ints
+import numpy as np
+from pydantic import Field
+
+from dist_train.common.arrays import Floats, Ints
 from dist_train.common.settings import Settings
 from dist_train.graphs.graph import Graph
 from dist_train.models.emissions import Cells
@@ -32,6 +35,7 @@ class Criterion(Settings, Generic[Kept]):
     """A criterion's settings and its mathematics. The scores that it sees are already scaled."""
 
     discriminative: ClassVar[bool] = True
+    surveys: ClassVar[bool] = False  # whether `prepare` is followed by a sum over the corpus
 
     name: str
     acoustic_scale: float
@@ -44,5 +48,22 @@ class Criterion(Settings, Generic[Kept]):
     def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Kept:
         """`graph` holds every sentence, `words` is the transcript, `score` scores all states."""
 
+    def survey(self, supervision: Kept) -> Floats:
+        """One utterance's part of the counts that `complete` gets."""
+        return np.zeros(1)
+
+    def complete(self, supervision: Kept, surveyed: Floats) -> Kept:
+        return supervision
+
     @abstractmethod
     def evaluate(self, supervision: Kept, scores: Scores) -> Outcome: ...
+
+
+class Discriminative(Criterion[Kept]):
+    acoustic_scale: float = Field(0.1, gt=0, description="Factor on the acoustic log scores.")
+    regenerate_every: int = Field(
+        0, ge=0, description="Iterations between searches for competitors; 0 searches once."
+    )
+
+    def prepares_at(self, iteration: int) -> bool:
+        return iteration % self.regenerate_every == 0 if self.regenerate_every else iteration == 0

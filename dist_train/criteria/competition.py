@@ -1,12 +1,12 @@
 """The transcript's paths among all paths: what the sequence criteria are computed on."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Annotated, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 from pydantic import Field
 
-from dist_train.common.arrays import Ints
-from dist_train.criteria.base import Criterion
+from dist_train.common.arrays import Floats, Ints
+from dist_train.criteria.base import Discriminative
 from dist_train.graphs.forward_backward import PathSum, forward_backward
 from dist_train.graphs.graph import Graph, used_states
 from dist_train.graphs.lattice import (
@@ -16,17 +16,33 @@ from dist_train.graphs.lattice import (
     restrict_lattice,
 )
 from dist_train.graphs.lattice_search import LatticeSettings, search_spans
+from dist_train.graphs.phone_string import PhoneString, phone_string
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.segments import used_cells
 from dist_train.graphs.trellis import WIDEST_PROBABILITY_BEAM
+from dist_train.graphs.viterbi import best_path
 from dist_train.models.emissions import Cells
 from dist_train.models.scores import Scores
+from dist_train.models.topology import Topology, state_phones
+
+LatticeKey = Annotated[LatticeSettings, Field(description="A table: how lattices are made.")]
+Paths = TypeVar("Paths", bound=Graph | Lattice, covariant=True)
 
 
-class Competition(NamedTuple):
-    reference: Graph | Lattice  # exactly the paths of `everything` that spell the transcript
-    everything: Graph | Lattice
+class Competition(NamedTuple, Generic[Paths]):
+    reference: Paths  # exactly the paths of `everything` that spell the transcript
+    everything: Paths
     wanted: Cells | Ints
+    truth: PhoneString  # the transcript's best path when the competition was made
+    topology: Topology
+
+    def right_phones(self) -> Floats:
+        """[frames, states]: one where the state belongs to the true phone."""
+        phones = state_phones(self.topology)
+        return (phones[self.truth.states, None] == phones).astype(float)
+
+
+AnyCompetition: TypeAlias = Competition[Graph | Lattice]
 
 
 def path_sum(paths: Graph | Lattice, scores: Scores) -> PathSum:
@@ -35,29 +51,30 @@ def path_sum(paths: Graph | Lattice, scores: Scores) -> PathSum:
     return forward_backward(paths, scores, WIDEST_PROBABILITY_BEAM)  # drops paths e^300 behind
 
 
-class SequenceCriterion(Criterion[Competition]):
-    acoustic_scale: float = Field(0.1, gt=0, description="Factor on the acoustic log scores.")
+def on_lattice(
+    graph: Graph, words: Ints, scores: Scores, settings: LatticeSettings
+) -> Competition[Lattice]:
+    reference, origin = restrict(graph, words)
+    aligned = search_spans(reference, scores, settings)  # the free search may lose it
+    lattice = make_lattice(
+        graph, search_spans(graph, scores, settings), aligned._replace(arc=origin[aligned.arc])
+    )
+    cells = used_cells(lattice.segments, graph.topology)
+    truth = phone_string(reference, best_path(reference, scores, settings.search_beam))
+    return Competition(restrict_lattice(lattice, words), lattice, cells, truth, graph.topology)
+
+
+class SequenceCriterion(Discriminative[AnyCompetition]):
+    """A function of two sums: over the transcript's paths, and over all."""
+
     denominator: Literal["lattice", "exact"] = Field(
         "lattice", description="Compete against a lattice, or against the whole graph."
     )
-    lattice: LatticeSettings = LatticeSettings()
-    regenerate_every: int = Field(
-        0, ge=0, description="Iterations between new lattices; 0 makes them once."
-    )
+    lattice: LatticeKey = LatticeSettings()
 
-    def prepares_at(self, iteration: int) -> bool:
-        return iteration % self.regenerate_every == 0 if self.regenerate_every else iteration == 0
-
-    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Competition:
-        reference, origin = restrict(graph, words)
-        if self.denominator == "exact":
-            return Competition(reference, graph, used_states(graph))
-        scores = score()
-        aligned = search_spans(reference, scores, self.lattice)  # the free search may lose it
-        lattice = make_lattice(
-            graph,
-            search_spans(graph, scores, self.lattice),
-            aligned._replace(arc=origin[aligned.arc]),
-        )
-        cells = used_cells(lattice.segments, graph.topology)
-        return Competition(restrict_lattice(lattice, words), lattice, cells)
+    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> AnyCompetition:
+        if self.denominator == "lattice":
+            return on_lattice(graph, words, score(), self.lattice)
+        reference, _ = restrict(graph, words)
+        truth = phone_string(reference, best_path(reference, score(), self.lattice.search_beam))
+        return Competition(reference, graph, used_states(graph), truth, graph.topology)

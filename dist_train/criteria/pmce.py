@@ -1,0 +1,72 @@
+"""P-MCE: one token for each phone of the transcript, against strings that differ in that phone.
+
+Fu, He and Deng, "Phone-discriminating minimum classification error (P-MCE) training for phonetic
+recognition".
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from dist_train.common.arrays import Floats, Ints
+from dist_train.criteria.base import Discriminative, Outcome
+from dist_train.criteria.competition import LatticeKey, on_lattice
+from dist_train.criteria.rival_phones import RivalPhones, rival_phones
+from dist_train.criteria.sigmoid import RivalsLoss
+from dist_train.graphs.graph import Graph, NoPathError
+from dist_train.graphs.lattice_search import LatticeSettings
+from dist_train.graphs.segments import used_cells
+from dist_train.graphs.substitutions import Substitutions, substitute
+from dist_train.graphs.windows import windowed_forward_backward
+from dist_train.models.emissions import Cells
+from dist_train.models.scores import Scores
+
+
+class Tokens(NamedTuple):
+    rivals: RivalPhones
+    strings: Substitutions
+    wanted: Cells
+
+
+class PhoneClassificationError(RivalsLoss, Discriminative[Tokens]):
+    surveys: ClassVar[bool] = True
+
+    name: Literal["pmce"] = "pmce"
+    competitors: int = Field(1, ge=1, description="Competing phones for each true phone.")
+    margin: float = Field(0.0, ge=0, description="The lead asked for, per frame of the phone.")
+    slack: int = Field(15, ge=0, description="Frames that a phone boundary may move either way.")
+    lattice: LatticeKey = LatticeSettings()
+
+    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Tokens:
+        scores = score()
+        rivals = rival_phones(on_lattice(graph, words, scores, self.lattice), scores)
+        return self._tokens(rivals, rivals.confusions())
+
+    def survey(self, supervision: Tokens) -> Floats:
+        return supervision.rivals.confusions()
+
+    def complete(self, supervision: Tokens, surveyed: Floats) -> Tokens:
+        return self._tokens(supervision.rivals, surveyed)
+
+    def _tokens(self, rivals: RivalPhones, confusions: Floats) -> Tokens:
+        chosen = rivals.best(self.competitors, confusions)
+        strings = substitute(rivals.truth, rivals.topology, rivals.tokens, chosen, self.slack)
+        return Tokens(rivals, strings, used_cells(strings.rivals.reach(), rivals.topology))
+
+    def evaluate(self, supervision: Tokens, scores: Scores) -> Outcome:
+        rivals, strings, _ = supervision
+        right, _ = windowed_forward_backward(strings.reference, scores)
+        if right.log_total == -np.inf:
+            raise NoPathError("its phones are impossible")
+        totals = windowed_forward_backward(strings.rivals, scores)[1][strings.detours]
+        margins = self.margin * np.diff(rivals.truth.boundaries)[rivals.tokens, None]
+        loss, weights = self.rivals_loss(totals - right.log_total + margins)
+
+        # A second pass, in which each rival's paths sum to its weight, gives all their posteriors.
+        counted, log_weights = weights > 0, np.full(weights.shape, -np.inf)
+        log_weights[counted] = np.log(weights[counted]) - totals[counted]
+        wrong, _ = windowed_forward_backward(strings.weighted(log_weights), scores)
+        gradient = right.posteriors.minus(wrong.posteriors).scaled(weights.sum())
+        return Outcome(-loss, gradient, right.posteriors)

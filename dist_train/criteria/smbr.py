@@ -1,0 +1,18 @@
+"""State-level minimum Bayes risk: the expected number of frames in the true tied state."""
+
+from typing import Literal
+
+import numpy as np
+
+from dist_train.criteria.accuracy import ExpectedAccuracy
+from dist_train.criteria.competition import Competition
+from dist_train.graphs.expected_gain import Gains
+from dist_train.graphs.lattice import Lattice
+
+
+class StateBayesRisk(ExpectedAccuracy):
+    name: Literal["smbr"] = "smbr"
+
+    def gains(self, competition: Competition[Lattice]) -> Gains:
+        states = np.arange(competition.topology.states.max() + 1)
+        return Gains(frames=(competition.truth.states[:, None] == states).astype(float))
