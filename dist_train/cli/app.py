@@ -13,6 +13,7 @@ import typer
 
 from dist_train import __version__
 from dist_train.cli import display
+from dist_train.cli.compare import compare
 from dist_train.common.errors import UserError
 
 app = typer.Typer(
@@ -131,6 +132,9 @@ def score(
             f"({counts.substitutions} sub, {counts.deletions} del, {counts.insertions} ins); "
             f"{counts.wrong_utterances} of {counts.utterances} utterances wrong"
         )
+
+
+app.command()(compare)
 
 
 @app.command()

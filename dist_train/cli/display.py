@@ -11,6 +11,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from rich.table import Table
 from rich.text import Text
 
+from dist_train.corpus.settings import ROLES
 from dist_train.experiments.progress import Report
 
 results = Console(markup=False, highlight=False, emoji=False)
@@ -62,14 +63,16 @@ def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], labels: in
 
 
 def show_stages(stages: Mapping[str, Mapping[str, Any]]) -> None:
-    headers = ["stage", "method", "chosen", "Gaussians", "train WER", "dev WER", "test WER", "time"]
+    metrics = "/".join(dict.fromkeys(stage["metric"].upper() for stage in stages.values()))
+    headers = ["stage", "method", "chosen", "Gaussians", *(f"{r} {metrics}" for r in ROLES), "time"]
+    mixed = "/" in metrics
     rows = [
         [
-            name,
+            f"{name} (phones)" if mixed and stage["metric"] == "per" else name,
             f"{stage['criterion']}/{stage['optimizer']}",
             f"{stage['best_iteration']} of {len(stage['objective']) - 1}",
             str(stage["gaussians"]),
-            *(f"{stage[role]['wer']:.2f}" for role in ("train", "dev", "test")),
+            *(f"{stage[role][stage['metric']]:.2f}" for role in ROLES),
             f"{stage['seconds']:.0f} s",
         ]
         for name, stage in stages.items()

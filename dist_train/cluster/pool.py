@@ -15,8 +15,8 @@ class Pool(Protocol):
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
         """Work that needs no shard, on whichever worker is free. Results come in order."""
 
-    def deal(self, sets: Sets) -> None:
-        """Give each worker its shard."""
+    def deal(self, sets: Sets, whole_speakers: bool = False) -> None:
+        """Give each worker its shard. Adaptation needs all of a speaker on one."""
 
     def each(self, function: Callable[[Shard], Result]) -> list[Result]:
         """Run `function` on every shard."""
@@ -46,7 +46,7 @@ class InProcessPool:
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
         return (self._worker.apply(function, item) for item in items)
 
-    def deal(self, sets: Sets) -> None:
+    def deal(self, sets: Sets, whole_speakers: bool = False) -> None:
         self._worker.take(sets)
 
     def each(self, function: Callable[[Shard], Result]) -> list[Result]:

@@ -25,8 +25,8 @@ class RayPool:
             pool = ActorPool(self._actors)
             yield from pool.map(lambda actor, item: actor.apply.remote(function, item), list(items))
 
-    def deal(self, sets: Sets) -> None:
-        pairs = zip(self._actors, divide(sets, len(self._actors)), strict=True)
+    def deal(self, sets: Sets, whole_speakers: bool = False) -> None:
+        pairs = zip(self._actors, divide(sets, len(self._actors), whole_speakers), strict=True)
         with _as_local_errors():
             ray.get([actor.take.remote(shard) for actor, shard in pairs])
 

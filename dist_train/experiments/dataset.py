@@ -1,141 +1,121 @@
-"""From a corpus to the train, dev and test examples that are in the feature store."""
+"""From a corpus in the feature store to train, dev and test examples."""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property, partial
 from pathlib import Path
 
-from dist_train.cluster.pool import Pool
-from dist_train.cluster.shard import Example
-from dist_train.common.errors import Problems, UserError
-from dist_train.common.storage import fingerprint, write_text
-from dist_train.corpus.held_out import hold_out
-from dist_train.corpus.language_model import LanguageModel, estimate_unigram, format_arpa
+from dist_train.cluster.shard import COPIES, TRAINING_ROLES, Example
+from dist_train.common.errors import UserError
+from dist_train.common.storage import Json, fingerprint, write_text
+from dist_train.corpus.folding import Folding
+from dist_train.corpus.held_out import split_sets
+from dist_train.corpus.language_model import (
+    LanguageModel,
+    estimate_bigram,
+    estimate_unigram,
+    format_arpa,
+)
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.reading import Corpus
 from dist_train.corpus.settings import ROLES, CorpusSettings
-from dist_train.corpus.store import Entry
 from dist_train.corpus.utterance import Skip, Utterance
 from dist_train.corpus.vocabulary import UNKNOWN_WORD
-from dist_train.experiments.progress import Report
-from dist_train.frontend.caching import Group, fill_part, plan_parts
-from dist_train.frontend.settings import FrontEndSettings
+from dist_train.experiments.names import SKIPS_FILE
+from dist_train.experiments.store_filling import Entries
+from dist_train.tasks.grammar import Grammar
 
 log = logging.getLogger(__name__)
-
-SKIPS_FILE = "skipped.tsv"
 
 
 @dataclass(frozen=True)
 class Dataset:
-    sets: dict[str, list[Example]]
-    speakers: dict[str, list[str]]  # by role
+    sets: dict[str, list[Example]]  # the three roles, and the copies of train at other speeds
     lexicon: Lexicon
-    training_lm: LanguageModel  # a unigram of the training text
-    decoding_lm: LanguageModel  # the corpus's own, if it has one
+    corpus_lm: LanguageModel | None
+    folding: Folding
     skips: list[Skip]
 
-    @cached_property
-    def fingerprint(self) -> str:
-        """It changes with the audio, the front end, the text, the split, the lexicon or the LM."""
-        sets = {
-            role: [(each.id, each.words, each.entry.part.stem) for each in examples]
-            for role, examples in self.sets.items()
+    @property
+    def metric(self) -> str:
+        return "per" if self.lexicon.spells_phones else "wer"
+
+    @property
+    def training_size(self) -> int:
+        return sum(len(self.sets[role]) for role in TRAINING_ROLES)
+
+    def grammar(self, kind: str, silence_probability: float) -> Grammar:
+        """With the corpus's language model, or with one of the training text."""
+        if kind == "corpus" and self.corpus_lm:
+            return Grammar(self.lexicon, self.corpus_lm, silence_probability)
+        text = [] if kind == "uniform" else [each.words for each in self.sets["train"]]
+        bigram = kind == "bigram" or (kind == "corpus" and self.lexicon.spells_phones)
+        model = (estimate_bigram if bigram else estimate_unigram)(text, self.lexicon.words)
+        return Grammar(self.lexicon, model, silence_probability)
+
+    def description(self) -> Json:
+        return {
+            "fingerprint": self._fingerprint(),
+            "skipped": len(self.skips),
+            "dev_speakers": sorted({each.speaker for each in self.sets["dev"]}),
+            **self.summary(),
         }
-        lexicon, language_model = asdict(self.lexicon), format_arpa(self.decoding_lm)
-        return fingerprint({"sets": sets, "lexicon": lexicon, "language_model": language_model})
 
     def summary(self) -> dict[str, dict[str, int]]:
         return {
             role: {
                 "utterances": len(examples),
-                "speakers": len(self.speakers[role]),
+                "speakers": len({example.speaker for example in examples}),
                 "words": sum(len(example.words) for example in examples),
                 "frames": sum(example.entry.frames for example in examples),
             }
             for role, examples in self.sets.items()
+            if examples
         }
 
-
-def fill_store(
-    corpus: Corpus, frontend: FrontEndSettings, store: Path, pool: Pool, report: Report
-) -> dict[str, dict[str, Entry]]:
-    """Each utterance's entry, by role and id."""
-    plan = [
-        (role, part) for role in corpus.sets for part in plan_parts(corpus.sets[role], frontend)
-    ]
-    fill = partial(_fill_or_error, frontend=frontend, store=store.absolute())
-    entries: dict[str, dict[str, Entry]] = {role: {} for role in corpus.sets}
-    problems = Problems()
-    report("features", 0, len(plan))
-    for index, result in enumerate(pool.map(fill, [part for _, part in plan])):
-        if isinstance(result, UserError):
-            problems.include(result)
-        else:
-            entries[plan[index][0]] |= result
-        report("features", index + 1, len(plan))
-    problems.raise_if_any()
-
-    rates = [entry.source_rate for each in entries.values() for entry in each.values()]
-    if low := [rate for rate in rates if 0 < rate < frontend.sample_rate]:
-        log.warning(
-            "%d utterances are upsampled from as low as %d Hz to frontend.sample_rate = %d",
-            *(len(low), min(low), frontend.sample_rate),
-        )
-    return entries
-
-
-def _fill_or_error(
-    part: list[Group], frontend: FrontEndSettings, store: Path
-) -> dict[str, Entry] | UserError:
-    try:
-        return fill_part(part, frontend, store)
-    except UserError as error:  # one part's faults must not hide those of the others
-        return error
+    def _fingerprint(self) -> str:
+        """It changes with the audio, the front end, the text, the split, the lexicon or the LM."""
+        sets = {
+            role: [(each.id, each.speaker, each.words, each.entry.part.stem) for each in examples]
+            for role, examples in self.sets.items()
+        }
+        language = [asdict(self.lexicon), self.corpus_lm and format_arpa(self.corpus_lm)]
+        return fingerprint({"sets": sets, "language": language, "folding": self.folding})
 
 
 def make_dataset(
-    corpus: Corpus, entries: dict[str, dict[str, Entry]], settings: CorpusSettings, out: Path
+    corpus: Corpus, entries: Entries, settings: CorpusSettings, out: Path, fold: int | None = None
 ) -> Dataset:
     """Leave out what is unusable, listing it in `out`, and hold out the sets that are missing."""
     skips = [
-        Skip(key, f"its audio {entry.problem}")
-        for each in entries.values()
-        for key, entry in each.items()
-        if entry.problem
+        Skip(each.id, f"its audio {entry.problem}")
+        for each, entry in entries.items()
+        if entry.problem and each.speed == 1
     ]
+    record_skips(skips, corpus.size, settings, out)  # now too: holding out fails if none is usable
     usable = {
-        role: [utterance for utterance in utterances if not entries[role][utterance.id].problem]
+        role: [utterance for utterance in utterances if not entries[utterance].problem]
         for role, utterances in corpus.sets.items()
     }
 
-    record_skips(skips, corpus.size, settings, out)  # now too: holding out fails if none is usable
-    for role in ("test", "dev"):
-        if role not in usable:
-            held = hold_out(usable["train"], settings.held_out_share, settings.held_out_seed)
-            usable[role] = [utterance for utterance in usable["train"] if utterance.id in held]
-            usable["train"] = [each for each in usable["train"] if each.id not in held]
-
-    sets: dict[str, list[Example]] = {role: [] for role in ROLES}
-    for role in ROLES:
-        for utterance in usable[role]:
+    sets: dict[str, list[Example]] = {role: [] for role in (*ROLES, COPIES)}
+    for role, utterances in split_sets(usable, settings, fold).items():
+        for utterance in utterances:
             # In dev and test an unknown word stays, and counts as the error that it is.
             words = _trainable(utterance, corpus, settings) if role == "train" else utterance.words
             if isinstance(words, Skip):
                 skips.append(words)
-            else:
-                entry = entries.get(role, entries["train"])[utterance.id]
-                sets[role].append(Example(utterance.id, words, entry))
+                continue
+            sets[role].append(Example(utterance.id, utterance.speaker, words, entries[utterance]))
+            for copy in map(utterance.at_speed, settings.other_speeds if role == "train" else ()):
+                if not entries[copy].problem:
+                    sets[COPIES].append(Example(copy.id, copy.speaker, words, entries[copy]))
     record_skips(skips, corpus.size, settings, out)
     if empty := [role for role in ROLES if not sets[role]]:
         raise UserError(f"{settings.path}: has no usable utterance for {' or '.join(empty)}")
     if skips:
         log.warning("%d utterances are skipped; see %s", len(skips), out / SKIPS_FILE)
-
-    speakers = {role: sorted({each.speaker for each in usable[role]}) for role in ROLES}
-    unigram = estimate_unigram((each.words for each in sets["train"]), corpus.lexicon.words)
-    return Dataset(sets, speakers, corpus.lexicon, unigram, corpus.language_model or unigram, skips)
+    return Dataset(sets, corpus.lexicon, corpus.language_model, corpus.folding, skips)
 
 
 def _trainable(

@@ -15,6 +15,7 @@ def decode_files(
     model: Path, audio: Sequence[Path], separately: bool
 ) -> Iterator[tuple[str, list[str]]]:
     """The stem and the words of each usable file; after them, an error if any was not."""
+    from dist_train.models.emissions import Scorer
     from dist_train.tasks.recognizer import Recognizer  # scoring need not wait for numba
 
     recognizer, problems = Recognizer.load(model), Problems()
@@ -28,7 +29,9 @@ def decode_files(
             speaker = str(path if separately else path.absolute().parent)
             utterances[path.stem] = Utterance(path.stem, speaker, Recording(path))
     problems.raise_if_any()
-    yield from recognizer.transcribe(list(utterances.values()), problems)
+    decoder, scorer = recognizer.decoder(), Scorer(recognizer.model)
+    for key, features in recognizer.features(list(utterances.values()), problems):
+        yield key, decoder.transcribe(scorer.score(features).scores)
     problems.raise_if_any()
 
 

@@ -123,7 +123,8 @@ def _follow(kind: type[Settings], location: Key) -> tuple[Key, list[Any]]:
             types = tables
         else:
             fields = [each.model_fields[part] for each in tables if part in each.model_fields]
-            types = [t for f in fields for t in get_args(f.annotation) or [f.annotation]]
+            allowed = (t for f in fields for t in get_args(f.annotation) or [f.annotation])
+            types = list(dict.fromkeys(allowed))  # several criteria may share one table
     return key, types
 
 

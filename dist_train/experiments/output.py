@@ -13,12 +13,9 @@ from dist_train.common.errors import UserError
 from dist_train.common.settings import flattened
 from dist_train.common.storage import Json, fingerprint, read_json, reading, write_json
 from dist_train.experiments.job import Job
+from dist_train.experiments.names import INPUTS_FILE, JOB_FILE, RESULTS_FILE, SUPERSEDED, VERSION
 
 log = logging.getLogger(__name__)
-
-VERSION = 1
-JOB_FILE, RESULTS_FILE, INPUTS_FILE = "job.json", "results.json", "inputs.json"
-SUPERSEDED = "_superseded"  # no stage's name starts so
 
 
 @contextmanager
@@ -38,13 +35,15 @@ def locked(out: Path) -> Iterator[None]:
         lock.release()
 
 
-def stage_inputs(job: Job, data_fingerprint: str) -> dict[str, Json]:
+def stage_inputs(job: Job, data_fingerprint: str, questions: Json) -> dict[str, Json]:
     """For each stage, all that its result depends on."""
-    shared = job.model_dump(mode="json", include={"frontend", "model", "decode"})
+    shared = job.model_dump(mode="json", include={"frontend", "model"})
     inputs: dict[str, Json] = {}
     for name, stage in job.stages.items():
-        inputs[name] = flattened(shared | stage.model_dump(mode="json"))
+        inputs[name] = flattened(shared | job.stage_settings(name))
         inputs[name]["data"] = data_fingerprint
+        if name in questions:
+            inputs[name]["tree.questions"] = fingerprint({"classes": questions[name]})
         if stage.start:
             inputs[name]["start_model"] = fingerprint(inputs[stage.start])
     return inputs

@@ -7,9 +7,10 @@ from dist_train.cluster.workers import open_pool
 from dist_train.common.settings import Settings
 from dist_train.corpus.reading import read_corpus
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.experiments.dataset import Dataset, fill_store, make_dataset
+from dist_train.experiments.dataset import Dataset, make_dataset
 from dist_train.experiments.job_file import load_job, load_settings
 from dist_train.experiments.progress import Report, report_nothing
+from dist_train.experiments.store_filling import fill_store
 from dist_train.frontend.settings import FrontEndSettings
 
 
@@ -35,5 +36,5 @@ def prepare_store(
 ) -> Dataset:
     corpus = read_corpus(settings.corpus)
     with open_pool(workers, address, corpus.size) as pool:
-        entries = fill_store(corpus, settings.frontend, store, pool, report)
+        entries = fill_store(corpus, settings.corpus, settings.frontend, store, pool, report)
     return make_dataset(corpus, entries, settings.corpus, store)

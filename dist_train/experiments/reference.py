@@ -3,6 +3,7 @@
 import json
 import sys
 from pathlib import Path
+from types import NoneType
 from typing import Literal, get_args, get_origin
 
 from pydantic import BaseModel
@@ -16,26 +17,35 @@ MARKER = "<!-- keys -->\n"
 
 def with_key_tables(page: str) -> str:
     """`page`, with all that follows the marker written anew."""
-    sections = [*_sections("The job", Job), *_sections("`[stages.NAME]`", Stage)]
+    seen: set[type[BaseModel]] = set()
+    sections = [*_sections("The job", Job, seen), *_sections("`[stages.NAME]`", Stage, seen)]
     for key in NAMED_TABLES:
         for kind in get_args(Stage.model_fields[key].annotation):
-            sections += _sections(f'`{key} = "{kind.model_fields["name"].default}"`', kind)
+            sections += _sections(f'`{key} = "{kind.model_fields["name"].default}"`', kind, seen)
     return page[: page.index(MARKER)] + MARKER + "".join(sections)
 
 
-def _sections(title: str, kind: type[BaseModel]) -> list[str]:
+def _sections(title: str, kind: type[BaseModel], seen: set[type[BaseModel]]) -> list[str]:
+    """A table's keys, and then those of each table in it that no earlier section has."""
     rows, nested = [], []
     for key, field in kind.model_fields.items():
-        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            name = f"`[{key}]`" if kind is Job else f"`{key}` in {title}"
-            nested += _sections(name, field.annotation)
-        elif field.description:
+        if (inner := _inner_table(field)) and inner not in seen:
+            seen.add(inner)
+            nested += _sections(f"`[{key}]`" if kind is Job else f"`{key}`", inner, seen)
+        if field.description:
             rows.append(f"| `{key}` | {_values(field)} | {field.description} |\n")
     return [f"\n### {title}\n\n| key | default | meaning |\n| --- | --- | --- |\n", *rows, *nested]
 
 
+def _inner_table(field: FieldInfo) -> type[BaseModel] | None:
+    kind, *others = [
+        t for t in get_args(field.annotation) or [field.annotation] if t is not NoneType
+    ]
+    return kind if not others and isinstance(kind, type) and issubclass(kind, BaseModel) else None
+
+
 def _values(field: FieldInfo) -> str:
-    if field.is_required() or field.default_factory or field.default is None:
+    if field.is_required() or field.default_factory or field.default is None or _inner_table(field):
         return ""
     choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
     others = ", ".join(f'`"{choice}"`' for choice in choices if choice != field.default)

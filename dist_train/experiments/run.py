@@ -1,18 +1,24 @@
 """Running a job from its corpus to results.json."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dist_train import __version__
+from dist_train.cluster.pool import Pool
 from dist_train.cluster.workers import open_pool
 from dist_train.common.settings import flattened
-from dist_train.common.storage import Json, write_json
-from dist_train.corpus.reading import read_corpus
-from dist_train.experiments import output
-from dist_train.experiments.dataset import SKIPS_FILE, Dataset, fill_store, make_dataset
+from dist_train.common.storage import Json, fingerprint, write_json
+from dist_train.corpus.reading import Corpus, read_corpus
+from dist_train.experiments import names, output
+from dist_train.experiments.dataset import Dataset, make_dataset
+from dist_train.experiments.folds import fold_folder, pool_stage
 from dist_train.experiments.job import Job
 from dist_train.experiments.progress import Report, report_nothing
-from dist_train.experiments.stage import StageRunner
-from dist_train.experiments.tracking import Tracker
+from dist_train.experiments.stage import StageRunner, log_result
+from dist_train.experiments.starting import given_questions
+from dist_train.experiments.store_filling import Entries, fill_store
+from dist_train.experiments.tracking import Run, Tracker
 
 
 def run_job(
@@ -24,45 +30,80 @@ def run_job(
 ) -> Json:
     """Train the stages that `out` does not hold yet, and return the content of results.json."""
     corpus = read_corpus(job.corpus)
+    given = {name: given_questions(stage, corpus.lexicon) for name, stage in job.stages.items()}
+    questions = {name: each.tolist() for name, each in given.items() if each is not None}
     with output.locked(out):
         tracker = Tracker(job.experiment)
         with open_pool(workers, address, corpus.size) as pool:
-            entries = fill_store(corpus, job.frontend, job.store, pool, report)
-            data = make_dataset(corpus, entries, job.corpus, out)
-            pool.deal(data.sets)
-            return _run_stages(StageRunner(job, data, pool, out, report), tracker)
+            entries = fill_store(corpus, job.corpus, job.frontend, job.store, pool, report)
+            runner = _JobRunner(job, out, questions, pool, tracker, report)
+            if job.corpus.folds:
+                return runner.cross_validate(corpus, entries)
+            return runner.train(make_dataset(corpus, entries, job.corpus, out))
 
 
-def _run_stages(runner: StageRunner, tracker: Tracker) -> Json:
-    job, data, out = runner.job, runner.data, runner.out
-    key = output.claim(out, job, output.stage_inputs(job, data.fingerprint))
-    shared = flattened(job.model_dump(mode="json", exclude={"stages"}))
-    tags = {"job": job.name, "data": data.fingerprint, "dist_train.version": __version__}
-    results: Json = {"job": job.name, "data": _describe(data), "stages": {}}
+@dataclass(frozen=True)
+class _JobRunner:
+    job: Job
+    out: Path
+    questions: Json  # by stage: the content of its file, on which the result depends
+    pool: Pool
+    tracker: Tracker
+    report: Report
 
-    with tracker.run(key, job.name, shared, tags | {"out": str(out.absolute())}) as job_run:
-        job_run.log_metrics({"skipped": len(data.skips)})
-        for name, stage in job.stages.items():
-            settings = shared | flattened(stage.model_dump(mode="json"))
-            stage_tags = tags | {
-                "mlflow.parentRunId": job_run.id,
-                "stage": name,
-                "criterion": stage.criterion.name,
-                "optimizer": stage.optimizer.name,
-            }
-            with tracker.run(f"{key}-{name}", name, settings, stage_tags) as stage_run:
-                results["stages"][name] = runner.run(name, stage_run)
-            write_json(out / output.RESULTS_FILE, output.VERSION, results)
-        job_run.log_files(
-            [out / name for name in (output.RESULTS_FILE, output.JOB_FILE, SKIPS_FILE)]
+    def train(self, data: Dataset) -> Json:
+        stages = StageRunner(self.job, data, self.pool, self.out, self.report)
+        return self._record(data.description(), stages.run)
+
+    def cross_validate(self, corpus: Corpus, entries: Entries) -> Json:
+        """Each fold is an ordinary run in a folder of its own."""
+        job, folds = self.job, []
+        for fold in range(job.corpus.folds):
+            folder, label = fold_folder(self.out, fold), f"fold {fold + 1}"
+
+            def report(
+                task: str, done: int, total: int, note: str = "", label: str = label
+            ) -> None:
+                self.report(f"{label} {task}", done, total, note)
+
+            named = job.model_copy(update={"name": f"{job.name} {label}"})
+            runner = replace(self, job=named, out=folder, report=report)
+            folds.append(runner.train(make_dataset(corpus, entries, job.corpus, folder, fold)))
+
+        def pooled(name: str, _: Run) -> Json:
+            return pool_stage(self.out, name, [each["stages"][name] for each in folds])
+
+        described = [each["data"] for each in folds]
+        skipped = max(each["skipped"] for each in described)
+        identity = fingerprint({"folds": described})
+        return self._record(
+            {"fingerprint": identity, "skipped": skipped, "folds": described}, pooled
         )
-    return results
 
+    def _record(self, data: Json, run_stage: Callable[[str, Run], Json]) -> Json:
+        """Get each stage's result in turn, into results.json and MLflow."""
+        job, out = self.job, self.out
+        key = output.claim(out, job, output.stage_inputs(job, data["fingerprint"], self.questions))
+        shared = flattened(job.model_dump(mode="json", exclude={"stages"}))
+        tags = {"job": job.name, "data": data["fingerprint"], "dist_train.version": __version__}
+        results: Json = {"job": job.name, "data": data, "stages": {}}
 
-def _describe(data: Dataset) -> Json:
-    return {
-        "fingerprint": data.fingerprint,
-        "skipped": len(data.skips),
-        "dev_speakers": data.speakers["dev"],
-        **data.summary(),
-    }
+        with self.tracker.run(
+            key, job.name, shared, tags | {"out": str(out.absolute())}
+        ) as job_run:
+            job_run.log_metrics({"skipped": data["skipped"]})
+            for name, stage in job.stages.items():
+                settings = shared | flattened(job.stage_settings(name))
+                stage_tags = tags | {
+                    "mlflow.parentRunId": job_run.id,
+                    "stage": name,
+                    "criterion": stage.criterion.name,
+                    "optimizer": stage.optimizer.name,
+                }
+                with self.tracker.run(f"{key}-{name}", name, settings, stage_tags) as stage_run:
+                    results["stages"][name] = run_stage(name, stage_run)
+                    log_result(stage_run, results["stages"][name], out / name)
+                write_json(out / names.RESULTS_FILE, names.VERSION, results)
+            files = (names.RESULTS_FILE, names.JOB_FILE, names.SKIPS_FILE)
+            job_run.log_files([out / name for name in files])
+        return results

@@ -2,16 +2,22 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from pydantic import Field, PositiveFloat
 
+from dist_train.common.arrays import Floats, Ints
 from dist_train.common.settings import Settings
 from dist_train.corpus.lexicon import Lexicon
-from dist_train.graphs.graph import Graph, NoPathError, with_word_penalty, words_on
+from dist_train.graphs.graph import NONE, Graph, NoPathError, with_word_penalty
+from dist_train.graphs.lattice import make_lattice
+from dist_train.graphs.lattice_search import LatticeSettings, search_spans
+from dist_train.graphs.nbest import n_best
+from dist_train.graphs.phone_string import PhoneString, phone_string
 from dist_train.graphs.viterbi import best_path
 from dist_train.models.scores import Scores
 from dist_train.scoring.word_errors import WordErrors
+from dist_train.tasks.timing import word_confidences
 
 
 class Weights(NamedTuple):
@@ -22,6 +28,9 @@ class Weights(NamedTuple):
 
 
 class DecodeSettings(Settings):
+    language_model: Literal["corpus", "uniform", "unigram", "bigram"] = Field(
+        "corpus", description="The corpus's own, or one estimated from the training text."
+    )
     lm_weights: tuple[PositiveFloat, ...] = Field(
         (6.0, 9.0, 13.0, 18.0), min_length=1, description="Candidates, tried on dev."
     )
@@ -42,14 +51,36 @@ class Decoder:
         self._scale = 1 / weights.lm_weight
         self._beam = beam
 
-    def transcribe(self, scores: Scores) -> list[str]:
-        """The words, from unscaled scores; none if the audio is too short for any sentence."""
+    def search(self, scores: Scores) -> PhoneString | None:
+        """The best path, from unscaled scores; None if the audio is too short for any sentence."""
         try:
             path = best_path(self._graph, scores.scaled(self._scale), self._beam)
         except NoPathError:
+            return None
+        return phone_string(self._graph, path)
+
+    def transcribe(self, scores: Scores) -> list[str]:
+        string = self.search(scores)
+        return self._spelled(string.word[string.word != NONE]) if string else []
+
+    def n_best(self, scores: Scores, count: int) -> list[tuple[list[str], float]]:
+        """Sentences and their log scores, best first. Of those alike but for fillers, the best."""
+        try:
+            found = n_best(self._graph, scores.scaled(self._scale), count, self._beam)
+        except NoPathError:
             return []
-        words = [self._lexicon.words[word] for word in words_on(self._graph, path.spans.arc)]
-        return scored_words(words, self._lexicon)
+        distinct: dict[tuple[str, ...], float] = {}
+        for words, score in found:
+            distinct.setdefault(tuple(self._spelled(words)), float(score))
+        return [(list(words), score) for words, score in distinct.items()]
+
+    def confidences(self, scores: Scores, string: PhoneString) -> Floats:
+        scaled, settings = scores.scaled(self._scale), LatticeSettings(search_beam=self._beam)
+        lattice = make_lattice(self._graph, search_spans(self._graph, scaled, settings))
+        return word_confidences(string, lattice, scaled)
+
+    def _spelled(self, words: Ints) -> list[str]:
+        return scored_words((self._lexicon.words[word] for word in words), self._lexicon)
 
 
 def scored_words(words: Iterable[str], lexicon: Lexicon) -> list[str]:

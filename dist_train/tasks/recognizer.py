@@ -1,66 +1,81 @@
 """A model directory: all that decoding needs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from dist_train.common import storage
+from dist_train.common.arrays import Features
 from dist_train.common.errors import Problems, UserError
-from dist_train.corpus.language_model import LanguageModel, format_arpa, read_arpa
+from dist_train.corpus.language_model import format_arpa, read_arpa
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.caching import normalisation_groups
 from dist_train.frontend.settings import FrontEndSettings
-from dist_train.graphs.building import build_graph
-from dist_train.models.emissions import Scorer
 from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.tasks.adaptation import Adaptation, Adapter, Step, load_steps, save_steps
+from dist_train.tasks.grammar import Grammar
 from dist_train.tasks.recognition import Decoder, Weights
 
 VERSION = 1
-SETTINGS_FILE, PARAMETERS_FILE, LANGUAGE_MODEL_FILE = "model.json", "parameters.npz", "lm.arpa"
+SETTINGS_FILE, PARAMETERS_FILE = "model.json", "parameters.npz"
+STEPS_FILE, LANGUAGE_MODEL_FILE = "steps.npz", "lm.arpa"
 
 
 @dataclass(frozen=True)
 class Recognizer:
     frontend: FrontEndSettings
+    steps: tuple[Step, ...]
     model: GmmHmm
-    lexicon: Lexicon
-    language_model: LanguageModel
-    silence_probability: float
+    grammar: Grammar
     weights: Weights
     beam: float
 
-    def transcribe(
-        self, utterances: Sequence[Utterance], problems: Problems
-    ) -> Iterator[tuple[str, list[str]]]:
-        """The id and the words of each usable utterance. The others go to `problems`."""
+    def decoder(self) -> Decoder:
+        graph = self.grammar.graph(self.model.topology)
+        return Decoder(graph, self.grammar.lexicon, self.weights, self.beam)
+
+    def features(
+        self,
+        utterances: Sequence[Utterance],
+        problems: Problems,
+        transcripts: Mapping[str, Sequence[str]] | None = None,
+    ) -> Iterator[tuple[str, Features]]:
+        """The id and the model's input for each usable utterance. The others go to `problems`."""
         from dist_train.frontend.extraction import Extractor  # only this needs torch
 
-        graph = build_graph(
-            self.language_model, self.lexicon, self.model.topology, self.silence_probability
-        )
-        decoder = Decoder(graph, self.lexicon, self.weights, self.beam)
-        extractor, scorer = Extractor(self.frontend), Scorer(self.model)
-        for group in normalisation_groups(utterances, self.frontend):
-            recordings = {utterance.id: utterance.recording for utterance in group}
-            for row in extractor.rows(group, problems):
-                if row.problem:
-                    problems.add(recordings[row.id], row.problem)
-                else:
-                    yield row.id, decoder.transcribe(scorer.score(row.features).scores)
+        extractor = Extractor(self.frontend)
+        steps = [Adapter(s, self.grammar) if isinstance(s, Adaptation) else s for s in self.steps]
+        recordings = {utterance.id: utterance.recording for utterance in utterances}
+        for speaker in dict.fromkeys(each.speaker for each in utterances):
+            own, usable = [each for each in utterances if each.speaker == speaker], {}
+            for group in normalisation_groups(own, self.frontend):
+                for row in extractor.rows(group, problems):
+                    if row.problem:
+                        problems.add(recordings[row.id], row.problem)
+                    else:
+                        usable[row.id] = row.features
+            said = None if transcripts is None else [transcripts[key] for key in usable]
+            for step in steps:
+                if isinstance(step, Adapter):
+                    step = step.estimate(list(usable.values()), said)
+                usable = {key: step.apply(features) for key, features in usable.items()}
+            yield from usable.items()
 
     def save(self, folder: Path) -> None:
         settings = {
             "frontend": self.frontend.model_dump(mode="json"),
-            "silence_probability": self.silence_probability,
+            "silence_probability": self.grammar.silence_probability,
             "weights": self.weights._asdict(),
             "beam": self.beam,
-            "lexicon": asdict(self.lexicon),
+            "lexicon": asdict(self.grammar.lexicon),
         }
         with storage.replacing(folder) as scratch:
             storage.write_json(scratch / SETTINGS_FILE, VERSION, settings)
             storage.write_arrays(scratch / PARAMETERS_FILE, VERSION, {}, self.model.to_arrays())
-            storage.write_text(scratch / LANGUAGE_MODEL_FILE, format_arpa(self.language_model))
+            save_steps(scratch / STEPS_FILE, self.steps)
+            arpa = format_arpa(self.grammar.language_model)
+            storage.write_text(scratch / LANGUAGE_MODEL_FILE, arpa)
 
     @classmethod
     def load(cls, folder: Path) -> "Recognizer":
@@ -76,12 +91,16 @@ class Recognizer:
             pronunciations = {
                 word: list(map(tuple, ways)) for word, ways in lexicon.pop("pronunciations").items()
             }
-            return cls(
-                FrontEndSettings(**settings["frontend"]),
-                GmmHmm.from_arrays(arrays),
+            grammar = Grammar(
                 Lexicon(pronunciations, **lexicon),
                 read_arpa(folder / LANGUAGE_MODEL_FILE),
                 settings["silence_probability"],
+            )
+            return cls(
+                FrontEndSettings(**settings["frontend"]),
+                load_steps(folder / STEPS_FILE),
+                GmmHmm.from_arrays(arrays),
+                grammar,
                 Weights(**settings["weights"]),
                 settings["beam"],
             )

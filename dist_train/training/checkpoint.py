@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from dist_train.common.storage import Arrays, read_arrays, reading, write_arrays
+from dist_train.common.storage import Arrays, group, joined, read_arrays, reading, write_arrays
 from dist_train.corpus.utterance import Skip
 from dist_train.models.gmm_hmm import GmmHmm
 
@@ -47,12 +47,8 @@ class Checkpoint:
         return min(reversed(range(len(self.history))), key=lambda i: self.history[i].dev.error)
 
     def save(self, path: Path) -> None:
-        groups = {name: getattr(self, name).to_arrays() for name in MODELS} | {
-            "memory": self.memory
-        }
-        arrays = {
-            f"{group}.{name}": array for group in groups for name, array in groups[group].items()
-        }
+        models = {name: getattr(self, name).to_arrays() for name in MODELS}
+        arrays = joined(models | {"memory": self.memory})
         header = {"history": [asdict(record) for record in self.history], "skips": self.skips}
         write_arrays(path, VERSION, header, arrays)
 
@@ -60,11 +56,7 @@ class Checkpoint:
     def load(cls, path: Path) -> "Checkpoint":
         header, arrays = read_arrays(path, VERSION)
         with reading(path):
-            groups: dict[str, Arrays] = {name: {} for name in (*MODELS, "memory")}
-            for key, array in arrays.items():
-                group, name = key.split(".")
-                groups[group][name] = array
-            model, supervisor, best = (GmmHmm.from_arrays(groups[name]) for name in MODELS)
+            model, supervisor, best = (GmmHmm.from_arrays(group(arrays, name)) for name in MODELS)
             history = [Record(**row | {"dev": DevScore(**row["dev"])}) for row in header["history"]]
             skips = [Skip(*skip) for skip in header["skips"]]
-        return cls(model, supervisor, best, groups["memory"], history, skips)
+        return cls(model, supervisor, best, group(arrays, "memory"), history, skips)

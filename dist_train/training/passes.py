@@ -30,7 +30,7 @@ def feature_moments(pool: Pool) -> tuple[Floats, Floats]:
 
 def _feature_sums(shard: Shard) -> Floats:
     sums = np.zeros((3, 1))  # of 1, x and x²; it broadcasts to the features' width
-    for example in shard.sets["train"]:
+    for example in shard.training:
         features = shard.features(example)
         terms = np.stack([(features.astype(np.float64) ** power).sum(axis=0) for power in range(3)])
         sums = sums + on_grid(terms, float(np.finfo(features.dtype).eps))
@@ -42,7 +42,11 @@ def supervise(
 ) -> list[Skip]:
     """Have each shard make and keep its utterances' graphs or lattices."""
     work = partial(_supervise, criterion=criterion, model=model, graph=graph, lexicon=lexicon)
-    return [skip for skips in pool.each(work) for skip in skips]
+    skips = [skip for some in pool.each(work) for skip in some]
+    if criterion.surveys:
+        surveyed = reduce(operator.add, pool.each(partial(_survey, criterion=criterion)))
+        pool.each(partial(_complete, criterion=criterion, surveyed=surveyed))
+    return skips
 
 
 def _supervise(
@@ -54,7 +58,7 @@ def _supervise(
         return scorer.score(features).scores
 
     shard.supervision, skips = {}, []
-    for example in shard.sets["train"]:
+    for example in shard.training:
         words = np.array([lexicon.word_ids[word] for word in example.words], np.int64)
         try:
             kept = criterion.prepare(graph, words, partial(score, shard.features(example)))
@@ -63,6 +67,16 @@ def _supervise(
         else:
             shard.supervision[example.id] = kept
     return skips
+
+
+def _survey(shard: Shard, criterion: Criterion[Any]) -> Floats:
+    counts = map(criterion.survey, shard.supervision.values())
+    return sum((on_grid(each, float(np.finfo(np.float32).eps)) for each in counts), np.zeros(1))
+
+
+def _complete(shard: Shard, criterion: Criterion[Any], surveyed: Floats) -> None:
+    for key, kept in shard.supervision.items():
+        shard.supervision[key] = criterion.complete(kept, surveyed)
 
 
 def accumulate(
@@ -78,7 +92,7 @@ def _accumulate(
 ) -> tuple[Statistics, list[Skip]]:
     scorer = Scorer(model, criterion.acoustic_scale)
     statistics, skips = Statistics.zeros(model), []
-    for example in shard.sets["train"]:
+    for example in shard.training:
         if (supervision := shard.supervision.get(example.id)) is None:
             continue
         emissions = scorer.score(shard.features(example), supervision.wanted)

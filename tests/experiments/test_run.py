@@ -152,7 +152,7 @@ def test_unknown_words_can_train_a_filler_and_count_as_errors_in_test(corpus_cop
         small_job(corpus_copy, *BRIEF, "corpus.unknown_words=filler"), tmp_path / "o", 0
     )
     assert results["data"]["skipped"] == 0
-    assert Recognizer.load(tmp_path / "o/ml/model").lexicon.fillers == ["<unk>"]
+    assert Recognizer.load(tmp_path / "o/ml/model").grammar.lexicon.fillers == ["<unk>"]
     assert "XYZ" in (tmp_path / "o/ml/test.ref.trn").read_text()
 
 

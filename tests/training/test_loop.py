@@ -19,7 +19,7 @@ MMI = MutualInformation(lattice=LatticeSettings(beam=2), regenerate_every=3)
 def trainer(optimizer, score_dev=lambda model: DevScore(0, {}, {})):
     """On one new shard of the tiny utterances, whose words are their own ids."""
     examples = [SimpleNamespace(id=i, words=words) for i, (_, words) in enumerate(UTTERANCES)]
-    shard = SimpleNamespace(sets={"train": examples}, features=lambda each: UTTERANCES[each.id][0])
+    shard = SimpleNamespace(training=examples, features=lambda each: UTTERANCES[each.id][0])
     pool = SimpleNamespace(each=lambda function: [function(shard)])
     return Trainer(pool, MMI, optimizer, GRAPH, SimpleNamespace(word_ids=range(3)), score_dev)
 

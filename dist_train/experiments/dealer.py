@@ -1,0 +1,64 @@
+"""Which transcripts the workers hold: the corpus's words, or phones aligned from them."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+from dist_train.cluster.pool import Pool
+from dist_train.cluster.shard import Example
+from dist_train.corpus.lexicon import phone_lexicon
+from dist_train.experiments.dataset import Dataset
+from dist_train.experiments.job import Job
+from dist_train.tasks.alignment import Aligner
+from dist_train.tasks.recognizer import Recognizer
+from dist_train.training.aligned import aligned_phones
+from dist_train.training.feature_steps import adopt_steps
+
+log = logging.getLogger(__name__)
+
+
+class Dealer:
+    def __init__(self, job: Job, data: Dataset, pool: Pool) -> None:
+        self._job, self._pool = job, pool
+        self._datasets: dict[str | None, Dataset] = {None: data}  # by the stage that aligned them
+        self._dealt: Dataset | None = None
+
+    def deal_for(self, name: str, load: Callable[[str], Recognizer]) -> Dataset:
+        """Give the workers the data of this stage. `load` opens an earlier stage's model."""
+        switches = [each.start for each in self._job.lineage(name) if each.units == "phones"]
+        source = (
+            switches[0] if switches and not self._datasets[None].lexicon.spells_phones else None
+        )
+        if source is not None and source not in self._datasets:
+            self._datasets[source] = self._as_phones(load(source))
+        return self._deal(self._datasets[source])
+
+    def _deal(self, data: Dataset) -> Dataset:
+        if data is not self._dealt:
+            adapts = any(stage.fmllr for stage in self._job.stages.values())
+            self._pool.deal(data.sets, whole_speakers=adapts)
+            self._dealt = data
+        return data
+
+    def _as_phones(self, recognizer: Recognizer) -> Dataset:
+        """The model chooses among each word's pronunciations. Silence is optional, as for words."""
+        data = self._deal(self._datasets[None])
+        adopt_steps(self._pool, recognizer.steps, recognizer.grammar)
+        aligned = aligned_phones(self._pool, Aligner(recognizer.grammar, recognizer.model))
+        lexicon = phone_lexicon(data.lexicon)
+
+        def in_phones(role: str, example: Example) -> Example:
+            phones = (lexicon.phones[phone] for phone in aligned[role, example.id])
+            return example._replace(words=tuple(p for p in phones if p != lexicon.silence))
+
+        sets = {
+            role: [in_phones(role, each) for each in examples if (role, each.id) in aligned]
+            for role, examples in data.sets.items()
+        }
+        lost = [e.id for role in sets for e in data.sets[role] if (role, e.id) not in aligned]
+        if lost:
+            log.warning(
+                "%d utterances cannot be aligned, so they have no phones and are left out: %s",
+                *(len(lost), " ".join(lost[:10])),
+            )
+        return replace(data, sets=sets, lexicon=lexicon, corpus_lm=None)

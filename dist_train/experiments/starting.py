@@ -1,0 +1,69 @@
+"""What a stage starts from: a model, and the steps that lead from the features to it."""
+
+import numpy as np
+
+from dist_train.cluster.pool import Pool
+from dist_train.common.errors import UserError
+from dist_train.corpus.lexicon import Lexicon
+from dist_train.corpus.phone_classes import read_phone_classes
+from dist_train.experiments.job import Job, Stage
+from dist_train.models.gmm_hmm import GmmHmm, flat_start
+from dist_train.models.questions import Questions
+from dist_train.models.topology import monophones
+from dist_train.models.transforms import Transform
+from dist_train.models.tying import MOST_PHONES
+from dist_train.tasks.adaptation import Adaptation, Step
+from dist_train.tasks.alignment import Aligner
+from dist_train.tasks.grammar import Grammar
+from dist_train.tasks.recognizer import Recognizer
+from dist_train.training.aligned import align_training
+from dist_train.training.feature_steps import adopt_steps
+from dist_train.training.passes import feature_moments
+from dist_train.training.rebuilding import estimate_projection, restart_model
+
+
+def starting_point(
+    pool: Pool, job: Job, stage: Stage, grammar: Grammar, start: Recognizer | None
+) -> tuple[tuple[Step, ...], GmmHmm]:
+    """In the order in which they apply: the start's steps, then `fmllr`, `lda` and `tree`."""
+    if start is None:
+        adopt_steps(pool, (), grammar)
+        return (), _flat_model(pool, job, grammar.lexicon)
+    steps, model = start.steps, start.model
+    if stage.fmllr:
+        steps += (Adaptation(model, start.weights, start.beam, stage.fmllr),)
+    if not (stage.lda or stage.tree):
+        return steps, model
+
+    adopt_steps(pool, steps, grammar)
+    align_training(pool, Aligner(grammar, model))
+    if stage.lda:
+        projected = any(isinstance(step, Transform) for step in steps)
+        # Splicing makes the deltas redundant.
+        columns = model.means.shape[1] if projected else job.frontend.cepstra
+        steps += (estimate_projection(pool, columns, stage.lda),)
+        adopt_steps(pool, steps, grammar)
+    questions = given_questions(stage, grammar.lexicon)
+    return steps, restart_model(
+        pool, model.topology, job.model.variance_floor, stage.tree, questions
+    )
+
+
+def given_questions(stage: Stage, lexicon: Lexicon) -> Questions | None:
+    """Also refuses a tree that cannot be built, so it is worth calling before any training."""
+    if stage.tree and len(lexicon.phones) > MOST_PHONES:
+        raise UserError(
+            f"the lexicon has {len(lexicon.phones)} phones, past the limit of {MOST_PHONES} for a "
+            "stage with a tree"
+        )
+    if not (stage.tree and stage.tree.questions):
+        return None
+    classes = read_phone_classes(stage.tree.questions, lexicon.phones)
+    return np.array([[phone in members for phone in lexicon.phones] for members in classes])
+
+
+def _flat_model(pool: Pool, job: Job, lexicon: Lexicon) -> GmmHmm:
+    silence = lexicon.phone_ids[lexicon.silence]
+    sizes = [job.model.states_per_phone] * len(lexicon.phones)
+    sizes[silence] = job.model.silence_states
+    return flat_start(monophones(sizes, silence), *feature_moments(pool), job.model.variance_floor)

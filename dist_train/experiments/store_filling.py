@@ -1,0 +1,64 @@
+"""Getting a corpus's features into the store, on the workers."""
+
+import logging
+from functools import partial
+from pathlib import Path
+from typing import TypeAlias
+
+from dist_train.cluster.pool import Pool
+from dist_train.common.errors import Problems, UserError
+from dist_train.corpus.reading import Corpus
+from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.store import Entry
+from dist_train.corpus.utterance import Utterance
+from dist_train.experiments.progress import Report
+from dist_train.frontend.caching import Group, fill_part, plan_parts
+from dist_train.frontend.settings import FrontEndSettings
+
+log = logging.getLogger(__name__)
+
+Entries: TypeAlias = dict[Utterance, Entry]
+
+
+def fill_store(
+    corpus: Corpus,
+    settings: CorpusSettings,
+    frontend: FrontEndSettings,
+    store: Path,
+    pool: Pool,
+    report: Report,
+) -> Entries:
+    """Each utterance's entry, and those of the copies at other speeds that training may need."""
+    trainable = corpus.sets.values() if settings.folds else [corpus.sets["train"]]
+    copies = [[u.at_speed(s) for u in each] for each in trainable for s in settings.other_speeds]
+    plan = [
+        part for each in (*corpus.sets.values(), *copies) for part in plan_parts(each, frontend)
+    ]
+    fill = partial(_fill_or_error, frontend=frontend, store=store.absolute())
+    entries: Entries = {}
+    problems = Problems()
+    report("features", 0, len(plan))
+    for index, result in enumerate(pool.map(fill, plan)):
+        if isinstance(result, UserError):
+            problems.include(result)
+        else:
+            entries |= {each: result[each.id] for group in plan[index] for each in group}
+        report("features", index + 1, len(plan))
+    problems.raise_if_any()
+
+    rates = [entry.source_rate for each, entry in entries.items() if each.speed == 1]
+    if low := [rate for rate in rates if 0 < rate < frontend.sample_rate]:
+        log.warning(
+            "%d utterances are upsampled from as low as %d Hz to frontend.sample_rate = %d",
+            *(len(low), min(low), frontend.sample_rate),
+        )
+    return entries
+
+
+def _fill_or_error(
+    part: list[Group], frontend: FrontEndSettings, store: Path
+) -> dict[str, Entry] | UserError:
+    try:
+        return fill_part(part, frontend, store)
+    except UserError as error:  # one part's faults must not hide those of the others
+        return error

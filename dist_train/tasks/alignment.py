@@ -1,0 +1,36 @@
+"""Forced alignment: the best path that spells a transcript."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dist_train.common.arrays import Features
+from dist_train.graphs.graph import NoPathError, used_states
+from dist_train.graphs.phone_string import PhoneString, phone_string
+from dist_train.graphs.restrict import restrict
+from dist_train.graphs.viterbi import best_path
+from dist_train.models.emissions import Scorer
+from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.tasks.grammar import Grammar
+
+ACOUSTIC_SCALE, BEAM = 0.1, 30.0
+
+
+class Aligner:
+    def __init__(self, grammar: Grammar, model: GmmHmm) -> None:
+        self._word_ids = grammar.lexicon.word_ids
+        self._graph = grammar.uniform().graph(model.topology)
+        self._scorer = Scorer(model, ACOUSTIC_SCALE)
+
+    def align(self, features: Features, words: Sequence[str]) -> PhoneString | None:
+        """None if a word is unknown, or the audio is too short for the words."""
+        if any(word not in self._word_ids for word in words):
+            return None
+        try:
+            spelled, _ = restrict(
+                self._graph, np.array([self._word_ids[w] for w in words], np.int64)
+            )
+            scores = self._scorer.score(features, used_states(spelled)).scores
+            return phone_string(spelled, best_path(spelled, scores, BEAM))
+        except NoPathError:
+            return None

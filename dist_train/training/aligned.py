@@ -1,0 +1,89 @@
+"""Passes over fixed alignments, from which transforms and tying trees are estimated."""
+
+import operator
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+
+import numpy as np
+
+from dist_train.cluster.pool import Pool
+from dist_train.cluster.shard import Shard
+from dist_train.common.arrays import Features, Floats, Ints
+from dist_train.common.errors import UserError
+from dist_train.common.exact_sums import on_grid
+from dist_train.graphs.phone_string import PhoneString
+from dist_train.tasks.alignment import Aligner
+
+# From an utterance and its alignment: a class for each frame, and a row to add to that class.
+Terms = Callable[[Features, PhoneString], tuple[Ints, Floats]]
+
+
+def align_training(pool: Pool, aligner: Aligner) -> None:
+    """The shards keep the alignments. Training will list the utterances that have none."""
+    if not any(pool.each(partial(_align_training, aligner=aligner))):
+        raise UserError("no training utterance can be aligned with its transcript")
+
+
+def _align_training(shard: Shard, aligner: Aligner) -> bool:
+    aligned = ((e.id, aligner.align(shard.features(e), e.words)) for e in shard.training)
+    shard.supervision = {key: string for key, string in aligned if string}
+    return bool(shard.supervision)
+
+
+def aligned_phones(pool: Pool, aligner: Aligner) -> dict[tuple[str, str], Ints]:
+    """The phones of every utterance that can be aligned, by role and id."""
+    return reduce(operator.or_, pool.each(partial(_aligned_phones, aligner=aligner)))
+
+
+def _aligned_phones(shard: Shard, aligner: Aligner) -> dict[tuple[str, str], Ints]:
+    return {
+        (role, example.id): string.contexts.phone
+        for role, examples in shard.sets.items()
+        for example in examples
+        if (string := aligner.align(shard.features(example), example.words))
+    }
+
+
+def class_sums(pool: Pool, terms: Terms) -> tuple[Ints, Floats]:
+    """The classes that occur in the aligned data, in order, and the sum of each one's rows."""
+    parts = [part for part in pool.each(partial(_class_sums, terms=terms)) if part]
+    return _merged(parts)
+
+
+def _class_sums(shard: Shard, terms: Terms) -> tuple[Ints, Floats] | None:
+    parts: list[tuple[Ints, Floats]] = []
+    for features, string in _alignments(shard):
+        classes, rows = terms(features, string)
+        present = np.unique(classes)
+        sums = (present[:, None] == classes) @ rows
+        parts.append((present, on_grid(sums, float(np.finfo(features.dtype).eps))))
+        if len(parts) > 32:  # bounds the memory
+            parts = [_merged(parts)]
+    return _merged(parts) if parts else None
+
+
+def total_scatter(pool: Pool, terms: Terms) -> Floats:
+    """Σ row·rowᵀ over the aligned data."""
+    return reduce(operator.add, pool.each(partial(_total_scatter, terms=terms)))
+
+
+def _total_scatter(shard: Shard, terms: Terms) -> Floats:
+    total = np.zeros((1, 1))  # it broadcasts to the rows' width
+    for features, string in _alignments(shard):
+        _, rows = terms(features, string)
+        total = total + on_grid(rows.T @ rows, float(np.finfo(features.dtype).eps))
+    return total
+
+
+def _alignments(shard: Shard) -> Iterator[tuple[Features, PhoneString]]:
+    for example in shard.training:
+        if example.id in shard.supervision:
+            yield shard.features(example), shard.supervision[example.id]
+
+
+def _merged(parts: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
+    classes = np.unique(np.concatenate([present for present, _ in parts]))
+    totals = np.zeros((len(classes), parts[0][1].shape[1]))
+    for present, sums in parts:
+        totals[np.searchsorted(classes, present)] += sums
+    return classes, totals

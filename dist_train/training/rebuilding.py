@@ -1,0 +1,98 @@
+"""New features and new states from the alignments that the shards hold."""
+
+from functools import partial
+
+import numpy as np
+
+from dist_train.cluster.pool import Pool
+from dist_train.common.arrays import Features, Floats, Ints, owners
+from dist_train.graphs.phone_string import PhoneString
+from dist_train.models.gmm_hmm import SMALLEST_VARIANCE, GmmHmm, flat_start
+from dist_train.models.lda import LdaSettings, lda, mllt
+from dist_train.models.questions import Questions
+from dist_train.models.statistics import Statistics
+from dist_train.models.topology import (
+    PLACES,
+    Contexts,
+    Topology,
+    count_phones,
+    hmms_of,
+    longest_hmm,
+    state_links,
+    without_context,
+)
+from dist_train.models.transforms import Transform, spliced, with_one
+from dist_train.models.tying import TreeSettings, tie_states
+from dist_train.optimizers.em import ExpectationMaximisation
+from dist_train.training.aligned import class_sums, total_scatter
+
+
+def estimate_projection(pool: Pool, columns: int, settings: LdaSettings) -> Transform:
+    """LDA and MLLT on the first `columns` of the features. The aligned states are the classes."""
+    splice = partial(_spliced_frames, columns=columns, context=settings.context)
+    _, sums = class_sums(pool, splice)
+    projection = Transform(
+        lda(sums, total_scatter(pool, splice), settings.dimensions), settings.context
+    )
+    _, scatters = class_sums(pool, partial(_outer_products, projection=projection))
+    size = len(projection.matrix) + 1
+    rotation = mllt(scatters.reshape(-1, size, size), settings.mllt_iterations)
+    return projection._replace(matrix=rotation @ projection.matrix)
+
+
+def _spliced_frames(
+    features: Features, string: PhoneString, columns: int, context: int
+) -> tuple[Ints, Floats]:
+    return string.states, with_one(spliced(features[:, :columns], context))
+
+
+def _outer_products(
+    features: Features, string: PhoneString, projection: Transform
+) -> tuple[Ints, Floats]:
+    z = with_one(projection.apply(features))
+    return string.states, np.einsum("tj,tk->tjk", z, z).reshape(len(z), -1)
+
+
+def restart_model(
+    pool: Pool,
+    topology: Topology,
+    floor_share: float,
+    tree: TreeSettings | None,
+    questions: Questions | None,
+) -> GmmHmm:
+    """One Gaussian for each state: of a new tree, or else of the `topology` that aligned."""
+    shape = (PLACES, *[count_phones(topology)] * 3, longest_hmm(topology))
+    classes, rows = class_sums(pool, partial(_in_context, links=state_links(topology), shape=shape))
+    *context, links = np.unravel_index(classes, shape)
+    seen, visits, sums = Contexts(*context), rows[:, 0], rows[:, 1:]
+
+    def by_state(topology: Topology, values: Floats) -> Floats:
+        totals = np.zeros((topology.states.max() + 1, *values.shape[1:]))
+        np.add.at(totals, topology.states[topology.first[hmms_of(topology, seen)] + links], values)
+        return totals
+
+    mean, variance = _pooled(by_state(topology, sums))
+    if tree:
+        floor = floor_share * variance
+        topology = tie_states(without_context(topology), seen, links, sums, floor, tree, questions)
+    totals = by_state(topology, sums)
+    statistics = Statistics(totals, 0 * totals, 0 * totals, by_state(topology, visits))
+    flat = flat_start(topology, mean, variance, floor_share)
+    return ExpectationMaximisation().update(flat, statistics, {}, 0)[0]
+
+
+def _in_context(
+    features: Features, string: PhoneString, links: Ints, shape: tuple[int, ...]
+) -> tuple[Ints, Floats]:
+    """Rows of [whether the state is entered, 1, x, x²], by context and link."""
+    position, link, x = owners(string.boundaries), links[string.states], features.astype(np.float64)
+    classes = np.ravel_multi_index((*(each[position] for each in string.contexts), link), shape)
+    entered = np.diff(position * shape[-1] + link, prepend=-1) > 0
+    return classes, np.column_stack((entered, np.ones(len(x)), x, x * x))
+
+
+def _pooled(sums: Floats) -> tuple[Floats, Floats]:
+    """The mean, and the variance within states. After LDA, the total is far too high a floor."""
+    count, first, second = np.split(sums[sums[:, 0] > 0], [1, 1 + sums.shape[1] // 2], axis=1)
+    within = (second - first**2 / count).sum(axis=0) / count.sum()
+    return first.sum(axis=0) / count.sum(), np.maximum(within, SMALLEST_VARIANCE)
