@@ -1,9 +1,11 @@
 """Small graphs, models and jobs for tests."""
 
+import itertools
 import math
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from hypothesis import strategies as st
@@ -19,7 +21,8 @@ from dist_train.models.emissions import Scorer
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.scores import Scores
 from dist_train.models.statistics import Statistics
-from dist_train.models.topology import monophones
+from dist_train.models.topology import PLACES, Contexts, monophones
+from dist_train.models.tying import TreeSettings, tie_states
 
 QUICK_JOB = Path(__file__).parents[1] / "jobs" / "an4_quick.toml"
 COMMAND = str(Path(sys.executable).with_name("dist-train"))
@@ -29,6 +32,9 @@ SMALL = [
     "stages.mmi.iterations=3",
 ]
 UNPRUNED = LatticeSettings(search_beam=1e9, beam=1e9, boundary_beam=1e9, arcs_per_frame=1e9)
+THREE_PHONES = make_lexicon(
+    {"A": [("a",), ("b", "a")], "B": [("c",)], "C": [("c", "b")]}, "sil", []
+)
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -75,6 +81,70 @@ def tiny_system(seed=0):
     return build_graph(unigram, lexicon, topology, 0.4), model
 
 
+def every_context(plain):
+    """Each link of each phone in each context: the contexts, and the links."""
+    phones, sizes = range(len(plain.phone)), np.diff(plain.first)
+    contexts = itertools.product(range(PLACES), phones, phones, phones)
+    *seen, links = np.array([(*c, link) for c in contexts for link in range(sizes[c[2]])]).T
+    return Contexts(*seen), links
+
+
+def sums_about(means, frames=10.0):
+    """Rows of Σ[1, x, x²] for frames with these means and unit variance."""
+    return frames * np.column_stack((np.ones(len(means)), means, means**2 + 1))
+
+
+def random_tying(plain, states, word_places=True, seed=0):
+    """Tied triphones, from data in which the place and both neighbours matter."""
+    seen, links = every_context(plain)
+    random = np.random.default_rng(seed)
+    effects = random.normal(size=(len(plain.states), 3, max(PLACES, len(plain.phone))))
+    roots, values = plain.first[seen.phone] + links, (seen.place, seen.left, seen.right)
+    means = np.column_stack([effects[roots, axis, each] for axis, each in enumerate(values)])
+    settings = TreeSettings(states=states, frames_per_state=1, word_places=word_places)
+    return tie_states(plain, seen, links, sums_about(means), np.full(3, 0.01), settings, None)
+
+
+def random_model(topology, seed=0, dimensions=2):
+    """Every third state has two Gaussians."""
+    random, states = np.random.default_rng(seed), topology.states.max() + 1
+    first = offsets(1 + (np.arange(states) % 3 == 0))
+    weights = random.uniform(0.5, 1, first[-1])
+    return GmmHmm(
+        topology,
+        self_loops=random.uniform(0.3, 0.8, states),
+        first_gaussian=first,
+        weights=weights / group_totals(weights, first),
+        means=random.normal(size=(first[-1], dimensions)),
+        variances=random.uniform(0.5, 2, (first[-1], dimensions)),
+        variance_floor=np.full(dimensions, 1e-3),
+    )
+
+
+def three_phone_systems(sizes=(2, 1, 1, 1)):
+    """A graph and a model for each kind of topology. Every phone has two rivals."""
+    plain = monophones(sizes, THREE_PHONES.phone_ids["sil"])
+    unigram = estimate_unigram([["A", "B"], ["A"]], THREE_PHONES.words)
+    topologies = {"monophones": plain, "triphones": random_tying(plain, 3 * sum(sizes) - 2)}
+    return {
+        name: (build_graph(unigram, THREE_PHONES, topology, 0.4), random_model(topology))
+        for name, topology in topologies.items()
+    }
+
+
+def pool_of(*shards):
+    """Each shard is a list of (features, words). Utterances are numbered across the shards."""
+    numbers = itertools.count()
+    made = [
+        SimpleNamespace(
+            training=[SimpleNamespace(id=next(numbers), x=x, words=words) for x, words in shard],
+            features=lambda example: example.x,
+        )
+        for shard in shards
+    ]
+    return SimpleNamespace(shards=made, each=lambda function: list(map(function, made)))
+
+
 def tiny_utterances(seed=0, frames=9):
     random = np.random.default_rng(seed)
     transcripts = ([0, 1], [2], [1, 0, 0], [])
@@ -88,6 +158,8 @@ def statistics_function(criterion, graph, model, utterances):
         (features, criterion.prepare(graph, words, lambda x=features: scorer.score(x).scores))
         for features, words in utterances
     ]
+    surveyed = sum(criterion.survey(kept) for _, kept in prepared)
+    prepared = [(features, criterion.complete(kept, surveyed)) for features, kept in prepared]
 
     def statistics_of(model):
         statistics, scorer = Statistics.zeros(model), Scorer(model, criterion.acoustic_scale)

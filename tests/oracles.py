@@ -77,3 +77,13 @@ def plain_scores(model, features, scale=1.0):
     mixtures = np.column_stack([logsumexp(densities[:, a:b], axis=1) for a, b in groups])
     stay = model.self_loops
     return Scores(scale * (mixtures + np.log(stay)), scale * np.log((1 - stay) / stay))
+
+
+def hmms_in_context(topology, phones, word_ends):
+    """The HMM of each phone. Silence ends a word, and lies beyond both ends of the string."""
+    ends = [end or phone == topology.silence for phone, end in zip(phones, word_ends, strict=True)]
+    padded, table, hmms = [topology.silence, *phones, topology.silence], topology.in_context, []
+    for i in range(len(phones)):
+        place = (i == 0 or ends[i - 1]) + 2 * ends[i]
+        hmms.append(int(table[tuple(np.mod((place, *padded[i : i + 3]), table.shape))]))
+    return hmms

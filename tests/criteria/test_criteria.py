@@ -1,56 +1,126 @@
+from functools import cache
+from typing import get_args
+
 import numpy as np
 import pytest
 
+from dist_train.criteria import AnyCriterion
+from dist_train.criteria.bmmi import BoostedMutualInformation
+from dist_train.criteria.mce_lattice import LatticeClassificationError
+from dist_train.criteria.mce_string import StringClassificationError
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.criteria.mmi import MutualInformation
+from dist_train.criteria.mpe import MinimumPhoneError
+from dist_train.criteria.mpfe import MinimumPhoneFrameError
+from dist_train.criteria.pmce import PhoneClassificationError
+from dist_train.criteria.smbr import StateBayesRisk
 from dist_train.graphs.lattice_search import LatticeSettings
 from dist_train.models.gmm_hmm import flat_start
 from dist_train.models.gradient import ALL_GROUPS, gradient, moved
-from tests.builders import UNPRUNED, statistics_function, tiny_system, tiny_utterances
-from tests.oracles import every_path, plain_scores, sum_paths
+from tests.builders import (
+    UNPRUNED,
+    statistics_function,
+    three_phone_systems,
+    tiny_system,
+    tiny_utterances,
+)
+from tests.criteria.enumeration import OBJECTIVES, Enumeration
+from tests.oracles import plain_scores, sum_paths
 
 GRAPH, MODEL = tiny_system()
-CRITERIA = {
+SYSTEMS = three_phone_systems()
+SCALED = {"acoustic_scale": 0.4}
+WHOLE = SCALED | {"lattice": UNPRUNED}
+SIGMOID = {"slope": 0.7, "offset": 0.3}
+ENUMERATED = {
     "baum_welch": MaximumLikelihood(),
     "viterbi": MaximumLikelihood(alignment="viterbi"),
-    "mmi_exact": MutualInformation(acoustic_scale=0.4, denominator="exact"),
-    "mmi_unpruned": MutualInformation(acoustic_scale=0.4, lattice=UNPRUNED),
-    "mmi_pruned": MutualInformation(acoustic_scale=0.4, lattice=LatticeSettings(beam=3)),
+    "mmi_exact": MutualInformation(**SCALED, denominator="exact"),
+    "mmi_unpruned": MutualInformation(**WHOLE),
+    "bmmi": BoostedMutualInformation(**WHOLE),
+    "bmmi_exact": BoostedMutualInformation(**SCALED, denominator="exact", boost=0.7),
+    "mpe": MinimumPhoneError(**WHOLE),
+    "mpfe": MinimumPhoneFrameError(**WHOLE),
+    "smbr": StateBayesRisk(**WHOLE),
+    "mce_string_one": StringClassificationError(**SCALED, competitors=1),
+    "mce_string_three": StringClassificationError(**SCALED, **SIGMOID, competitors=3, eta=2.5),
+    "mce_lattice": LatticeClassificationError(**WHOLE),
+    "mce_lattice_exact": LatticeClassificationError(**SCALED, **SIGMOID, denominator="exact"),
+    "pmce": PhoneClassificationError(**WHOLE),
+    "pmce_two": PhoneClassificationError(**WHOLE, **SIGMOID, competitors=2, eta=2.5, margin=0.2),
+    "pmce_narrow": PhoneClassificationError(**WHOLE, slack=1),
+    "pmce_rigid": PhoneClassificationError(**WHOLE, slack=0, competitors=2),
+}
+PRUNED = SCALED | {"lattice": LatticeSettings(beam=3)}
+CRITERIA = ENUMERATED | {
+    "mmi_pruned": MutualInformation(**PRUNED),
+    "bmmi_pruned": BoostedMutualInformation(**PRUNED, boost=0.7),
+    "mpe_pruned": MinimumPhoneError(**PRUNED),
+    "smbr_pruned": StateBayesRisk(**PRUNED),
+    "mce_lattice_pruned": LatticeClassificationError(**PRUNED, **SIGMOID),
 }
 
 
+def test_every_criterion_has_finite_differences_and_an_enumeration():
+    kinds = set(get_args(get_args(AnyCriterion)[0]))
+    assert {type(each) for each in CRITERIA.values()} == kinds
+    assert {type(each) for each in ENUMERATED.values()} == kinds
+
+
 @pytest.mark.parametrize("group", ALL_GROUPS)
+@pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("name", CRITERIA)
-def test_the_gradient_agrees_with_finite_differences(name, group):
-    criterion, step = CRITERIA[name], 1e-5
-    statistics_of = statistics_function(criterion, GRAPH, MODEL, tiny_utterances())
-    analytic = criterion.acoustic_scale * gradient(MODEL, statistics_of(MODEL))[group]
-    numeric = np.zeros_like(analytic)
-    for index in np.ndindex(analytic.shape):
-        nudge = np.zeros_like(analytic)
-        nudge[index] = step
-        up, down = (statistics_of(moved(MODEL, {group: s * nudge})).objective for s in (1, -1))
-        numeric[index] = (up - down) / (2 * step)
-    assert np.abs(analytic).max() > 0.01
-    np.testing.assert_allclose(analytic, numeric, atol=1e-6)
+def test_the_gradient_agrees_with_finite_differences(name, system, group):
+    """Along random directions, each of which would show an error in any one parameter."""
+    criterion, (graph, model), step = CRITERIA[name], SYSTEMS[system], 1e-5
+    statistics_of = statistics_function(criterion, graph, model, tiny_utterances())
+    analytic = criterion.acoustic_scale * gradient(model, statistics_of(model))[group]
+    assert np.abs(analytic).max() > 0.001
+    for nudge in step * np.random.default_rng(0).normal(size=(3, *analytic.shape)):
+        up, down = (statistics_of(moved(model, {group: s * nudge})).objective for s in (1, -1))
+        assert (up - down) / (2 * step) == pytest.approx((analytic * nudge).sum() / step, abs=1e-7)
 
 
-@pytest.mark.parametrize("name", ["baum_welch", "viterbi", "mmi_exact", "mmi_unpruned"])
-def test_agrees_with_path_enumeration(name):
-    criterion = CRITERIA[name]
-    for features, words in tiny_utterances(frames=5):
-        scores = plain_scores(MODEL, features, criterion.acoustic_scale)
-        paths = every_path(GRAPH, scores)
-        correct = [path for path in paths if path.words == tuple(words)]
-        objective, expected = sum_paths([max(correct)] if name == "viterbi" else correct, scores)
-        if criterion.discriminative:
-            total, competing = sum_paths(paths, scores)
-            objective, expected = objective - total, expected.minus(competing)
+@cache
+def enumerations(system, acoustic_scale):
+    graph, model = SYSTEMS[system]
+    return [
+        Enumeration(graph, words, plain_scores(model, features, acoustic_scale))
+        for features, words in tiny_utterances(frames=5)
+    ]
 
-        outcome = criterion.evaluate(criterion.prepare(GRAPH, words, lambda s=scores: s), scores)
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("name", ENUMERATED)
+def test_agrees_with_path_enumeration(name, system):
+    criterion = ENUMERATED[name]
+    for case in enumerations(system, criterion.acoustic_scale):
+        supervision = criterion.prepare(case.graph, case.words, lambda s=case.scores: s)
+        outcome = criterion.evaluate(supervision, case.scores)
+        objective, expected = case.value_and_gradient(OBJECTIVES[criterion.name](criterion, case))
         assert outcome.objective == pytest.approx(objective)
         np.testing.assert_allclose(outcome.gradient.frames, expected.frames, atol=1e-10)
         np.testing.assert_allclose(outcome.gradient.visits, expected.visits, atol=1e-10)
+        if criterion.name not in ("ml", "pmce"):  # they may keep to fewer of these paths
+            _, reference = sum_paths(case.correct, case.scores)
+            np.testing.assert_allclose(outcome.reference.frames, reference.frames, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "criterion",
+    [
+        StringClassificationError(beam=1e-3),
+        LatticeClassificationError(lattice=LatticeSettings(beam=0)),
+    ],
+)
+def test_a_transcript_without_competitors_is_no_error(criterion):
+    graph, model = SYSTEMS["monophones"]
+    scores = plain_scores(model, np.zeros((6, 2)))
+    scores.frames[:, :-1] -= 1000  # all but silence
+    supervision = criterion.prepare(graph, np.array([], np.int64), lambda: scores)
+    outcome = criterion.evaluate(supervision, scores)
+    assert outcome.objective == pytest.approx(0, abs=1e-7)
+    assert not outcome.gradient.frames.any()
 
 
 def test_unpruned_lattice_mmi_agrees_with_the_exact_denominator():

@@ -1,0 +1,177 @@
+"""Each criterion's objective, written plainly over a list of all paths."""
+
+from collections import Counter, defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.graphs.graph import NONE
+from dist_train.models.scores import Posteriors
+from tests.builders import graph_of
+from tests.oracles import every_path, hmms_in_context
+
+TINY = 1e-20
+
+
+class Phone(NamedTuple):
+    phone: int
+    start: int
+    end: int
+    ends_word: bool
+
+
+class Enumeration:
+    def __init__(self, graph, words, scores):
+        self.graph, self.words, self.scores = graph, words, scores
+        self.silence = graph.topology.silence
+        self.paths = every_path(graph, scores)
+        self.correct = [path for path in self.paths if path.words == tuple(words)]
+        self.truth = max(self.correct)
+
+    def phones(self, path):
+        graph = self.graph
+        return [
+            Phone(graph.topology.phone[graph.hmm[arc]], start, end, graph.word[arc] != NONE)
+            for arc, start, end in path.spans
+            if end > start
+        ]
+
+    def total(self, paths, factors=1.0):
+        """Σ factor·probability, once for each score, with TINY·i added to that score.
+
+        The imaginary parts of any formula in such totals are then TINY times its gradient.
+        """
+        frames, states = self.scores.frames.shape
+        uses = np.zeros((len(paths), frames + 1, states))
+        for use, path in zip(uses, paths, strict=True):
+            use[np.arange(frames), path.states] = 1
+            use[frames] = np.bincount(path.visited, minlength=states)
+        terms = factors * np.exp([path.score for path in paths])
+        return np.tensordot(terms, 1 + 1j * TINY * uses, axes=1)
+
+    def value_and_gradient(self, objective):
+        objective = objective + self.total([])  # a constant has no imaginary parts yet
+        slopes = objective.imag / TINY
+        return objective.real[0, 0], Posteriors(slopes[:-1], slopes[-1])
+
+
+def ml(criterion, case):
+    return np.log(case.total([case.truth] if criterion.alignment == "viterbi" else case.correct))
+
+
+def mmi(criterion, case):
+    return np.log(case.total(case.correct) / case.total(case.paths))
+
+
+def bmmi(criterion, case):
+    errors = [len(path.states) - right_phone_frames(case, path) for path in case.paths]
+    boosts = np.exp(criterion.boost * np.array(errors))
+    return np.log(case.total(case.correct) / case.total(case.paths, boosts))
+
+
+def right_phone_frames(case, path):
+    said, true = (
+        [each.phone for each in case.phones(one) for _ in range(each.start, each.end)]
+        for one in (path, case.truth)
+    )
+    return np.equal(said, true).sum()
+
+
+def right_state_frames(case, path):
+    return np.equal(path.states, case.truth.states).sum()
+
+
+def phone_accuracy(case, path):
+    """Povey's: each phone scores by the true phone that suits it best. Silence is no phone."""
+
+    def against(said, true):
+        overlap = max(0, min(said.end, true.end) - max(said.start, true.start))
+        e = overlap / (true.end - true.start)
+        return -1 + 2 * e if said.phone == true.phone else -1 + e
+
+    spoken, truth = (
+        [each for each in case.phones(one) if each.phone != case.silence]
+        for one in (path, case.truth)
+    )
+    return sum(max((against(said, true) for true in truth), default=-1) for said in spoken)
+
+
+def expected(gain):
+    def objective(criterion, case):
+        gains = np.array([gain(case, path) for path in case.paths])
+        return case.total(case.paths, gains) / case.total(case.paths)
+
+    return objective
+
+
+def smoothed_error(criterion, right, rivals, eta=1.0):
+    """From the likelihoods of the right string and of its rivals."""
+    odds = sum((rival / right) ** eta for rival in rivals) / len(rivals)
+    if not odds.any():
+        return 0.0
+    d = np.log(odds) / eta
+    return 1 / (1 + np.exp(-criterion.slope * d - criterion.offset))
+
+
+def mce_lattice(criterion, case):
+    wrong = [path for path in case.paths if path.words != case.truth.words]
+    return -smoothed_error(criterion, case.total(case.correct), [case.total(wrong)])
+
+
+def mce_string(criterion, case):
+    sentences = defaultdict(list)  # in the order of their best paths
+    for path in sorted(case.paths, reverse=True):
+        sentences[path.words].append(path)
+    right = case.total(sentences.pop(case.truth.words))
+    rivals = [case.total(paths) for paths in list(sentences.values())[: criterion.competitors]]
+    return -smoothed_error(criterion, right, rivals, criterion.eta)
+
+
+def pmce(criterion, case):
+    truth, topology = case.phones(case.truth), case.graph.topology
+    phones, loss = [each.phone for each in truth], 0.0
+
+    def likelihood(string):
+        hmms = hmms_in_context(topology, string, [each.ends_word for each in truth])
+        chain = graph_of([(i, i + 1, hmm, NONE, 0) for i, hmm in enumerate(hmms)], topology)
+        return case.total([path for path in every_path(chain, case.scores) if within_slack(path)])
+
+    def within_slack(path):
+        pairs = zip(path.spans, truth, strict=True)
+        return all(abs(end - true.end) <= criterion.slack for (_, _, end), true in pairs)
+
+    for i, true in enumerate(truth):
+        if true.phone != case.silence:
+            handicap = np.exp(criterion.margin * (true.end - true.start))
+            rivals = [
+                handicap * likelihood([*phones[:i], rival, *phones[i + 1 :]])
+                for rival in likeliest_rivals(case, true)[: criterion.competitors]
+            ]
+            loss += smoothed_error(criterion, likelihood(phones), rivals, criterion.eta)
+    return -loss
+
+
+def likeliest_rivals(case, true):
+    """By their mass at the same time, which is when each covers the other's middle frame."""
+
+    def covers(one, other):
+        return one.start <= (other.start + other.end) // 2 < one.end
+
+    mass = Counter()
+    for path in case.paths:
+        for said in case.phones(path):
+            mass[said.phone] += np.exp(path.score) * (covers(said, true) and covers(true, said))
+    return [phone for phone, _ in mass.most_common() if phone not in (true.phone, case.silence)]
+
+
+OBJECTIVES = {
+    "ml": ml,
+    "mmi": mmi,
+    "bmmi": bmmi,
+    "mpe": expected(phone_accuracy),
+    "mpfe": expected(right_phone_frames),
+    "smbr": expected(right_state_frames),
+    "mce_string": mce_string,
+    "mce_lattice": mce_lattice,
+    "pmce": pmce,
+}
