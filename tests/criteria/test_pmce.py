@@ -1,0 +1,139 @@
+import numpy as np
+import pytest
+from scipy.special import expit, logsumexp, softmax
+
+from dist_train.criteria.pmce import PhoneClassificationError
+from dist_train.graphs.forward_backward import forward_backward
+from dist_train.graphs.graph import NONE
+from dist_train.graphs.lattice_search import LatticeSettings
+from dist_train.models.emissions import Scorer
+from dist_train.models.scores import Scores
+from tests.builders import graph_of, three_phone_systems
+from tests.oracles import hmms_in_context, plain_scores
+
+SYSTEMS = three_phone_systems(sizes=(3, 2, 3, 2))
+WORDS, FRAMES = np.array([0, 2, 1, 0, 0, 2]), 45
+A, B, C, SILENCE = range(4)
+SETTINGS = {"competitors": 2, "eta": 2.0, "slope": 0.7, "offset": 0.3, "margin": 0.05}
+
+
+def prepared(criterion, system):
+    graph, model = SYSTEMS[system]
+    scores = plain_scores(model, np.random.default_rng(0).normal(size=(FRAMES, 2)), 0.4)
+    return criterion.prepare(graph, WORDS, lambda: scores), scores
+
+
+def naive(criterion, rivals, scores):
+    """One full forward-backward for each string: the objective, its gradient, the reference."""
+    truth, topology = rivals.truth, rivals.topology
+    phones, objective, frames, visits = truth.contexts.phone.tolist(), 0.0, 0.0, 0.0
+
+    def full_pass(string):
+        hmms = hmms_in_context(topology, string, truth.word != NONE)
+        chain = graph_of([(i, i + 1, hmm, NONE, 0) for i, hmm in enumerate(hmms)], topology)
+        return forward_backward(chain, scores)
+
+    right = full_pass(phones)
+    chosen = rivals.best(criterion.competitors, rivals.confusions())
+    for i, others in zip(rivals.tokens, chosen, strict=True):
+        wrong = [full_pass([*phones[:i], other, *phones[i + 1 :]]) for other in others]
+        leads = criterion.eta * np.array([each.log_total - right.log_total for each in wrong])
+        d = logsumexp(leads, b=1 / len(leads)) / criterion.eta
+        d += criterion.margin * (truth.boundaries[i + 1] - truth.boundaries[i])
+        loss = expit(criterion.slope * d + criterion.offset)
+        objective -= loss
+        for each, share in zip(wrong, softmax(leads), strict=True):
+            weight = criterion.slope * loss * (1 - loss) * share
+            frames += weight * (right.posteriors.frames - each.posteriors.frames)
+            visits += weight * (right.posteriors.visits - each.posteriors.visits)
+    return objective, frames, visits, right.posteriors.frames
+
+
+@pytest.mark.parametrize("settings", [{}, SETTINGS])
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_equals_one_full_pass_for_each_substituted_string(system, settings):
+    criterion = PhoneClassificationError(slack=FRAMES, **settings)
+    tokens, scores = prepared(criterion, system)
+    objective, gradient, reference = criterion.evaluate(tokens, scores)
+    expected = naive(criterion, tokens.rivals, scores)
+    for one, other in zip((objective, *gradient, reference.frames), expected, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-10)
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_nears_the_full_passes_as_the_slack_grows(system):
+    errors = []
+    for slack in (1, 6, 15, 25):
+        criterion = PhoneClassificationError(slack=slack)
+        tokens, scores = prepared(criterion, system)
+        _, frames, *_ = naive(criterion, tokens.rivals, scores)
+        errors.append(np.abs(criterion.evaluate(tokens, scores).gradient.frames - frames).max())
+    assert errors == sorted(errors, reverse=True)
+    assert errors[0] > 0.01
+    assert errors[-1] < 1e-6
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_reads_only_the_cells_that_it_asks_for(system):
+    criterion = PhoneClassificationError(slack=2, **SETTINGS)
+    tokens, _ = prepared(criterion, system)
+    scorer, features = Scorer(SYSTEMS[system][1]), np.random.default_rng(1).normal(size=(FRAMES, 2))
+    some, whole = (scorer.score(features, wanted).scores for wanted in (tokens.wanted, None))
+    assert np.isinf(some.frames).any()
+    one, other = (criterion.evaluate(tokens, each).gradient.frames for each in (some, whole))
+    np.testing.assert_allclose(one, other, atol=1e-12)
+
+
+def spoken(topology, phones, ends, frames_each=6):
+    """Scores that clearly say these phones."""
+    hmms = hmms_in_context(topology, phones, ends)
+    chains = [topology.states[topology.first[hmm] : topology.first[hmm + 1]] for hmm in hmms]
+    states = np.concatenate([np.repeat(chain, frames_each // len(chain)) for chain in chains])
+    right = states[:, None] == np.arange(topology.states.max() + 1)
+    return Scores(np.where(right, 0.0, -5.0), np.zeros(right.shape[1]))
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_the_work_is_linear_in_the_length(system):
+    def work(repeats):
+        graph, _ = SYSTEMS[system]
+        scores = spoken(graph.topology, [A, C, B] * repeats, [True, False, True] * repeats)
+        criterion = PhoneClassificationError(slack=4, competitors=2)
+        _, strings, cells = criterion.prepare(graph, np.tile([0, 2], repeats), lambda: scores)
+        assert strings.detours.shape == (3 * repeats, 2)
+        _, start, end = strings.rivals.reach()
+        return np.array([len(start), (end - start).sum(), len(cells.times)])  # arcs, rows, cells
+
+    assert work(50) / work(5) == pytest.approx(10, rel=0.15)  # naively, 100
+
+
+@pytest.mark.parametrize("heard", [B, C])
+def test_the_competitor_is_the_phone_that_the_lattice_has_there(heard):
+    graph, _ = SYSTEMS["monophones"]
+    clear, muddled = (spoken(graph.topology, [C, each], [True] * 2) for each in (A, heard))
+    scores = clear._replace(frames=np.maximum(clear.frames, muddled.frames - 0.5))
+    criterion = PhoneClassificationError()
+    tokens = criterion.prepare(graph, np.array([1, 0]), lambda: scores)
+    misleading = np.ones((4, 4))
+    misleading[A, B + C - heard] = 1000
+    strings = criterion.complete(tokens, misleading).strings
+    assert strings.rivals.graph.hmm[strings.detours[1]].tolist() == [heard]
+
+
+@pytest.mark.parametrize("confused", [B, C])
+def test_the_confusions_choose_where_the_lattice_has_no_competitor(confused):
+    graph, _ = SYSTEMS["monophones"]
+    criterion = PhoneClassificationError(lattice=LatticeSettings(beam=0))
+    tokens = criterion.prepare(graph, np.array([0]), lambda: spoken(graph.topology, [A], [True]))
+    confusions = np.zeros((4, 4))
+    confusions[A, [A, SILENCE, confused]] = 9, 9, 1
+    confusions[B + C - confused, A] = 5  # the other direction does not count
+    strings = criterion.complete(tokens, confusions).strings
+    assert strings.rivals.graph.hmm[strings.detours].tolist() == [[confused]]
+
+
+def test_neither_silence_nor_the_true_phone_competes():
+    rivals = prepared(PhoneClassificationError(), "monophones")[0].rivals
+    true = rivals.truth.contexts.phone[rivals.tokens]
+    chosen = rivals.best(9, rivals.confusions())
+    assert [set(row) for row in chosen] == [{A, B, C} - {phone} for phone in true]
