@@ -1,5 +1,6 @@
 import re
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import given
 
 from dist_train.common.errors import UserError
 from dist_train.common.storage import read_arrays, write_arrays
+from dist_train.criteria import AnyCriterion
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.criteria.mmi import MutualInformation
 from dist_train.models.gmm_hmm import GmmHmm, flat_start
@@ -24,6 +26,11 @@ GRAPH, MODEL = tiny_system()
 MMI = MutualInformation(acoustic_scale=0.5)
 GRADIENT_METHODS = [Rprop, ProbabilisticDescent, Quickprop]
 GROUPED = [ExtendedBaumWelch, *GRADIENT_METHODS]
+OTHER_CRITERIA = [
+    kind(acoustic_scale=0.5)
+    for kind in get_args(get_args(AnyCriterion)[0])
+    if kind not in (MaximumLikelihood, MutualInformation)
+]
 
 
 def one_state(weights=(1.0,)):
@@ -68,8 +75,10 @@ def mean_moves(optimizer, slopes):
         *((MaximumLikelihood(), kind()) for kind in GRADIENT_METHODS),
         (MMI, ExtendedBaumWelch(tau=0, weight_tau=0)),
         (MMI, ExtendedBaumWelch(tau=5)),
+        (MMI, ExtendedBaumWelch(tau=5, smooth_toward="ml")),
         *((MMI, kind()) for kind in GRADIENT_METHODS),
         *((MMI, ExtendedBaumWelch(tau=5, groups=[group])) for group in ALL_GROUPS),
+        *((criterion, kind()) for criterion in OTHER_CRITERIA for kind in GROUPED),
     ],
 )
 def test_every_update_raises_the_objective(criterion, optimizer):
@@ -77,6 +86,7 @@ def test_every_update_raises_the_objective(criterion, optimizer):
     model, memory, objectives = MODEL, {}, []
     for iteration in range(4):
         statistics = statistics_of(model)
+        statistics.reference *= optimizer.needs_reference  # as in training
         objectives.append(statistics.objective)
         model, memory = optimizer.update(model, statistics, memory, iteration)
     assert (np.diff(objectives) > 0).all()
