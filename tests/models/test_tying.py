@@ -63,6 +63,14 @@ def test_the_largest_gain_goes_first_in_whatever_tree():
     assert same_groups(tied_states(weak + 3.0 * strong, states=11), 2 * ROOTS + strong)
 
 
+def test_a_neighbour_is_classed_by_the_state_that_faces_the_phone():
+    ends_like_phone_4 = 60.0 * ((SEEN.phone == 0) & (LINKS == 1))
+    for side, found in [(SEEN.left, True), (SEEN.right, False)]:
+        context = PLANTED & np.isin(side, [0, 4])
+        states = tied_states(ends_like_phone_4 + 2.0 * context, states=11)
+        assert same_groups(states, 2 * ROOTS + context) == found
+
+
 def test_given_questions_replace_the_clustered_ones():
     odd, alike = (PLANTED & np.isin(SEEN.left, phones) for phones in ([0, 1, 4], [0, 3]))
     given = np.isin(np.arange(6), [0, 1, 4])[None]
