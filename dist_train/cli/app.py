@@ -2,7 +2,6 @@
 
 import gc
 import io
-import json
 import logging
 import os
 import sys
@@ -14,6 +13,7 @@ import typer
 from dist_train import __version__
 from dist_train.cli import display
 from dist_train.cli.compare import compare
+from dist_train.cli.files import align, decode, score
 from dist_train.common.errors import UserError
 
 app = typer.Typer(
@@ -90,51 +90,13 @@ def prepare(
 
     settings = load_preparation(corpus, job, overrides or [])
     with display.progress() as report:
-        summary = prepare_store(settings, out, workers, address, report).summary()
+        summary = prepare_store(settings, out, workers, address, report)
     rows = [[role, *map(str, counts.values())] for role, counts in summary.items()]
-    display.show_table(["set", *summary["train"]], rows)
+    display.show_table(["set", *next(iter(summary.values()))], rows)
 
 
-@app.command()
-def decode(
-    model: Annotated[Path, typer.Argument(metavar="MODEL_DIR")],
-    audio: Annotated[list[Path], typer.Argument(metavar="AUDIO...")],
-    separately: Annotated[
-        bool,
-        typer.Option(
-            "--separately", help="Take each file, not each folder, as one speaker to normalise."
-        ),
-    ] = False,
-) -> None:
-    """Print the words of each audio file as a NIST trn line."""
-    from dist_train.corpus.transcripts import trn_line
-    from dist_train.experiments.files import decode_files
-
-    for key, words in decode_files(model, audio, separately):
-        print(trn_line(key, words), flush=True)
-
-
-@app.command()
-def score(
-    reference: Annotated[Path, typer.Argument(metavar="REF")],
-    hypothesis: Annotated[Path, typer.Argument(metavar="HYP")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print the counts as JSON.")] = False,
-) -> None:
-    """Count word errors between two transcript files (NIST trn or Kaldi text)."""
-    from dist_train.experiments.files import score_files
-
-    counts = score_files(reference, hypothesis)
-    if as_json:
-        print(json.dumps(counts.metrics()))
-    else:
-        print(
-            f"WER {counts.wer:.2f}%: {counts.errors} errors in {counts.words} words "
-            f"({counts.substitutions} sub, {counts.deletions} del, {counts.insertions} ins); "
-            f"{counts.wrong_utterances} of {counts.utterances} utterances wrong"
-        )
-
-
-app.command()(compare)
+for command in (decode, align, score, compare):
+    app.command()(command)
 
 
 @app.command()

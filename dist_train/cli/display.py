@@ -63,18 +63,23 @@ def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], labels: in
 
 
 def show_stages(stages: Mapping[str, Mapping[str, Any]]) -> None:
-    metrics = "/".join(dict.fromkeys(stage["metric"].upper() for stage in stages.values()))
-    headers = ["stage", "method", "chosen", "Gaussians", *(f"{r} {metrics}" for r in ROLES), "time"]
-    mixed = "/" in metrics
+    metric, *others = dict.fromkeys(stage["metric"].upper() for stage in stages.values())
+    # Words and phones in one table are told apart by a column, which takes less room.
+    rates = ["metric", *ROLES] if others else [f"{role} {metric}" for role in ROLES]
     rows = [
         [
-            f"{name} (phones)" if mixed and stage["metric"] == "per" else name,
+            name,
             f"{stage['criterion']}/{stage['optimizer']}",
             f"{stage['best_iteration']} of {len(stage['objective']) - 1}",
             str(stage["gaussians"]),
+            *([stage["metric"].upper()] if others else []),
             *(f"{stage[role][stage['metric']]:.2f}" for role in ROLES),
             f"{stage['seconds']:.0f} s",
         ]
         for name, stage in stages.items()
     ]
-    show_table(headers, rows, labels=2)
+    show_table(["stage", "method", "chosen", "Gaussians", *rates, "time"], rows, labels=2)
+    if folds := next(iter(stages.values())).get("folds"):
+        results.print(
+            f"\nErrors are pooled over {len(folds)} folds; chosen and Gaussians are means."
+        )

@@ -11,11 +11,16 @@ class Timed(NamedTuple):
     end: float
     confidence: float | None = None
 
+    def rounded(self) -> "Timed":
+        sure = None if self.confidence is None else round(self.confidence, 3)
+        return Timed(self.label, round(self.start, 3), round(self.end, 3), sure)
+
 
 def format_ctm(utterance: str, labels: Sequence[Timed]) -> str:
     """Its fields are parted by spaces, so those of an id become underscores."""
     name, lines = re.sub(r"\s", "_", utterance), []
-    for label, start, end, confidence in labels:
+    # Rounding the ends, not the durations, keeps neighbours from overlapping.
+    for label, start, end, confidence in map(Timed.rounded, labels):
         sure = "" if confidence is None else f" {confidence:.3f}"
         lines.append(f"{name} 1 {start:.3f} {end - start:.3f} {label}{sure}\n")
     return "".join(lines)

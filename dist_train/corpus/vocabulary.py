@@ -54,6 +54,11 @@ def assemble_lexicon(
     return make_lexicon(entries, silence, fillers), silent_words
 
 
+def usual_silent_words(lexicon: Lexicon) -> set[str]:
+    """For a model's lexicon, which has lost its own words for silence. Kaldi's is !SIL."""
+    return {word.casefold() for word in (*SILENCE_WORDS, lexicon.silence, f"!{lexicon.silence}")}
+
+
 def respell(
     utterance: Utterance, lexicon: Lexicon, silent_words: set[str], problems: Problems
 ) -> Utterance:

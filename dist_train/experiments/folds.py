@@ -15,6 +15,10 @@ def fold_folder(out: Path, fold: int) -> Path:
     return out / names.FOLDS / str(fold + 1)
 
 
+def fold_label(fold: int) -> str:
+    return f"fold {fold + 1}"
+
+
 def pool_stage(out: Path, name: str, entries: Sequence[Json]) -> Json:
     """Counts are summed, curves averaged, and the test transcripts joined in `out / name`."""
     for ending in (names.REFERENCES, names.HYPOTHESES, names.SPEAKERS):

@@ -97,6 +97,10 @@ def _explain(details: ErrorDetails, kind: type[Settings]) -> tuple[Key, str]:
             return key, f"unknown name '{name}'; {suggestion(name, map(_name_of, types))}"
         case "union_tag_not_found":
             return key, f"needs a name: {', '.join(map(_name_of, types))}"
+        case "model_type":  # pydantic would name our class
+            return key, f"should be a table; {{}} takes its defaults (got {details['input']!r})"
+        case "tuple_type":
+            return key, f"should be a list in square brackets (got {details['input']!r})"
         case "missing":
             return key, "is required"
         case "value_error":

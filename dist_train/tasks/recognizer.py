@@ -16,6 +16,7 @@ from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.tasks.adaptation import Adaptation, Adapter, Step, load_steps, save_steps
 from dist_train.tasks.grammar import Grammar
 from dist_train.tasks.recognition import Decoder, Weights
+from dist_train.tasks.timing import Clock
 
 VERSION = 1
 SETTINGS_FILE, PARAMETERS_FILE = "model.json", "parameters.npz"
@@ -35,13 +36,19 @@ class Recognizer:
         graph = self.grammar.graph(self.model.topology)
         return Decoder(graph, self.grammar.lexicon, self.weights, self.beam)
 
+    def clock(self) -> Clock:
+        return Clock(self.grammar.lexicon, self.frontend.shift_samples / self.frontend.sample_rate)
+
     def features(
         self,
         utterances: Sequence[Utterance],
         problems: Problems,
         transcripts: Mapping[str, Sequence[str]] | None = None,
     ) -> Iterator[tuple[str, Features]]:
-        """The id and the model's input for each usable utterance. The others go to `problems`."""
+        """The id and the model's input for each usable utterance. The others go to `problems`.
+
+        With `transcripts`, a speaker is adapted to on those utterances that have one.
+        """
         from dist_train.frontend.extraction import Extractor  # only this needs torch
 
         extractor = Extractor(self.frontend)
@@ -55,10 +62,11 @@ class Recognizer:
                         problems.add(recordings[row.id], row.problem)
                     else:
                         usable[row.id] = row.features
-            said = None if transcripts is None else [transcripts[key] for key in usable]
+            heard = [key for key in usable if transcripts is None or key in transcripts]
+            said = None if transcripts is None else [transcripts[key] for key in heard]
             for step in steps:
                 if isinstance(step, Adapter):
-                    step = step.estimate(list(usable.values()), said)
+                    step = step.estimate([usable[key] for key in heard], said)
                 usable = {key: step.apply(features) for key, features in usable.items()}
             yield from usable.items()
 

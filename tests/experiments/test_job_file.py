@@ -54,6 +54,21 @@ def test_set_takes_toml_values_and_bare_text(path):
     assert (stage.criterion.lattice.beam, stage.optimizer.groups) == (4, ("means",))
 
 
+@pytest.mark.parametrize("optimizer", ['optimizer = { name = "ebw" }', 'optimizer = "ebw"', ""])
+def test_set_makes_the_tables_on_its_way(path, optimizer):
+    path.write_text(JOB.replace('optimizer = { name = "ebw", tau = 50 }', optimizer))
+    job = load_job(path, ["stages.mmi.optimizer.ratios.means=2", "stages.mmi.decode.beam=5"])
+    ratios = job.stages["mmi"].optimizer.ratios
+    assert (ratios.means, ratios.variances) == (2, 1)
+    assert (job.decoding("mmi").beam, job.decoding("ml").beam) == (5, 16)
+
+
+def test_phones_cannot_keep_a_tree_that_asks_about_words(path):
+    tree = 'stages.tri={start="ml", criterion="ml", tree={word_places=true}}'
+    with pytest.raises(UserError, match=r"stages\.last\.units: .* give this stage a tree"):
+        load_job(path, [tree, 'stages.last={start="tri", criterion="ml", units="phones"}'])
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -71,6 +86,13 @@ def test_set_takes_toml_values_and_bare_text(path):
         ('"ebw", tau = 50', '"em"', "'em' cannot train 'mmi'"),
         ("[stages.mmi]", '[stages."../up"]', "a name has only letters"),
         ('criterion = "ml"', "", "mine.toml:4: stages.ml.criterion: is required"),
+        (
+            'criterion = "ml"',
+            'criterion = "ml"\n[stages.ml.tree]\nstate = 9',
+            "mine.toml:7: stages.ml.tree.state: unknown key; did you mean 'states'?",
+        ),
+        ('criterion = "ml"', 'criterion = "ml"\ntree = {}', "toml:4: stages.ml: tree needs start"),
+        ('criterion = "ml"', 'criterion = "ml"\nfmllr = {}', "stages.ml: fmllr needs start"),
         ('"data"', "data", "is not valid TOML: Invalid value (at line 2"),
     ],
 )
@@ -97,6 +119,15 @@ def test_faults_in_the_file_are_placed(path, old, new, message):
         ("decode.lm_weights=[0]", "decode.lm_weights: should be greater than 0"),
         ("corpus.path.x=1", "corpus.path is not a table"),
         ("corpus.path", "expected KEY=VALUE"),
+        ("stages.mmi.optimizer.ratios.mean=2", "ratios.mean: unknown key; did you mean 'means'?"),
+        ("stages.mmi.decode.lm_weight=9", "did you mean 'lm_weights'?"),
+        ("stages.mmi.fmllr=true", "stages.mmi.fmllr: should be a table; {} takes its defaults"),
+        ("stages.mmi.units=phone", "stages.mmi.units: should be 'phones'"),
+        ("stages.mmi.lda={}", "lda and tree start a new model"),
+        ("stages.mmi.iterations=-1", "should be greater than or equal to 0"),
+        ("corpus.folds=1", "--set corpus.folds=1: corpus.folds: should be 0"),
+        ("corpus.speeds=[9.0]", "corpus.speeds: should be less than or equal to 2"),
+        ("corpus.speeds=0.9", "corpus.speeds: should be a list"),
     ],
 )
 def test_faults_in_overrides_are_placed(path, override, message):

@@ -15,6 +15,7 @@ from dist_train.optimizers.rprop import Rprop
 from dist_train.tasks.recognizer import Recognizer
 from dist_train.training import passes
 from tests.builders import assert_same_model, edit, small_job
+from tests.experiments.jobs import stop_at
 
 BRIEF = ["stages.ml.iterations=2", "stages.mmi.iterations=1"]
 
@@ -28,14 +29,6 @@ def finished(synthetic, tmp_path_factory):
 def tracked_runs(experiment):
     client = MlflowClient(tracking_uri())
     return client, client.search_runs([client.get_experiment_by_name(experiment).experiment_id])
-
-
-def stop_at(stage, iteration):
-    def report(task, done, total, note=""):
-        if (task, done) == (stage, iteration + 1):
-            raise KeyboardInterrupt
-
-    return report
 
 
 def test_training_learns_and_chooses_on_dev(finished):

@@ -1,0 +1,85 @@
+"""Aligning audio files with their transcripts, outside any job."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from dist_train.common.errors import Problems
+from dist_train.common.storage import write_text
+from dist_train.corpus.audio import decode_audio, fetch
+from dist_train.corpus.lexicon import Lexicon
+from dist_train.corpus.timed import Timed, format_ctm, format_textgrid
+from dist_train.corpus.transcripts import read_transcripts
+from dist_train.corpus.utterance import Utterance
+from dist_train.corpus.vocabulary import respell, usual_silent_words
+from dist_train.experiments.audio_files import as_utterances
+from dist_train.frontend.settings import FrontEndSettings
+from dist_train.tasks.alignment import Aligner
+from dist_train.tasks.recognizer import Recognizer
+
+
+def align_files(
+    model: Path,
+    transcripts: Path,
+    audio: Sequence[Path],
+    separately: bool,
+    phones: bool,
+    textgrids: Path | None,
+) -> Iterator[str]:
+    """The CTM lines of each usable file; after them, an error if any was not."""
+    recognizer, problems = Recognizer.load(model), Problems()
+    utterances, lexicon = as_utterances(audio, separately), recognizer.grammar.lexicon
+    usable = {each.id: each for each in _transcribed(utterances, transcripts, lexicon, problems)}
+    said = {key: each.words for key, each in usable.items()}
+    aligner, clock = Aligner(recognizer.grammar, recognizer.model), recognizer.clock()
+    # Files without usable words still count toward their speaker's normalisation.
+    for key, features in recognizer.features(utterances, problems, said):
+        if (utterance := usable.get(key)) is None:
+            continue
+        if (string := aligner.align(features, utterance.words)) is None:
+            problems.add(utterance.text_place, f"{utterance.recording} is too short for its words")
+            continue
+        tiers = {"words": clock.words(string), "phones": clock.phones(string)}
+        if textgrids:
+            text = _textgrid(tiers, _duration(utterance, recognizer.frontend))
+            write_text(textgrids / f"{key}.TextGrid", text)
+        yield format_ctm(key, tiers["phones" if phones else "words"])
+    problems.raise_if_any()
+
+
+def _transcribed(
+    utterances: Sequence[Utterance], path: Path, lexicon: Lexicon, problems: Problems
+) -> Iterator[Utterance]:
+    """Those whose words the lexicon has. Lines for other audio are passed over."""
+    malformed = Problems()
+    lines = read_transcripts(path, malformed)
+    malformed.raise_if_any()  # of two lines with one id, either may be the wrong one
+    for utterance in utterances:
+        # Text is read with composed accents, but some file systems decompose those of a name.
+        if (line := lines.get(unicodedata.normalize("NFC", utterance.id))) is None:
+            problems.add(utterance.recording, f"'{utterance.id}' has no line in {path}")
+            continue
+        written = replace(utterance, words=tuple(line.text.split()), text_place=line.place)
+        spelled = respell(written, lexicon, usual_silent_words(lexicon), problems)
+        unknown = [word for word in spelled.words if word not in lexicon.pronunciations]
+        for word in unknown:
+            problems.add(line.place, f"'{word}' is not in the model's lexicon")
+        if not unknown and all(len(lexicon.spellings(word)) <= 1 for word in written.words):
+            yield spelled
+
+
+def _duration(utterance: Utterance, settings: FrontEndSettings) -> float:
+    data, rate = fetch(utterance.recording), settings.sample_rate
+    audio = decode_audio(data, utterance, rate, settings.channel, settings.max_seconds)
+    return len(audio.samples) / rate
+
+
+def _textgrid(tiers: dict[str, list[Timed]], duration: float) -> str:
+    """The last frame's labels take the rest of its window, which would be a sliver of a gap."""
+    last = tiers["phones"][-1].end
+    stretched = {
+        name: [each._replace(end=duration) if each.end == last else each for each in labels]
+        for name, labels in tiers.items()
+    }
+    return format_textgrid(stretched, duration)
