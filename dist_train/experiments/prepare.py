@@ -41,7 +41,7 @@ def prepare_store(
         entries = fill_store(corpus, settings.corpus, settings.frontend, store, pool, report)
     if not settings.corpus.folds:
         return make_dataset(corpus, entries, settings.corpus, store).summary()
-    sizes = {}
+    sizes: dict[str, dict[str, int]] = {}
     for fold in range(settings.corpus.folds):
         data = make_dataset(corpus, entries, settings.corpus, fold_folder(store, fold), fold)
         sizes |= {f"{fold_label(fold)} {role}": each for role, each in data.summary().items()}

@@ -12,7 +12,7 @@ from dist_train.common.storage import Json, fingerprint, write_json
 from dist_train.corpus.reading import Corpus, read_corpus
 from dist_train.experiments import names, output
 from dist_train.experiments.dataset import Dataset, make_dataset
-from dist_train.experiments.folds import fold_folder, pool_stage
+from dist_train.experiments.folds import fold_folder, fold_label, pool_stage
 from dist_train.experiments.job import Job
 from dist_train.experiments.progress import Report, report_nothing
 from dist_train.experiments.stage import StageRunner, log_result
@@ -59,7 +59,7 @@ class _JobRunner:
         """Each fold is an ordinary run in a folder of its own."""
         job, folds = self.job, []
         for fold in range(job.corpus.folds):
-            folder, label = fold_folder(self.out, fold), f"fold {fold + 1}"
+            folder, label = fold_folder(self.out, fold), fold_label(fold)
 
             def report(
                 task: str, done: int, total: int, note: str = "", label: str = label
