@@ -11,7 +11,6 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from rich.table import Table
 from rich.text import Text
 
-from dist_train.corpus.settings import ROLES
 from dist_train.experiments.progress import Report
 
 results = Console(markup=False, highlight=False, emoji=False)
@@ -63,6 +62,8 @@ def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], labels: in
 
 
 def show_stages(stages: Mapping[str, Mapping[str, Any]]) -> None:
+    from dist_train.corpus.settings import ROLES  # --help must not wait for pydantic
+
     metric, *others = dict.fromkeys(stage["metric"].upper() for stage in stages.values())
     # Words and phones in one table are told apart by a column, which takes less room.
     rates = ["metric", *ROLES] if others else [f"{role} {metric}" for role in ROLES]

@@ -5,6 +5,8 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from threadpoolctl import threadpool_limits
+
 from dist_train.cluster.pool import InProcessPool, Pool
 from dist_train.cluster.ray_session import joined_ray, local_ray
 from dist_train.common.errors import UserError
@@ -22,6 +24,7 @@ def open_pool(workers: int | None, address: str | None, utterances: int) -> Iter
         return
     useful = max(utterances, 1)
     with ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1))  # or the driver's LDA varies in its last bit
         if address:
             free = stack.enter_context(joined_ray(address))
             count = min(workers or max(free, 1), useful)

@@ -15,7 +15,7 @@ class Quickprop(GradientOptimizer):
 
     name: Literal["quickprop"] = "quickprop"
     rate: float = Field(
-        0.3, gt=0, description="Learning rate, on the gradient over frames per Gaussian."
+        1.5, gt=0, description="Learning rate, on the gradient over frames per Gaussian."
     )
     growth: float = Field(
         1.75, ge=1, description="The parabola's step is at most this many times the last step."

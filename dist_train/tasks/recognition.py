@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import Literal, NamedTuple
 
+import numpy as np
 from pydantic import Field, PositiveFloat
 
 from dist_train.common.arrays import Floats, Ints
@@ -65,14 +66,14 @@ class Decoder:
 
     def n_best(self, scores: Scores, count: int) -> list[tuple[list[str], float]]:
         """Sentences and their log scores, best first. Of those alike but for fillers, the best."""
+        fillers = [i for i, word in enumerate(self._lexicon.words) if word in self._lexicon.fillers]
+        words = np.where(np.isin(self._graph.word, fillers), NONE, self._graph.word)
+        graph = self._graph._replace(word=words)
         try:
-            found = n_best(self._graph, scores.scaled(self._scale), count, self._beam)
+            found = n_best(graph, scores.scaled(self._scale), count, self._beam)
         except NoPathError:
             return []
-        distinct: dict[tuple[str, ...], float] = {}
-        for words, score in found:
-            distinct.setdefault(tuple(self._spelled(words)), float(score))
-        return [(list(words), score) for words, score in distinct.items()]
+        return [(self._spelled(each.words), float(each.score)) for each in found]
 
     def confidences(self, scores: Scores, string: PhoneString) -> Floats:
         scaled, settings = scores.scaled(self._scale), LatticeSettings(search_beam=self._beam)
