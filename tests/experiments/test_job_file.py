@@ -1,11 +1,14 @@
 import re
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
 from dist_train.common.errors import UserError
+from dist_train.criteria import AnyCriterion
 from dist_train.experiments.job_file import load_job
 from dist_train.experiments.reference import with_key_tables
+from tests.builders import QUICK_JOB
 
 JOB = """\
 [corpus]
@@ -133,6 +136,18 @@ def test_faults_in_the_file_are_placed(path, old, new, message):
 def test_faults_in_overrides_are_placed(path, override, message):
     with pytest.raises(UserError, match=re.escape(message)):
         load_job(path, [override])
+
+
+@pytest.mark.parametrize("shipped", sorted(QUICK_JOB.parent.glob("*.toml")), ids=lambda p: p.stem)
+def test_a_shipped_job_loads_and_names_no_particular_machine(shipped):
+    assert load_job(shipped).corpus.path.parts[0] == "data"
+
+
+def test_the_baseline_of_the_criteria_job_starts_every_other_criterion():
+    stages = load_job(QUICK_JOB.with_name("an4_criteria.toml")).stages
+    every = {kind.model_fields["name"].default for kind in get_args(get_args(AnyCriterion)[0])}
+    compared = {name: stage.criterion.name for name, stage in stages.items() if stage.start == "ml"}
+    assert compared == {name: name for name in every - {"ml"}}
 
 
 def test_the_manual_lists_the_present_keys():
