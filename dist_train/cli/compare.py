@@ -2,13 +2,11 @@
 
 import json
 import re
-from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from rich.cells import cell_len
 
 from dist_train.cli import display
 
@@ -16,7 +14,7 @@ if TYPE_CHECKING:
     from dist_train.experiments.comparison import Comparison, Row
     from dist_train.scoring.bootstrap import Estimate
 
-TEXT_COLUMNS, COLUMN_GAP = 2, 2
+TEXT_COLUMNS = 2
 
 
 class Unit(StrEnum):
@@ -75,15 +73,10 @@ def _show_text(table: "Comparison") -> None:
     """Where one line is too narrow, the intervals go on a second, and then parts of names too."""
     for interval_gap, name_gap in ((" ", "/"), ("\n", "/"), ("\n", "\n")):
         cells = _cells(table, interval_gap, name_gap)
-        if _width(cells) <= display.results.width:
+        if display.fits(cells):
             break
     display.show_table(cells[0], cells[1:], labels=TEXT_COLUMNS)
     display.results.print(f"\n{_note(table)}")
-
-
-def _width(cells: Sequence[Sequence[str]]) -> int:
-    columns = ("\n".join(column).split("\n") for column in zip(*cells, strict=True))
-    return sum(max(map(cell_len, lines)) + COLUMN_GAP for lines in columns) - COLUMN_GAP
 
 
 def _show_markdown(table: "Comparison") -> None:

@@ -6,12 +6,15 @@ from contextlib import contextmanager
 from typing import Any
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
 from dist_train.experiments.progress import Report
+
+COLUMN_GAP = 2
 
 results = Console(markup=False, highlight=False, emoji=False)
 messages = Console(stderr=True, markup=False, highlight=False, emoji=False)
@@ -51,6 +54,13 @@ def progress() -> Iterator[Report]:
         yield report
 
 
+def fits(cells: Sequence[Sequence[str]]) -> bool:
+    """Whether `show_table` could print these headers and rows without folding a cell."""
+    columns = ("\n".join(column).split("\n") for column in zip(*cells, strict=True))
+    width = sum(max(map(cell_len, lines)) + COLUMN_GAP for lines in columns) - COLUMN_GAP
+    return width <= results.width
+
+
 def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> None:
     """The first `labels` columns are text; the others are numbers."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
@@ -79,7 +89,10 @@ def show_stages(stages: Mapping[str, Mapping[str, Any]]) -> None:
         ]
         for name, stage in stages.items()
     ]
-    show_table(["stage", "method", "chosen", "Gaussians", *rates, "time"], rows, labels=2)
+    cells, labels = [["stage", "method", "chosen", "Gaussians", *rates, "time"], *rows], 2
+    if not fits(cells):  # a stage's name usually tells its method
+        cells, labels = [[name, *numbers] for name, _, *numbers in cells], 1
+    show_table(cells[0], cells[1:], labels)
     if folds := next(iter(stages.values())).get("folds"):
         results.print(
             f"\nErrors are pooled over {len(folds)} folds; chosen and Gaussians are means."

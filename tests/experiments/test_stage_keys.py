@@ -142,6 +142,17 @@ def test_the_summary_tells_phones_from_words_in_80_columns(finished, capsys, mon
         assert (row[0], row[-6], row[-3]) == (name, metric.upper(), f"{stage['test'][metric]:.2f}")
 
 
+@pytest.mark.parametrize(("width", "has_method"), [(80, False), (160, True)])
+def test_the_summary_drops_the_method_before_it_folds_a_name(
+    finished, capsys, monkeypatch, width, has_method
+):
+    monkeypatch.setattr(display.results, "_width", width)
+    stage = finished[1]["sat"] | {"criterion": "mce_lattice", "optimizer": "quickprop"}
+    display.show_stages({"mce_lattice_4500": stage})
+    header, _, row = map(str.split, capsys.readouterr().out.splitlines())
+    assert (row[0], "method" in header) == ("mce_lattice_4500", has_method)
+
+
 def test_compare_agrees_with_the_run(finished):
     words, phones = json.loads(output("compare", finished[0], "--json"))["tables"]
     assert [(t["metric"], t["baseline"]) for t in (words, phones)] == [
