@@ -27,6 +27,7 @@ from dist_train.models.scores import Scores
 class Tokens(NamedTuple):
     rivals: RivalPhones
     strings: Substitutions
+    head_starts: Floats  # [tokens, competitors] the part of a lead that no score changes
     wanted: Cells
 
 
@@ -36,33 +37,38 @@ class PhoneClassificationError(RivalsLoss, Discriminative[Tokens]):
     name: Literal["pmce"] = "pmce"
     competitors: int = Field(1, ge=1, description="Competing phones for each true phone.")
     margin: float = Field(0.0, ge=0, description="The lead asked for, per frame of the phone.")
+    bigram_weight: float = Field(
+        1.0, ge=0, description="Factor on a phone bigram of the aligned training data."
+    )
     slack: int = Field(15, ge=0, description="Frames that a phone boundary may move either way.")
     lattice: LatticeKey = LatticeSettings()
 
     def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Tokens:
         scores = score()
         rivals = rival_phones(on_lattice(graph, words, scores, self.lattice), scores)
-        return self._tokens(rivals, rivals.confusions())
+        return self._tokens(rivals, rivals.confusions(), rivals.pairs())
 
     def survey(self, supervision: Tokens) -> Floats:
-        return supervision.rivals.confusions()
+        return np.stack((supervision.rivals.confusions(), supervision.rivals.pairs()))
 
     def complete(self, supervision: Tokens, surveyed: Floats) -> Tokens:
-        return self._tokens(supervision.rivals, surveyed)
+        return self._tokens(supervision.rivals, *surveyed)
 
-    def _tokens(self, rivals: RivalPhones, confusions: Floats) -> Tokens:
+    def _tokens(self, rivals: RivalPhones, confusions: Floats, pairs: Floats) -> Tokens:
         chosen = rivals.best(self.competitors, confusions)
         strings = substitute(rivals.truth, rivals.topology, rivals.tokens, chosen, self.slack)
-        return Tokens(rivals, strings, used_cells(strings.rivals.reach(), rivals.topology))
+        margins = self.margin * np.diff(rivals.truth.boundaries)[rivals.tokens, None]
+        head_starts = margins + self.bigram_weight * rivals.bigram_leads(chosen, pairs)
+        cells = used_cells(strings.rivals.reach(), rivals.topology)
+        return Tokens(rivals, strings, head_starts, cells)
 
     def evaluate(self, supervision: Tokens, scores: Scores) -> Outcome:
-        rivals, strings, _ = supervision
+        _, strings, head_starts, _ = supervision
         right, _ = windowed_forward_backward(strings.reference, scores)
         if right.log_total == -np.inf:
             raise NoPathError("its phones are impossible")
         totals = windowed_forward_backward(strings.rivals, scores)[1][strings.detours]
-        margins = self.margin * np.diff(rivals.truth.boundaries)[rivals.tokens, None]
-        loss, weights = self.rivals_loss(totals - right.log_total + margins)
+        loss, weights = self.rivals_loss(totals - right.log_total + head_starts)
 
         # A second pass, in which each rival's paths sum to its weight, gives all their posteriors.
         counted, log_weights = weights > 0, np.full(weights.shape, -np.inf)

@@ -24,6 +24,21 @@ class RivalPhones(NamedTuple):
         np.add.at(counts, self.truth.contexts.phone[self.tokens], self.posteriors)
         return counts
 
+    def pairs(self) -> Floats:
+        """[phones, next phones] counts in the true string, which has silence around it."""
+        string = np.pad(self.truth.contexts.phone, 1, constant_values=self.topology.silence)
+        counts = np.zeros((count_phones(self.topology),) * 2)
+        np.add.at(counts, (string[:-1], string[1:]), 1)
+        return counts
+
+    def bigram_leads(self, chosen: Ints, pairs: Floats) -> Floats:
+        """[tokens, competitors] log P(string with the competitor) − log P(true string)."""
+        bigram = np.log((pairs + 1) / (pairs + 1).sum(axis=1, keepdims=True))
+        _, left, true, right = (each[self.tokens, None] for each in self.truth.contexts)
+        return (
+            bigram[left, chosen] + bigram[chosen, right] - bigram[left, true] - bigram[true, right]
+        )
+
     def best(self, count: int, confusions: Floats) -> Ints:
         """[tokens, count]: the lattice's other phones, and then the ones most often confused."""
         true, phones = self.truth.contexts.phone[self.tokens], np.arange(len(confusions))

@@ -1,6 +1,7 @@
 """Each criterion's objective, written plainly over a list of all paths."""
 
 from collections import Counter, defaultdict
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -134,7 +135,9 @@ def pmce(criterion, case):
     def likelihood(string):
         hmms = hmms_in_context(topology, string, [each.ends_word for each in truth])
         chain = graph_of([(i, i + 1, hmm, NONE, 0) for i, hmm in enumerate(hmms)], topology)
-        return case.total([path for path in every_path(chain, case.scores) if within_slack(path)])
+        paths = [path for path in every_path(chain, case.scores) if within_slack(path)]
+        prior = bigram_probability(string, phones, topology)
+        return case.total(paths) * prior**criterion.bigram_weight
 
     def within_slack(path):
         pairs = zip(path.spans, truth, strict=True)
@@ -149,6 +152,14 @@ def pmce(criterion, case):
             ]
             loss += smoothed_error(criterion, likelihood(phones), rivals, criterion.eta)
     return -loss
+
+
+def bigram_probability(string, seen, topology):
+    """Under the add-one bigram of the string `seen`. Both have silence around them."""
+    silence, kinds = topology.silence, len(set(topology.phone))
+    pairs, histories = Counter(pairwise([silence, *seen, silence])), Counter([silence, *seen])
+    steps = pairwise([silence, *string, silence])
+    return np.prod([(pairs[a, b] + 1) / (histories[a] + kinds) for a, b in steps])
 
 
 def likeliest_rivals(case, true):

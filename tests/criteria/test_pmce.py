@@ -9,12 +9,15 @@ from dist_train.graphs.lattice_search import LatticeSettings
 from dist_train.models.emissions import Scorer
 from dist_train.models.scores import Scores
 from tests.builders import graph_of, three_phone_systems
+from tests.criteria.enumeration import bigram_probability
 from tests.oracles import hmms_in_context, plain_scores
 
 SYSTEMS = three_phone_systems(sizes=(3, 2, 3, 2))
 WORDS, FRAMES = np.array([0, 2, 1, 0, 0, 2]), 45
 A, B, C, SILENCE = range(4)
+NO_PAIRS = np.zeros((4, 4))
 SETTINGS = {"competitors": 2, "eta": 2.0, "slope": 0.7, "offset": 0.3, "margin": 0.05}
+SETTINGS |= {"bigram_weight": 0.6}
 
 
 def prepared(criterion, system):
@@ -36,8 +39,11 @@ def naive(criterion, rivals, scores):
     right = full_pass(phones)
     chosen = rivals.best(criterion.competitors, rivals.confusions())
     for i, others in zip(rivals.tokens, chosen, strict=True):
-        wrong = [full_pass([*phones[:i], other, *phones[i + 1 :]]) for other in others]
-        leads = criterion.eta * np.array([each.log_total - right.log_total for each in wrong])
+        strings = [[*phones[:i], other, *phones[i + 1 :]] for other in others]
+        wrong = list(map(full_pass, strings))
+        priors = np.log([bigram_probability(each, phones, topology) for each in (phones, *strings)])
+        joint = [each.log_total for each in (right, *wrong)] + criterion.bigram_weight * priors
+        leads = criterion.eta * (joint[1:] - joint[0])
         d = logsumexp(leads, b=1 / len(leads)) / criterion.eta
         d += criterion.margin * (truth.boundaries[i + 1] - truth.boundaries[i])
         loss = expit(criterion.slope * d + criterion.offset)
@@ -99,7 +105,7 @@ def test_the_work_is_linear_in_the_length(system):
         graph, _ = SYSTEMS[system]
         scores = spoken(graph.topology, [A, C, B] * repeats, [True, False, True] * repeats)
         criterion = PhoneClassificationError(slack=4, competitors=2)
-        _, strings, cells = criterion.prepare(graph, np.tile([0, 2], repeats), lambda: scores)
+        _, strings, _, cells = criterion.prepare(graph, np.tile([0, 2], repeats), lambda: scores)
         assert strings.detours.shape == (3 * repeats, 2)
         _, start, end = strings.rivals.reach()
         return np.array([len(start), (end - start).sum(), len(cells.times)])  # arcs, rows, cells
@@ -116,7 +122,7 @@ def test_the_competitor_is_the_phone_that_the_lattice_has_there(heard):
     tokens = criterion.prepare(graph, np.array([1, 0]), lambda: scores)
     misleading = np.ones((4, 4))
     misleading[A, B + C - heard] = 1000
-    strings = criterion.complete(tokens, misleading).strings
+    strings = criterion.complete(tokens, np.stack((misleading, NO_PAIRS))).strings
     assert strings.rivals.graph.hmm[strings.detours[1]].tolist() == [heard]
 
 
@@ -128,8 +134,20 @@ def test_the_confusions_choose_where_the_lattice_has_no_competitor(confused):
     confusions = np.zeros((4, 4))
     confusions[A, [A, SILENCE, confused]] = 9, 9, 1
     confusions[B + C - confused, A] = 5  # the other direction does not count
-    strings = criterion.complete(tokens, confusions).strings
+    strings = criterion.complete(tokens, np.stack((confusions, NO_PAIRS))).strings
     assert strings.rivals.graph.hmm[strings.detours].tolist() == [[confused]]
+
+
+def test_the_bigram_is_that_of_the_whole_corpus():
+    graph, _ = SYSTEMS["monophones"]
+    criterion = PhoneClassificationError(competitors=2)
+    tokens = criterion.prepare(graph, np.array([0]), lambda: spoken(graph.topology, [A], [True]))
+    confusions, pairs = criterion.survey(tokens)
+    pairs[SILENCE, B] = pairs[B, SILENCE] = 11  # from other utterances
+    _, strings, head_starts, _ = criterion.complete(tokens, np.stack((confusions, pairs)))
+    found = dict(zip(strings.rivals.graph.hmm[strings.detours[0]], head_starts[0], strict=True))
+    true = 2 * 2 / 5  # P(A | sil) P(sil | A), but for the total after silence, which cancels
+    assert found == pytest.approx({B: np.log(12 * 12 / 15 / true), C: np.log(1 * 1 / 4 / true)})
 
 
 def test_neither_silence_nor_the_true_phone_competes():
