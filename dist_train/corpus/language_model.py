@@ -36,6 +36,12 @@ class LanguageModel:
     def vocabulary(self) -> set[str]:
         return {ngram[-1] for ngram in self.log_probabilities} - {START, END}
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it favours no word, and so has learned from no text."""
+        entries = self.log_probabilities.items()
+        return len({value for ngram, value in entries if ngram[-1] in self.vocabulary}) <= 1
+
     def shortened(self, words: Ngram) -> tuple[Ngram, float]:
         """The longest end of `words` that is a history, and the weight of backing off to it."""
         weight = 0.0

@@ -3,11 +3,14 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 from dist_train.cluster.pool import Pool
 from dist_train.cluster.shard import Example
 from dist_train.corpus.lexicon import phone_lexicon
-from dist_train.experiments.dataset import Dataset
+from dist_train.corpus.utterance import Skip
+from dist_train.experiments import names
+from dist_train.experiments.dataset import Dataset, record_skips
 from dist_train.experiments.job import Job
 from dist_train.tasks.alignment import Aligner
 from dist_train.tasks.recognizer import Recognizer
@@ -16,10 +19,12 @@ from dist_train.training.feature_steps import adopt_steps
 
 log = logging.getLogger(__name__)
 
+NO_PHONES = "has no phones: a word is not in the lexicon, or it cannot be aligned"
+
 
 class Dealer:
-    def __init__(self, job: Job, data: Dataset, pool: Pool) -> None:
-        self._job, self._pool = job, pool
+    def __init__(self, job: Job, data: Dataset, pool: Pool, out: Path) -> None:
+        self._job, self._pool, self._out = job, pool, out
         self._datasets: dict[str | None, Dataset] = {None: data}  # by the stage that aligned them
         self._dealt: Dataset | None = None
 
@@ -30,7 +35,7 @@ class Dealer:
             switches[0] if switches and not self._datasets[None].lexicon.spells_phones else None
         )
         if source is not None and source not in self._datasets:
-            self._datasets[source] = self._as_phones(load(source))
+            self._datasets[source] = self._as_phones(load(source), self._out / source)
         return self._deal(self._datasets[source])
 
     def _deal(self, data: Dataset) -> Dataset:
@@ -40,7 +45,7 @@ class Dealer:
             self._dealt = data
         return data
 
-    def _as_phones(self, recognizer: Recognizer) -> Dataset:
+    def _as_phones(self, recognizer: Recognizer, folder: Path) -> Dataset:
         """The model chooses among each word's pronunciations. Silence is optional, as for words."""
         data = self._deal(self._datasets[None])
         adopt_steps(self._pool, recognizer.steps, recognizer.grammar)
@@ -55,10 +60,10 @@ class Dealer:
             role: [in_phones(role, each) for each in examples if (role, each.id) in aligned]
             for role, examples in data.sets.items()
         }
-        lost = [e.id for role in sets for e in data.sets[role] if (role, e.id) not in aligned]
+        keys = [(role, each.id) for role in sets for each in data.sets[role]]
+        lost = [Skip(key, NO_PHONES) for role, key in keys if (role, key) not in aligned]
+        record_skips(lost, len(keys), self._job.corpus, folder / names.AS_PHONES)
         if lost:
-            log.warning(
-                "%d utterances cannot be aligned, so they have no phones and are left out: %s",
-                *(len(lost), " ".join(lost[:10])),
-            )
+            listing = folder / names.AS_PHONES / names.SKIPS_FILE
+            log.warning("%d utterances have no phone reference; see %s", len(lost), listing)
         return replace(data, sets=sets, lexicon=lexicon, corpus_lm=None)

@@ -8,4 +8,5 @@ SUPERSEDED, FOLDS = "_superseded", "_folds"  # no stage's name starts so
 # In a stage's folder.
 INPUTS_FILE, RESULT_FILE, MODEL_FOLDER = "inputs.json", "result.json", "model"
 CHECKPOINT_FILE, STEPS_FILE = "checkpoint.npz", "steps.npz"
+AS_PHONES = "as_phones"  # lists what its model could not give a phone reference
 REFERENCES, HYPOTHESES, SPEAKERS = "ref.trn", "hyp.trn", "utt2spk"  # each after "ROLE."

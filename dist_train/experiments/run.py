@@ -1,5 +1,6 @@
 """Running a job from its corpus to results.json."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,6 +20,8 @@ from dist_train.experiments.stage import StageRunner, log_result
 from dist_train.experiments.starting import given_questions
 from dist_train.experiments.store_filling import Entries, fill_store
 from dist_train.experiments.tracking import Run, Tracker
+
+log = logging.getLogger(__name__)
 
 
 def run_job(
@@ -58,6 +61,7 @@ class _JobRunner:
     def cross_validate(self, corpus: Corpus, entries: Entries) -> Json:
         """Each fold is an ordinary run in a folder of its own."""
         job, folds = self.job, []
+        _warn_of_seen_text(job, corpus)
         for fold in range(job.corpus.folds):
             folder, label = fold_folder(self.out, fold), fold_label(fold)
 
@@ -107,3 +111,13 @@ class _JobRunner:
             files = (names.RESULTS_FILE, names.JOB_FILE, names.SKIPS_FILE)
             job_run.log_files([out / name for name in files])
         return results
+
+
+def _warn_of_seen_text(job: Job, corpus: Corpus) -> None:
+    used = any(job.decoding(name).language_model == "corpus" for name in job.stages)
+    if used and corpus.language_model and not corpus.language_model.is_uniform:
+        log.warning(
+            "folds test on the training set too, so if the corpus's language model was made from "
+            "its text, the error rates are too low; decode.language_model = 'bigram' or 'unigram' "
+            "estimates one for each fold"
+        )

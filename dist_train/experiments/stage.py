@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 class StageRunner:
     def __init__(self, job: Job, data: Dataset, pool: Pool, out: Path, report: Report) -> None:
         self._job, self._pool, self._out, self._report = job, pool, out, report
-        self._dealer = Dealer(job, data, pool)
+        self._dealer = Dealer(job, data, pool, out)
 
     def run(self, name: str, tracked: Run) -> Json:
         """The stage's entry in results.json. A stage that has finished is not run again."""

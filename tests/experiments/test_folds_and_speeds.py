@@ -6,7 +6,9 @@ from collections import Counter
 import pytest
 
 from dist_train.cluster.pool import InProcessPool
+from dist_train.corpus.language_model import estimate_unigram, format_arpa
 from dist_train.corpus.settings import ROLES
+from dist_train.corpus.synthetic import LEXICON
 from dist_train.experiments.run import run_job
 from dist_train.training import passes
 from tests.builders import QUICK_JOB, assert_same_model, run_arguments, small_job
@@ -96,6 +98,21 @@ def test_a_finished_job_prints_its_pooled_table_without_training(folded, synthet
     (row,) = (line.split() for line in printed.splitlines() if line.startswith("mmi"))
     assert row[-5:-2] == [f"{results['stages']['mmi'][role]['wer']:.2f}" for role in ROLES]
     assert "pooled over 3 folds" in printed
+
+
+@pytest.mark.parametrize(
+    ("text", "decoded_with", "warned"),
+    [([["ME"]], "corpus", True), ([["ME"]], "unigram", False), ([], "corpus", False)],
+)
+def test_folds_warn_of_a_language_model_that_may_have_seen_their_text(
+    synthetic, tmp_path, caplog, text, decoded_with, warned
+):
+    (tmp_path / "lm").write_text(format_arpa(estimate_unigram(text, LEXICON)))
+    changes = [f"corpus.language_model={tmp_path}/lm", f"decode.language_model={decoded_with}"]
+    job = small_job(synthetic, FOLDS, *changes)
+    with pytest.raises(KeyboardInterrupt):
+        run_job(job, tmp_path / "out", workers=0, report=stop_at("fold 1 ml", 0))
+    assert ("error rates are too low" in caplog.text) == warned
 
 
 def test_folds_resume(folded, synthetic, tmp_path):

@@ -137,6 +137,15 @@ def test_unusable_utterances_are_listed_and_too_many_stop_the_job(corpus_copy, t
         run_job(small_job(corpus_copy, *changes, "corpus.max_skipped_share=0"), out, workers=0)
 
 
+def test_an_utterance_without_a_phone_reference_is_listed(corpus_copy, tmp_path):
+    edit(corpus_copy / "etc/synthetic_test.transcription", "(speaker00-02)", "XYZ (speaker00-02)")
+    changes = [*BRIEF, "corpus.unknown_words=skip", "stages.mmi.units=phones"]
+    stages = run_job(small_job(corpus_copy, *changes), tmp_path / "out", workers=0)["stages"]
+    assert [stages[name]["test"]["utterances"] for name in ("ml", "mmi")] == [6, 5]
+    listed = (tmp_path / "out/ml/as_phones/skipped.tsv").read_text()
+    assert listed.startswith("speaker00-02\thas no phones")
+
+
 def test_unknown_words_can_train_a_filler_and_count_as_errors_in_test(corpus_copy, tmp_path):
     for role in ("train", "test"):
         path = corpus_copy / f"etc/synthetic_{role}.transcription"
