@@ -1,0 +1,88 @@
+"""Measures of a detector. Each is a fraction of two linear functions of the counts."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Annotated, Literal, TypeAlias
+
+import numpy as np
+from pydantic import Field
+
+from dist_train.common.arrays import Floats
+from dist_train.common.settings import Settings
+from dist_train.scoring.detection import Counts, as_counts
+
+
+class Metric(Settings):
+    name: str
+
+    @abstractmethod
+    def fraction(self, counts: Counts) -> tuple[Floats, Floats]: ...
+
+    def score(self, outcomes: Floats) -> Floats:
+        """From [..., outcomes]. With nothing to divide by, it is one plus the numerator."""
+        above, below = self.fraction(as_counts(outcomes))
+        return np.where(below > 0, above / np.where(below > 0, below, 1), 1 + above)
+
+    def weighted(self, outcomes: Floats) -> Floats:
+        """From [..., classes, outcomes]: the mean score, each class weighted by its examples."""
+        examples = as_counts(outcomes).examples
+        total = examples.sum(axis=-1, keepdims=True)
+        weights = np.where(total > 0, examples / np.maximum(total, 1), 1 / examples.shape[-1])
+        return (weights * self.score(outcomes)).sum(axis=-1)
+
+
+class FBeta(Metric):
+    name: Literal["f_beta"] = "f_beta"
+    beta: float = Field(
+        2.0, gt=0, description="Recall counts this many times as much as precision."
+    )
+
+    def fraction(self, counts: Counts) -> tuple[Floats, Floats]:
+        found = counts.hits + counts.false_alarms
+        return (1 + self.beta**2) * counts.hits, self.beta**2 * counts.examples + found
+
+
+class FScore(Metric):
+    name: Literal["f"] = "f"
+
+    def fraction(self, counts: Counts) -> tuple[Floats, Floats]:
+        return 2 * counts.hits, counts.examples + counts.hits + counts.false_alarms
+
+
+class ClassAccuracy(Metric):
+    name: Literal["accuracy"] = "accuracy"
+
+    def fraction(self, counts: Counts) -> tuple[Floats, Floats]:
+        return counts.hits - counts.insertions, counts.examples
+
+
+class Precision(Metric):
+    name: Literal["precision"] = "precision"
+
+    def fraction(self, counts: Counts) -> tuple[Floats, Floats]:
+        return counts.hits, counts.hits + counts.false_alarms
+
+
+class Recall(Metric):
+    name: Literal["recall"] = "recall"
+
+    def fraction(self, counts: Counts) -> tuple[Floats, Floats]:
+        return counts.hits, counts.examples
+
+
+# Precision and recall are only reported: either alone has a trivial best.
+AnyMetric: TypeAlias = Annotated[FScore | FBeta | ClassAccuracy, Field(discriminator="name")]
+REPORTED = (FScore(), ClassAccuracy(), Precision(), Recall())
+
+
+def percentages(outcomes: Floats, own: Metric) -> dict[str, float]:
+    """From [classes, outcomes]: the weighted scores that every detector reports, and its own."""
+    metrics: Sequence[Metric] = (*REPORTED, own)
+    return {metric.name: 100 * float(metric.weighted(outcomes)) for metric in metrics}
+
+
+def class_summary(outcomes: Floats, own: Metric) -> dict[str, float]:
+    """From one class's [outcomes]: its scores, and its counts."""
+    counts = as_counts(outcomes)
+    whole = {"examples": counts.examples, **counts._asdict()}
+    return percentages(outcomes[None], own) | {key: int(count) for key, count in whole.items()}
