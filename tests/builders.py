@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from dist_train.common.arrays import group_totals, offsets
 from dist_train.corpus.language_model import estimate_unigram
 from dist_train.corpus.lexicon import make_lexicon
+from dist_train.criteria.detection import DetectorCriterion, Target
 from dist_train.experiments.job_file import load_job
 from dist_train.graphs.building import build_graph
 from dist_train.graphs.graph import NONE, make_graph
@@ -23,6 +24,7 @@ from dist_train.models.scores import Scores
 from dist_train.models.statistics import Statistics
 from dist_train.models.topology import PLACES, Contexts, monophones
 from dist_train.models.tying import TreeSettings, tie_states
+from dist_train.scoring.metrics import FScore
 
 QUICK_JOB = Path(__file__).parents[1] / "jobs" / "an4_quick.toml"
 COMMAND = str(Path(sys.executable).with_name("dist-train"))
@@ -151,6 +153,13 @@ def tiny_utterances(seed=0, frames=9):
     return [(random.normal(size=(frames, 2)), np.array(each, np.int64)) for each in transcripts]
 
 
+def aimed(criterion, metric=None, members=("A",)):
+    """A detector's criterion at words of the tiny systems, which stand in for phones."""
+    if not isinstance(criterion, DetectorCriterion):
+        return criterion
+    return criterion.aimed_at(Target(("A", "B", "C"), members, metric or FScore()))
+
+
 def statistics_function(criterion, graph, model, utterances):
     """Prepare once with `model`, and return the function from any model to its statistics."""
     scorer = Scorer(model, criterion.acoustic_scale)
@@ -163,11 +172,13 @@ def statistics_function(criterion, graph, model, utterances):
 
     def statistics_of(model):
         statistics, scorer = Statistics.zeros(model), Scorer(model, criterion.acoustic_scale)
-        for features, supervision in prepared:
-            emissions = scorer.score(features, supervision.wanted)
-            outcome = criterion.evaluate(supervision, emissions.scores)
+        scored = [(kept, scorer.score(features, kept.wanted)) for features, kept in prepared]
+        informed = criterion.given(sum(criterion.tally(kept, each.scores) for kept, each in scored))
+        for supervision, emissions in scored:
+            outcome = informed.evaluate(supervision, emissions.scores)
             statistics.add(emissions, outcome.objective, outcome.gradient)
-            statistics.add_reference(emissions, outcome.reference)
+            if criterion.has_reference:
+                statistics.add_reference(emissions, outcome.reference)
         assert math.isfinite(statistics.objective)
         return statistics
 

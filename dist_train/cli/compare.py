@@ -27,6 +27,14 @@ class Role(StrEnum):
     DEV = "dev"
 
 
+class Metric(StrEnum):
+    F = "f"
+    ACCURACY = "accuracy"
+    PRECISION = "precision"
+    RECALL = "recall"
+    PER = "per"
+
+
 def compare(
     folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Run or stage folders.")],
     baselines: Annotated[
@@ -40,6 +48,7 @@ def compare(
     ] = None,
     on: Annotated[Role, typer.Option(help="The set to compare on.")] = Role.TEST,
     by: Annotated[Unit, typer.Option(help="What the bootstrap resamples.")] = Unit.SPEAKER,
+    metric: Annotated[Metric, typer.Option(help="What detectors are compared by.")] = Metric.F,
     resamples: Annotated[
         int, typer.Option(min=100, max=1_000_000, metavar="N", help="Bootstrap resamples.")
     ] = 10_000,
@@ -55,7 +64,9 @@ def compare(
         raise typer.BadParameter("choose one of --json and --markdown")
     from dist_train.experiments import comparison
 
-    tables = comparison.compare_folders(folders, baselines or [], on.value, by.value, resamples)
+    tables = comparison.compare_folders(
+        folders, baselines or [], on.value, by.value, resamples, metric.value
+    )
     if plot:
         from dist_train.experiments.plots import plot_gains
 
@@ -94,14 +105,14 @@ def _escaped(text: str) -> str:
 
 def _cells(table: "Comparison", interval_gap: str, name_gap: str) -> list[list[str]]:
     """The headers, and then the rows."""
-    error, cut = f"{table.role} {table.metric.upper()}", "cut %"
+    error, cut = f"{table.role} {table.error_name}", "cut %"
     intervals = [f"{name}{interval_gap}[95% CI]" for name in (error, cut)]
     rows = [
         [
             name_gap.join(row.stage.label.rsplit("/", 1)),
             f"{row.stage.entry.criterion}{name_gap}{row.stage.entry.optimizer}",
             f"{row.stage.entry.gaussians:.0f}",
-            f"{row.stage.entry.train_error:.2f}",
+            f"{row.stage.train_error:.2f}",
             f"{row.error.value:.2f}{interval_gap}{_interval(row.error)}",
             *_cut_and_p(row, interval_gap),
         ]
@@ -126,7 +137,8 @@ def _note(table: "Comparison") -> str:
     nouns = ("word" if table.metric == "wer" else "phone", "utterance", "speaker")
     sizes = zip(table.sizes.values(), nouns, strict=True)
     counts = ", ".join(f"{count:,} {noun}{'' if count == 1 else 's'}" for count, noun in sizes)
-    flawless = "" if any(table.baseline.errors) else ", which makes no errors to cut"
+    erring = any(row.error.value for row in table.rows if row.stage is table.baseline)
+    flawless = "" if erring else ", which makes no errors to cut"
     return (
         f"{counts}. Paired percentile bootstrap over {table.unit}s, {table.resamples:,} resamples. "
         f"The relative cut and two-sided p are against {table.baseline.label}{flawless}."

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 from rich import box
 from rich.cells import cell_len
@@ -12,7 +12,10 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from rich.table import Table
 from rich.text import Text
 
+from dist_train.experiments.names import CLASS_TABLE
 from dist_train.experiments.progress import Report
+
+Stages: TypeAlias = Mapping[str, Mapping[str, Any]]  # entries of results.json
 
 COLUMN_GAP = 2
 
@@ -71,29 +74,61 @@ def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], labels: in
     results.print(table)
 
 
-def show_stages(stages: Mapping[str, Mapping[str, Any]]) -> None:
+def show_stages(stages: Stages) -> None:
+    """Recognizers, and then detectors."""
+    detectors = {name: stage for name, stage in stages.items() if "classes" in stage}
+    if recognizers := {name: stage for name, stage in stages.items() if name not in detectors}:
+        _show_recognizers(recognizers)
+    if recognizers and detectors:
+        results.print()
+    if detectors:
+        _show_detectors(detectors)
+    if folds := next(iter(stages.values())).get("folds"):
+        results.print(
+            f"\nErrors are pooled over {len(folds)} folds; chosen and Gaussians are means."
+        )
+
+
+def _show_recognizers(stages: Stages) -> None:
     from dist_train.corpus.settings import ROLES  # --help must not wait for pydantic
 
     metric, *others = dict.fromkeys(stage["metric"].upper() for stage in stages.values())
     # Words and phones in one table are told apart by a column, which takes less room.
     rates = ["metric", *ROLES] if others else [f"{role} {metric}" for role in ROLES]
+    numbers = [
+        [
+            str(stage["gaussians"]),
+            *([stage["metric"].upper()] if others else []),
+            *(f"{stage[role][stage['metric']]:.2f}" for role in ROLES),
+        ]
+        for stage in stages.values()
+    ]
+    _show_summary(stages, ["Gaussians", *rates], numbers)
+
+
+def _show_detectors(stages: Stages) -> None:
+    scores = [("dev", "f"), ("dev", "accuracy")]
+    scores += [("test", metric) for metric in ("f", "accuracy", "precision", "recall")]
+    numbers = [[f"{stage[role][key]:.2f}" for role, key in scores] for stage in stages.values()]
+    _show_summary(stages, [f"{role} {key[0].upper()}" for role, key in scores], numbers)
+    results.print(
+        "\nF-score, class Accuracy, Precision and Recall are weighted by each class's examples; "
+        f"a stage's {CLASS_TABLE} has them class by class."
+    )
+
+
+def _show_summary(stages: Stages, headers: list[str], numbers: list[list[str]]) -> None:
     rows = [
         [
             name,
             f"{stage['criterion']}/{stage['optimizer']}",
             f"{stage['best_iteration']} of {len(stage['objective']) - 1}",
-            str(stage["gaussians"]),
-            *([stage["metric"].upper()] if others else []),
-            *(f"{stage[role][stage['metric']]:.2f}" for role in ROLES),
+            *own,
             f"{stage['seconds']:.0f} s",
         ]
-        for name, stage in stages.items()
+        for (name, stage), own in zip(stages.items(), numbers, strict=True)
     ]
-    cells, labels = [["stage", "method", "chosen", "Gaussians", *rates, "time"], *rows], 2
+    cells, labels = [["stage", "method", "chosen", *headers, "time"], *rows], 2
     if not fits(cells):  # a stage's name usually tells its method
-        cells, labels = [[name, *numbers] for name, _, *numbers in cells], 1
+        cells, labels = [[name, *rest] for name, _, *rest in cells], 1
     show_table(cells[0], cells[1:], labels)
-    if folds := next(iter(stages.values())).get("folds"):
-        results.print(
-            f"\nErrors are pooled over {len(folds)} folds; chosen and Gaussians are means."
-        )

@@ -1,4 +1,4 @@
-"""The commands that work on loose files, outside any job: decode, align and score."""
+"""The commands that work on loose files, outside any job: decode, align, detect and score."""
 
 import json
 from enum import StrEnum
@@ -66,6 +66,26 @@ def align(
     from dist_train.experiments.file_alignment import align_files
 
     for lines in align_files(model, transcripts, audio, separately, phones, textgrid):
+        print(lines, end="", flush=True)
+
+
+def detect(
+    model: Model,
+    audio: Audio,
+    classes: Annotated[
+        list[str] | None,
+        typer.Option("--class", metavar="NAME", help="Only this detector. May be repeated."),
+    ] = None,
+    min_score: Annotated[
+        float, typer.Option(min=0, max=1, metavar="P", help="Drop detections that score less.")
+    ] = 0.0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line per file.")] = False,
+    separately: Separately = False,
+) -> None:
+    """Print each audio file's detections, with times and scores, as a NIST CTM."""
+    from dist_train.experiments.file_detection import detect_files
+
+    for lines in detect_files(model, audio, separately, classes or [], min_score, as_json):
         print(lines, end="", flush=True)
 
 

@@ -16,7 +16,7 @@ class Pool(Protocol):
         """Work that needs no shard, on whichever worker is free. Results come in order."""
 
     def deal(self, sets: Sets, whole_speakers: bool = False) -> None:
-        """Give each worker its shard. Adaptation needs all of a speaker on one."""
+        """Give each worker its shard. Adapting or normalising needs all of a speaker on one."""
 
     def each(self, function: Callable[[Shard], Result]) -> list[Result]:
         """Run `function` on every shard."""

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 from dist_train.common.arrays import Features
-from dist_train.corpus.store import Entry, Part
+from dist_train.corpus.store import Entry, Part, Spectra
 from dist_train.models.transforms import Transform
 
 COPIES = "copies"  # of the training set, at other speeds: trained on, but never scored
@@ -29,6 +29,7 @@ class Shard:
         self.sets = sets
         self.training = [example for role in TRAINING_ROLES for example in sets.get(role, ())]
         self.supervision: dict[str, Any] = {}  # graphs, lattices or alignments, by utterance id
+        self.shared: tuple[object, Any] | None = None  # a search that several detectors start from
         self.transforms: list[tuple[str, dict[Entry, Transform]]] = []  # keyed by what made them
         self._open_part = cache(Part)
 
@@ -37,6 +38,9 @@ class Shard:
         for _, transforms in self.transforms:
             features = transforms[example.entry].apply(features)
         return features
+
+    def spectra(self, source: Spectra) -> tuple[Features, list[int]]:
+        return self._open_part(source.part).joined(source.rows)
 
 
 def divide(sets: Sets, count: int, whole_speakers: bool) -> list[Sets]:

@@ -113,5 +113,9 @@ def reading(path: Path) -> Iterator[None]:
         raise UserError(f"{path}: is damaged or unreadable ({error!r})") from None
 
 
+def digests(arrays: Arrays) -> dict[str, str]:
+    return {name: hashlib.sha256(array.tobytes()).hexdigest() for name, array in arrays.items()}
+
+
 def fingerprint(content: Mapping[str, object]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from dist_train.common.arrays import Features, offsets
+from dist_train.common.settings import Settings
 from dist_train.common.storage import check_version, reading, replacing
 
 VERSION = 1
@@ -23,6 +24,14 @@ class Row(NamedTuple):
     problem: str | None  # why the audio is unusable
 
 
+class Spectra(NamedTuple):
+    """Where the power spectra of utterances that are normalised together lie."""
+
+    part: Path  # its rows are in the order of the features' part
+    rows: range
+    settings: Settings  # of the front end
+
+
 class Entry(NamedTuple):
     """Where an utterance's features lie, and what is known of them without loading them."""
 
@@ -31,6 +40,7 @@ class Entry(NamedTuple):
     frames: int
     source_rate: int
     problem: str | None
+    spectra: Spectra | None = None  # only for a job that learns filters
 
 
 def write_part(path: Path, rows: Sequence[Row], dimensions: int) -> None:
@@ -65,6 +75,11 @@ class Part:
 
     def features(self, row: int) -> Features:
         return self._frames[self._first[row] : self._first[row + 1]]
+
+    def joined(self, rows: range) -> tuple[Features, list[int]]:
+        """The frames of neighbouring rows as one array, and the length of each row."""
+        first = self._first[rows.start : rows.stop + 1]
+        return self._frames[first[0] : first[-1]], np.diff(first).tolist()
 
     def entries(self) -> dict[str, Entry]:
         rows = self._columns.drop_columns("features").to_pylist()

@@ -5,8 +5,10 @@ from typing import Annotated, TypeAlias
 from pydantic import Field
 
 from dist_train.criteria.bmmi import BoostedMutualInformation
+from dist_train.criteria.mce_detector import DetectorClassificationError
 from dist_train.criteria.mce_lattice import LatticeClassificationError
 from dist_train.criteria.mce_string import StringClassificationError
+from dist_train.criteria.mde import MinimumDetectionError
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.criteria.mmi import MutualInformation
 from dist_train.criteria.mpe import MinimumPhoneError
@@ -23,6 +25,8 @@ AnyCriterion: TypeAlias = Annotated[
     | StateBayesRisk
     | StringClassificationError
     | LatticeClassificationError
-    | PhoneClassificationError,
+    | PhoneClassificationError
+    | MinimumDetectionError
+    | DetectorClassificationError,
     Field(discriminator="name"),
 ]

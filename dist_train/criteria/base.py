@@ -1,8 +1,8 @@
 """What the training loop asks of a criterion."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable, Hashable
+from typing import ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -25,7 +25,7 @@ class Supervision(Protocol):
 class Outcome(NamedTuple):
     objective: float  # higher is better
     gradient: Posteriors  # of the objective, by the scores
-    reference: Posteriors  # of the transcript alone, for smoothing
+    reference: Posteriors | None = None  # of the transcript alone, for smoothing
 
 
 Kept = TypeVar("Kept", bound=Supervision)
@@ -36,6 +36,8 @@ class Criterion(Settings, Generic[Kept]):
 
     discriminative: ClassVar[bool] = True
     surveys: ClassVar[bool] = False  # whether `prepare` is followed by a sum over the corpus
+    has_reference: ClassVar[bool] = True  # whether its outcomes do
+    per_utterance: ClassVar[bool] = False  # whether its objective is reported so, or per frame
 
     name: str
     acoustic_scale: float
@@ -43,6 +45,11 @@ class Criterion(Settings, Generic[Kept]):
     def prepares_at(self, iteration: int) -> bool:
         """Whether `prepare` is called with this iteration's model."""
         return iteration == 0
+
+    @property
+    def search_key(self) -> Hashable:
+        """Criteria with one key, other than None, get the same from `prepare`."""
+        return None
 
     @abstractmethod
     def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Kept:
@@ -54,6 +61,18 @@ class Criterion(Settings, Generic[Kept]):
 
     def complete(self, supervision: Kept, surveyed: Floats) -> Kept:
         return supervision
+
+    @property
+    def tallies(self) -> bool:
+        """Whether `evaluate` needs a sum over the corpus under the same scores."""
+        return False
+
+    def tally(self, supervision: Kept, scores: Scores) -> Floats:
+        """One utterance's part of the sum that `given` gets."""
+        return np.zeros(1)
+
+    def given(self, tallied: Floats) -> Self:
+        return self
 
     @abstractmethod
     def evaluate(self, supervision: Kept, scores: Scores) -> Outcome: ...

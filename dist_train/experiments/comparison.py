@@ -8,11 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
+from dist_train.common.arrays import Floats
 from dist_train.common.errors import UserError, suggestion
 from dist_train.common.storage import Json
-from dist_train.experiments.finished import Stage, read_stages
-from dist_train.experiments.names import SPEAKERS
-from dist_train.scoring.bootstrap import CONFIDENCE, SEED, Bootstrap, Estimate, resample
+from dist_train.experiments.finished import SCORES, Stage, read_stages
+from dist_train.experiments.names import SPEAKERS, shown
+from dist_train.scoring.bootstrap import (
+    CONFIDENCE,
+    SEED,
+    Bootstrap,
+    Estimate,
+    resample,
+    resample_counts,
+)
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +55,11 @@ class Comparison:
 
     @property
     def metric(self) -> str:
-        return self.baseline.entry.metric
+        return self.baseline.metric
+
+    @property
+    def error_name(self) -> str:
+        return f"100 − {shown(self.metric)}" if self.metric in SCORES else shown(self.metric)
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -59,17 +71,22 @@ class Comparison:
 
 
 def compare_folders(
-    folders: Sequence[Path], baselines: Sequence[str], role: str, unit: str, resamples: int
+    folders: Sequence[Path],
+    baselines: Sequence[str],
+    role: str,
+    unit: str,
+    resamples: int,
+    detectors_by: str = "f",
 ) -> list[Comparison]:
     """`folders` are runs or stages, `role` is dev or test, and `unit` is speaker or utterance."""
-    stages = read_stages(folders, role)
+    stages = read_stages(folders, role, detectors_by)
     known = [stage.label for stage in stages]
     for label in baselines:
         if label not in known:
             raise UserError(f"--baseline: no row is labelled '{label}'; {suggestion(label, known)}")
     groups: dict[object, list[Stage]] = {}
     for stage in stages:
-        groups.setdefault((stage.entry.metric, stage.references), []).append(stage)
+        groups.setdefault((stage.metric, stage.classes, stage.references), []).append(stage)
     return [
         _compare(group, _baseline(group, baselines), role, unit, resamples)
         for group in groups.values()
@@ -136,14 +153,22 @@ def _usable_unit(group: list[Stage], role: str, unit: str) -> str:
 
 
 def _resample(group: list[Stage], unit: str, resamples: int) -> Bootstrap:
-    lengths = [len(labels) for _, labels in group[0].references]
-    counts = np.column_stack([*(stage.errors for stage in group), lengths])
+    first = group[0]
+    counts = np.stack([stage.counts for stage in group], axis=1)  # [utterances, systems, ...]
+    lengths = np.array([len(labels) for _, labels in first.references], np.float64)
     if unit == "speaker":
-        speakers, owner = np.unique(group[0].speakers, return_inverse=True)
-        totals = np.zeros((len(speakers), counts.shape[1]), np.int64)
+        speakers, owner = np.unique(first.speakers, return_inverse=True)
+        totals = np.zeros((len(speakers), *counts.shape[1:]))
         np.add.at(totals, owner, counts)
-        counts = totals
-    return resample(counts[:, :-1], counts[:, -1], resamples)
+        counts, lengths = totals, np.bincount(owner, lengths).astype(np.float64)
+    if first.metric not in SCORES:
+        return resample(counts, lengths, resamples)
+
+    def shortfalls(totals: Floats) -> Floats:
+        scores = SCORES[first.metric].weighted(totals.reshape(-1, *counts.shape[1:]))
+        return np.column_stack((1 - scores, np.ones(len(totals))))
+
+    return resample_counts(counts.reshape(len(counts), -1), shortfalls, resamples)
 
 
 def as_json(comparisons: Sequence[Comparison]) -> Json:
@@ -169,7 +194,7 @@ def _row_json(row: Row) -> Json:
         "criterion": entry.criterion,
         "optimizer": entry.optimizer,
         "gaussians": round(entry.gaussians),
-        "train_error": entry.train_error,
+        "train_error": row.stage.train_error,
         "error": _estimate_json(row.error),
         "against_baseline": _contrast_json(row.against_baseline),
         "against_start": _contrast_json(row.against_start),

@@ -1,14 +1,15 @@
 """From a corpus in the feature store to train, dev and test examples."""
 
 import logging
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from dist_train.cluster.shard import COPIES, TRAINING_ROLES, Example
 from dist_train.common.errors import UserError
 from dist_train.common.storage import Json, fingerprint, write_text
-from dist_train.corpus.folding import Folding
+from dist_train.corpus.folding import Folding, folded
 from dist_train.corpus.held_out import split_sets
 from dist_train.corpus.language_model import (
     LanguageModel,
@@ -24,6 +25,7 @@ from dist_train.corpus.vocabulary import UNKNOWN_WORD
 from dist_train.experiments.names import SKIPS_FILE
 from dist_train.experiments.store_filling import Entries
 from dist_train.tasks.grammar import Grammar
+from dist_train.tasks.recognition import scored_words
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +45,25 @@ class Dataset:
     @property
     def training_size(self) -> int:
         return sum(len(self.sets[role]) for role in TRAINING_ROLES)
+
+    @property
+    def labels(self) -> list[str]:
+        return scored_labels(self.lexicon, self.folding)
+
+    def scored(self, words: Iterable[str]) -> list[str]:
+        """Without fillers, and folded if they are phones."""
+        folding = self.folding if self.lexicon.spells_phones else {}
+        return folded(scored_words(words, self.lexicon), folding)
+
+    def unfolded(self, labels: Sequence[str]) -> tuple[str, ...]:
+        """The words that are scored as one of these."""
+        return tuple(word for word in self.lexicon.words if set(self.scored([word])) & set(labels))
+
+    def references(self, role: str) -> dict[str, list[str]]:
+        return {example.id: self.scored(example.words) for example in self.sets[role]}
+
+    def occurrences(self, role: str) -> Counter[str]:
+        return Counter(label for labels in self.references(role).values() for label in labels)
 
     def grammar(self, kind: str, silence_probability: float) -> Grammar:
         """With the corpus's language model, or with one of the training text."""
@@ -81,6 +102,10 @@ class Dataset:
         }
         language = [asdict(self.lexicon), self.corpus_lm and format_arpa(self.corpus_lm)]
         return fingerprint({"sets": sets, "language": language, "folding": self.folding})
+
+
+def scored_labels(phones: Lexicon, folding: Folding) -> list[str]:
+    return sorted(set(folded(scored_words(phones.words, phones), folding)))
 
 
 def make_dataset(

@@ -41,7 +41,8 @@ class Dealer:
     def _deal(self, data: Dataset) -> Dataset:
         if data is not self._dealt:
             adapts = any(stage.fmllr for stage in self._job.stages.values())
-            self._pool.deal(data.sets, whole_speakers=adapts)
+            refilters = self._job.learns_filters and self._job.frontend.normalise == "speaker"
+            self._pool.deal(data.sets, whole_speakers=adapts or refilters)
             self._dealt = data
         return data
 

@@ -1,62 +1,91 @@
 """Measuring a recognizer on the workers: tuning on dev, and final transcripts."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from dist_train.cluster.pool import Pool
 from dist_train.common.storage import write_text
-from dist_train.corpus.folding import folded
 from dist_train.corpus.transcripts import write_trn
 from dist_train.experiments import names
 from dist_train.experiments.dataset import Dataset
-from dist_train.graphs.graph import Graph
+from dist_train.experiments.outcomes import Outcomes
 from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.scoring.detection import align_strings, count_outcomes
+from dist_train.scoring.metrics import Metric, percentages
 from dist_train.scoring.word_errors import total_errors
-from dist_train.tasks.recognition import (
-    Decoder,
-    DecodeSettings,
-    Weights,
-    best_candidate,
-    scored_words,
-)
+from dist_train.tasks.classes import Classes
+from dist_train.tasks.recognition import Decoder, best_candidate
 from dist_train.training import passes
 from dist_train.training.checkpoint import DevScore
 
+Transcripts: TypeAlias = dict[str, list[str]]
 
+
+class Candidate(NamedTuple):
+    tuned: dict[str, float]  # the settings that tell it from the others
+    decoder: Decoder
+
+
+class Detecting(NamedTuple):
+    classes: Classes
+    metric: Metric
+
+
+@dataclass(frozen=True)
 class Evaluator:
-    def __init__(self, pool: Pool, data: Dataset, graph: Graph, settings: DecodeSettings) -> None:
-        self._pool, self._data, self._graph, self._settings = pool, data, graph, settings
+    pool: Pool
+    data: Dataset
+    candidates: Sequence[Candidate]
+    detecting: Detecting | None = None  # else the error rate chooses
+
+    @property
+    def metric(self) -> str:
+        return self.detecting.metric.name if self.detecting else self.data.metric
 
     def score_dev(self, model: GmmHmm) -> DevScore:
-        """Every model gets its own best weights, so that none is favoured by another's."""
-        candidates, references = self._settings.candidates(), self._references("dev")
-        errors = [total_errors(references, each) for each in self._decode("dev", model, candidates)]
+        """Every model gets its own best candidate, so that none is favoured by another's."""
+        found = self._decode("dev", model, [each.decoder for each in self.candidates])
+        references = self.data.references("dev")
+        metrics = [self._metrics(references, hypotheses) for hypotheses in found]
+        values = [each[self.metric] for each in metrics]
+        errors = [100 - value for value in values] if self.detecting else values
         best = best_candidate(errors)
-        metrics = errors[best].metrics(self._data.metric)
-        return DevScore(errors[best].wer, metrics, candidates[best]._asdict())
+        return DevScore(errors[best], metrics[best], self.candidates[best].tuned)
 
     def transcribe(
-        self, role: str, model: GmmHmm, weights: Weights, folder: Path
+        self, role: str, model: GmmHmm, tuned: dict[str, float], folder: Path
     ) -> dict[str, float]:
-        """Decode one set, write its transcripts and speakers, and count the errors."""
-        references, (hypotheses,) = self._references(role), self._decode(role, model, [weights])
-        write_trn(folder / f"{role}.{names.REFERENCES}", references)
+        """Decode one set, write its hypotheses and any outcomes, and count its label errors."""
+        decoder = next(each.decoder for each in self.candidates if each.tuned == tuned)
+        references, (hypotheses,) = self.data.references(role), self._decode(role, model, [decoder])
         write_trn(folder / f"{role}.{names.HYPOTHESES}", hypotheses)
-        speakers = "".join(f"{each.id}\t{each.speaker}\n" for each in sorted(self._data.sets[role]))
-        write_text(folder / f"{role}.{names.SPEAKERS}", speakers)
-        return total_errors(references, hypotheses).metrics(self._data.metric)
+        if self.detecting:
+            _outcomes(references, hypotheses, self.detecting.classes).save(folder, role)
+        return total_errors(references, hypotheses).metrics(self.data.metric)
 
-    def _references(self, role: str) -> dict[str, list[str]]:
-        lexicon, examples = self._data.lexicon, self._data.sets[role]
-        return self._folded({each.id: scored_words(each.words, lexicon) for each in examples})
+    def _metrics(self, references: Transcripts, hypotheses: Transcripts) -> dict[str, float]:
+        if self.detecting is None:
+            return total_errors(references, hypotheses).metrics(self.data.metric)
+        outcomes = _outcomes(references, hypotheses, self.detecting.classes)
+        return percentages(outcomes.totals, self.detecting.metric)
 
-    def _decode(
-        self, role: str, model: GmmHmm, candidates: Sequence[Weights]
-    ) -> list[dict[str, list[str]]]:
-        lexicon, beam = self._data.lexicon, self._settings.beam
-        decoders = [Decoder(self._graph, lexicon, weights, beam) for weights in candidates]
-        return list(map(self._folded, passes.decode(self._pool, role, model, decoders)))
+    def _decode(self, role: str, model: GmmHmm, decoders: Sequence[Decoder]) -> list[Transcripts]:
+        found = passes.decode(self.pool, role, model, decoders)
+        return [{key: self.data.scored(words) for key, words in each.items()} for each in found]
 
-    def _folded(self, transcripts: dict[str, list[str]]) -> dict[str, list[str]]:
-        folding = self._data.folding if self._data.lexicon.spells_phones else {}
-        return {key: folded(labels, folding) for key, labels in transcripts.items()}
+
+def write_references(data: Dataset, role: str, folder: Path) -> None:
+    write_trn(folder / f"{role}.{names.REFERENCES}", data.references(role))
+    speakers = "".join(f"{each.id}\t{each.speaker}\n" for each in sorted(data.sets[role]))
+    write_text(folder / f"{role}.{names.SPEAKERS}", speakers)
+
+
+def _outcomes(references: Transcripts, hypotheses: Transcripts, classes: Classes) -> Outcomes:
+    keys = sorted(references)
+    aligned = align_strings((references[key], hypotheses[key]) for key in keys)
+    counts = np.stack([count_outcomes(aligned, members) for members in classes.values()], axis=1)
+    return Outcomes(keys, list(classes), counts)

@@ -58,5 +58,5 @@ class _Writer:
     def _timed_words(self, scores: Scores) -> list[Timed]:
         if (string := self._decoder.search(scores)) is None:
             return []
-        words = self._clock.words(string, self._decoder.confidences(scores, string))
+        words = self._clock.words(string, self._decoder.presence(scores).confidences(string))
         return [word for word in words if word.label not in self._clock.lexicon.fillers]

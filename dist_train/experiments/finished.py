@@ -1,23 +1,28 @@
 """Reading finished stages from the folders of runs: their entries, and each utterance's errors."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from pydantic import BaseModel, Field, FiniteFloat, ValidationError
 
+from dist_train.common.arrays import Floats
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.storage import read_json, reading
 from dist_train.common.text import read_lines
 from dist_train.corpus.tables import by_id, require_ids
 from dist_train.corpus.transcripts import read_transcripts
 from dist_train.experiments import names
+from dist_train.experiments.outcomes import Outcomes
+from dist_train.scoring.metrics import REPORTED, Metric
 from dist_train.scoring.word_errors import total_errors
 
+log = logging.getLogger(__name__)
 
-class Rates(BaseModel):
-    wer: FiniteFloat | None = None
-    per: FiniteFloat | None = None
+# Of detectors, whose error is what the score lacks to 100.
+SCORES: dict[str, Metric] = {metric.name: metric for metric in REPORTED}
 
 
 class Entry(BaseModel):
@@ -27,19 +32,16 @@ class Entry(BaseModel):
     optimizer: str
     start: str | None
     gaussians: float = Field(ge=1, allow_inf_nan=False)
-    train: Rates
+    train: dict[str, FiniteFloat]
 
     @property
     def discriminative(self) -> bool:
         return self.criterion != "ml"
 
-    @property
-    def metric(self) -> str:
-        return "wer" if self.train.wer is not None else "per"
-
-    @property
-    def train_error(self) -> float:
-        return getattr(self.train, self.metric)
+    def metric(self, asked: str) -> str | None:
+        """What it is compared by, when `asked` is wanted of detectors."""
+        choices = (asked,) if SCORES.keys() <= self.train.keys() else ("wer", "per")
+        return next((name for name in choices if name in self.train), None)
 
 
 @dataclass(frozen=True)
@@ -47,21 +49,36 @@ class Stage:
     label: str
     folder: Path
     entry: Entry
+    metric: str
     # These three have one item per utterance, in the order of the ids.
     references: tuple[tuple[str, tuple[str, ...]], ...]
     speakers: list[str]
-    errors: list[int]
+    counts: Floats  # [utterances] label errors, or [utterances, classes, outcomes]
+    classes: tuple[str, ...] = ()
+
+    @property
+    def train_error(self) -> float:
+        value = self.entry.train[self.metric]
+        return 100 - value if self.metric in SCORES else value
 
 
-def read_stages(folders: Sequence[Path], role: str) -> list[Stage]:
+def read_stages(folders: Sequence[Path], role: str, detectors_by: str) -> list[Stage]:
     entries: dict[Path, Entry] = {}  # a stage that is named twice makes one row
     for folder in folders:
         entries |= _read_entries(folder)
     prefixes = _prefixes(folder.parent for folder in entries)
-    return [
-        _read_stage(prefixes[folder.parent] + folder.name, folder, entry, role)
-        for folder, entry in entries.items()
-    ]
+    stages = []
+    for folder, entry in entries.items():
+        label = prefixes[folder.parent] + folder.name
+        if metric := entry.metric(detectors_by):
+            stages.append(_read_stage(label, folder, entry, metric, role))
+        else:
+            log.warning(
+                "%s is left out: each of its detectors has a phone string of its own", label
+            )
+    if not stages:
+        raise UserError("--metric per: no stage has one phone string to score")
+    return stages
 
 
 def _prefixes(parents: Iterable[Path]) -> dict[Path, str]:
@@ -114,18 +131,19 @@ def _entry(content: object, place: str) -> Entry:
     except ValidationError as error:
         faults = (": ".join([*map(str, each["loc"]), each["msg"]]) for each in error.errors())
         raise UserError(f"{place}: is damaged ({'; '.join(faults)})") from None
-    if entry.train.wer is None and entry.train.per is None:
+    if entry.metric("f") is None:
         raise UserError(f"{place}: has neither a word nor a phone error rate to compare")
     return entry
 
 
-def _read_stage(label: str, folder: Path, entry: Entry, role: str) -> Stage:
+def _read_stage(label: str, folder: Path, entry: Entry, metric: str, role: str) -> Stage:
     endings = (names.REFERENCES, names.HYPOTHESES, names.SPEAKERS)
     ref, hyp, utt2spk = (folder / f"{role}.{ending}" for ending in endings)
     if role == "dev" and not ref.exists():
         raise UserError(f"{ref}: no such file; a cross-validated run has only --on test")
     problems = Problems()
-    references, hypotheses = read_transcripts(ref, problems), read_transcripts(hyp, problems)
+    references = read_transcripts(ref, problems)
+    hypotheses = references if metric in SCORES else read_transcripts(hyp, problems)
     speakers = by_id(read_lines(utt2spk), _id_and_speaker, problems)
     if not references:
         problems.add(ref, "has no transcripts")
@@ -137,9 +155,18 @@ def _read_stage(label: str, folder: Path, entry: Entry, role: str) -> Stage:
 
     # Labels are matched as written, as the run did: some phone sets tell phones apart by case.
     said = {key: tuple(references[key].text.split()) for key in sorted(references)}
+    known = label, folder, entry, metric, (*said.items(),), [speakers[key].text for key in said]
+    if metric in SCORES:
+        outcomes = Outcomes.load(folder, role)
+        if outcomes.utterances != list(said):
+            raise UserError(
+                f"{folder / f'{role}.{names.OUTCOMES}'}: has other utterances than {ref}"
+            )
+        order = np.argsort(outcomes.classes)
+        return Stage(*known, outcomes.counts[:, order], tuple(sorted(outcomes.classes)))
     heard = {key: line.text.split() for key, line in hypotheses.items()}
     errors = [total_errors({key: labels}, heard).errors for key, labels in said.items()]
-    return Stage(label, folder, entry, (*said.items(),), [speakers[k].text for k in said], errors)
+    return Stage(*known, np.array(errors, np.float64))
 
 
 def _id_and_speaker(text: str) -> tuple[str, str]:

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
-from statistics import fmean
 
 from dist_train.common.storage import Json, reading, write_json, write_text
 from dist_train.corpus.settings import ROLES
 from dist_train.experiments import names
+from dist_train.experiments.iterating import merged_entries
+from dist_train.experiments.job import Stage
+from dist_train.experiments.outcomes import Outcomes, summed, with_scores
 from dist_train.scoring.word_errors import WordErrors
 
 
@@ -19,35 +21,26 @@ def fold_label(fold: int) -> str:
     return f"fold {fold + 1}"
 
 
-def pool_stage(out: Path, name: str, entries: Sequence[Json]) -> Json:
+def pool_stage(out: Path, name: str, stage: Stage, entries: Sequence[Json]) -> Json:
     """Counts are summed, curves averaged, and the test transcripts joined in `out / name`."""
-    for ending in (names.REFERENCES, names.HYPOTHESES, names.SPEAKERS):
+    folders = [fold_folder(out, fold) / name for fold in range(len(entries))]
+    one_string = () if stage.per_detector else (names.HYPOTHESES,)
+    for ending in (names.REFERENCES, names.SPEAKERS, *one_string):
         texts = []
-        for fold in range(len(entries)):
-            with reading(path := fold_folder(out, fold) / name / f"test.{ending}"):
+        for folder in folders:
+            with reading(path := folder / f"test.{ending}"):
                 texts.append(path.read_text(encoding="utf-8"))
         write_text(out / name / f"test.{ending}", "".join(texts))
 
-    def mean(curves: list[list[float]]) -> list[float]:
-        return [fmean(point) for point in zip(*curves, strict=True)]
-
-    def errors(role: str) -> dict[str, float]:
+    pooled = merged_entries(entries)
+    for role in () if stage.per_detector else ROLES:
         counts = (sum(entry[role][field.name] for entry in entries) for field in fields(WordErrors))
-        return WordErrors(*counts).metrics(first["metric"])
-
-    first = entries[0]
-    pooled = {
-        **{key: first[key] for key in ("criterion", "optimizer", "start", "metric")},
-        **{
-            key: round(fmean(each[key] for each in entries))
-            for key in ("best_iteration", "gaussians", "states")
-        },
-        **{key: sum(each[key] for each in entries) for key in ("seconds", "skipped")},
-        "tuned": {key: fmean(each["tuned"][key] for each in entries) for key in first["tuned"]},
-        "objective": mean([each["objective"] for each in entries]),
-        "curves": {key: mean([each["curves"][key] for each in entries]) for key in first["curves"]},
-        **{role: errors(role) for role in ROLES},
-        "folds": list(entries),
-    }
+        pooled[role] = WordErrors(*counts).metrics("wer" if "wer" in entries[0][role] else "per")
+    if "classes" in entries[0]:
+        by_role = {role: summed([Outcomes.load(each, role) for each in folders]) for role in ROLES}
+        by_role["test"].save(out / name, "test")
+        classes = {k: {"phones": v["phones"]} for e in entries for k, v in e["classes"].items()}
+        pooled = with_scores(pooled | {"classes": classes}, by_role, stage.metric)
+    pooled["folds"] = list(entries)
     write_json(out / name / names.RESULT_FILE, names.VERSION, pooled)
     return pooled

@@ -11,16 +11,22 @@ from dist_train.common.errors import suggestion
 from dist_train.common.settings import Settings
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.criteria import AnyCriterion
+from dist_train.criteria.detection import DetectorCriterion
 from dist_train.frontend.settings import FrontEndSettings
+from dist_train.models.filterbanks import FilterbankSettings
 from dist_train.models.fmllr import FmllrSettings
 from dist_train.models.gmm_hmm import ModelSettings
 from dist_train.models.lda import LdaSettings
 from dist_train.models.tying import TreeSettings
 from dist_train.optimizers import AnyOptimizer
+from dist_train.scoring.metrics import AnyMetric, FScore
+from dist_train.tasks.classes import DetectionSettings
+from dist_train.tasks.detection import BiasSettings
 from dist_train.tasks.recognition import DecodeSettings
 
 NAME = r"[A-Za-z0-9][A-Za-z0-9_-]*"  # it becomes a folder's name
-NAMED_TABLES = ("criterion", "optimizer")  # a name alone may stand for the table
+NAMED_TABLES = ("criterion", "optimizer", "metric")  # a name alone may stand for the table
+USUAL_OPTIMIZERS = {"ml": "em", "mde": "rprop", "mce_detector": "rprop"}  # else ebw
 
 
 def default_store() -> Path:
@@ -47,9 +53,21 @@ class Stage(Settings):
     iterations: int = Field(8, ge=0, description="Parameter updates.")
     criterion: AnyCriterion
     optimizer: AnyOptimizer
+    filterbank: FilterbankSettings | None = Field(
+        None, description='A table: how the group `"filters"` is shared and moved.'
+    )
+    metric: AnyMetric = FScore()
+    bias: BiasSettings | None = Field(
+        None, description="A table: tune a bias for each detector on dev."
+    )
     decode: DecodeSettings | None = Field(
         None, description="Keys of `[decode]` that differ for this stage alone."
     )
+
+    @property
+    def per_detector(self) -> bool:
+        """Whether each class gets a model of its own."""
+        return isinstance(self.criterion, DetectorCriterion) or self.bias is not None
 
     @model_validator(mode="before")
     @classmethod
@@ -62,7 +80,7 @@ class Stage(Settings):
                 table[key] = {"name": table[key]}
         criterion, optimizer = table.get("criterion"), table["optimizer"]
         if isinstance(criterion, dict) and isinstance(optimizer, dict):
-            usual = "em" if criterion.get("name") == "ml" else "ebw"
+            usual = USUAL_OPTIMIZERS.get(str(criterion.get("name")), "ebw")
             table["optimizer"] = {"name": usual} | optimizer
         elif optimizer == {}:
             table["optimizer"] = {"name": "ebw"}  # leave the criterion's error to stand alone
@@ -83,6 +101,38 @@ class Stage(Settings):
         for key in ("units", "fmllr", "lda", "tree"):
             if getattr(self, key) and self.start is None:
                 raise ValueError(f"{key} needs start = the name of a stage that can align the data")
+        if self.optimizer.needs_reference and not self.criterion.has_reference:
+            raise ValueError(f"'{self.criterion.name}' has no ML statistics to smooth toward")
+        return self
+
+    @model_validator(mode="after")
+    def _check_filters(self) -> Self:
+        if not self.optimizer.learns_filters:
+            if self.filterbank:
+                raise ValueError("filterbank has no effect without 'filters' in optimizer.groups")
+        elif self.optimizer.name == "ebw":
+            raise ValueError("'ebw' cannot train filters; use 'rprop', 'gpd' or 'quickprop'")
+        elif not self.criterion.discriminative:
+            raise ValueError("'ml' cannot train filters: they would only shrink the features")
+        if self.filterbank and self.filterbank.sharing != "all" and not self.per_detector:
+            raise ValueError("only a detector has a class: filterbank.sharing needs 'mde'")
+        return self
+
+    @model_validator(mode="after")
+    def _check_detectors(self) -> Self:
+        if not self.per_detector:
+            return self
+        if not isinstance(self.criterion, DetectorCriterion) and (
+            self.iterations or self.criterion.discriminative
+        ):
+            raise ValueError("bias needs 'mde' or 'mce_detector', or 'ml' with iterations = 0")
+        if self.start is None:
+            raise ValueError("bias needs start = the name of a stage that recognizes phones")
+        fixed = {"units", "fmllr", "lda", "tree", "language_model", "decode"}
+        if keys := sorted(fixed & self.model_fields_set):
+            raise ValueError(
+                f"a detector keeps its start's features and decoder; set {' and '.join(keys)} there"
+            )
         return self
 
 
@@ -96,7 +146,12 @@ class Job(Settings):
     frontend: FrontEndSettings = FrontEndSettings()
     model: ModelSettings = ModelSettings()
     decode: DecodeSettings = DecodeSettings()
+    detection: DetectionSettings | None = None
     stages: dict[str, Stage] = Field(min_length=1)
+
+    @property
+    def learns_filters(self) -> bool:
+        return any(stage.optimizer.learns_filters for stage in self.stages.values())
 
     @model_validator(mode="after")
     def _check_stages(self) -> Self:
@@ -111,7 +166,29 @@ class Job(Settings):
                 )
             earlier.append(name)
             self._check_places(name)
+            self._check_detection(name)
+            self._check_filters(name)
         return self
+
+    def _check_detection(self, name: str) -> None:
+        *earlier, stage = self.lineage(name)
+        if self.detection is None and (stage.per_detector or "metric" in stage.model_fields_set):
+            raise ValueError(f"stages.{name}: needs a [detection] table, which may be empty")
+        if earlier and earlier[-1].per_detector and not stage.per_detector:
+            raise ValueError(
+                f"stages.{name}.start: '{stage.start}' has a model for each detector, from which "
+                "only detectors can start"
+            )
+        if stage.per_detector and stage.iterations and any(each.bias for each in earlier):
+            raise ValueError(f"stages.{name}.start: training ignores a bias, so tune it last")
+
+    def _check_filters(self, name: str) -> None:
+        lineage = self.lineage(name)
+        learned = [stage.optimizer.learns_filters for stage in lineage]
+        if any(learned) and any(stage.fmllr or stage.lda for stage in lineage):
+            raise ValueError(f"stages.{name}: learned filters do not combine with fmllr or lda")
+        if any(learned) and lineage[-1].tree:
+            raise ValueError(f"stages.{name}.tree: build the tree before filters are learned")
 
     def _check_places(self, name: str) -> None:
         lineage = self.lineage(name)
@@ -132,5 +209,6 @@ class Job(Settings):
         return self.decode.model_copy(update=own.model_dump(exclude_unset=True) if own else {})
 
     def stage_settings(self, name: str) -> dict[str, Any]:
-        stage = self.stages[name].model_copy(update={"decode": self.decoding(name)})
+        decoding = None if self.stages[name].per_detector else self.decoding(name)
+        stage = self.stages[name].model_copy(update={"decode": decoding})
         return stage.model_dump(mode="json", exclude_none=True)

@@ -4,6 +4,7 @@ import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
+from types import NoneType
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -66,7 +67,7 @@ def _apply(override: str, tables: dict[str, Any], kind: type[Settings]) -> Key:
     except tomllib.TOMLDecodeError:
         value = text  # a string needs no quotes
     _, types = _follow(kind, key)
-    takes_text = str in types or Path in types
+    takes_text = types[:1] in ([str], [Path]) and set(types[1:]) <= {NoneType}
     table[key[-1]] = text if takes_text and not isinstance(value, str) else value
     return key
 

@@ -35,15 +35,13 @@ def locked(out: Path) -> Iterator[None]:
         lock.release()
 
 
-def stage_inputs(job: Job, data_fingerprint: str, questions: Json) -> dict[str, Json]:
+def stage_inputs(job: Job, data_fingerprint: str, further: Json) -> dict[str, Json]:
     """For each stage, all that its result depends on."""
     shared = job.model_dump(mode="json", include={"frontend", "model"})
     inputs: dict[str, Json] = {}
     for name, stage in job.stages.items():
-        inputs[name] = flattened(shared | job.stage_settings(name))
+        inputs[name] = flattened(shared | job.stage_settings(name) | further[name])
         inputs[name]["data"] = data_fingerprint
-        if name in questions:
-            inputs[name]["tree.questions"] = fingerprint({"classes": questions[name]})
         if stage.start:
             inputs[name]["start_model"] = fingerprint(inputs[stage.start])
     return inputs

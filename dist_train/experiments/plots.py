@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,29 +31,36 @@ class Point(NamedTuple):
 
 
 def plot_gains(comparisons: Sequence[Comparison], path: Path) -> None:
+    with drawing(path) as figure:
+        draw_gains(figure, comparisons)
+
+
+@contextmanager
+def drawing(path: Path) -> Iterator[Figure]:
+    """An empty figure, which is saved once it is drawn."""
     kind = path.suffix.lower().removeprefix(".")
     if kind not in FORMATS:
         raise UserError(f"{path}: a plot's name must end in .png or .svg")
-    # A folder's name may hold dollar signs.
+    # A folder's or a class's name may hold dollar signs.
     with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
-        figure = gain_figure(comparisons)
+        figure = Figure(layout="constrained")
+        yield figure
         with replacing(path) as scratch:
             figure.savefig(scratch, format=kind, dpi=150)
 
 
-def gain_figure(comparisons: Sequence[Comparison]) -> Figure:
+def draw_gains(figure: Figure, comparisons: Sequence[Comparison]) -> None:
     panels = [(each, points) for each in comparisons if (points := _points(each))]
     if not panels:
         raise UserError("--plot: needs a discriminative stage together with its start stage")
     # A criterion looks the same in every panel.
     criteria = list(dict.fromkeys(point.criterion for _, points in panels for point in points))
-    figure = Figure(figsize=(9, 4.2 * len(panels)), layout="constrained")
+    figure.set_size_inches(9, 4.2 * len(panels))
     for index, (comparison, points) in enumerate(panels, start=1):
         axes = figure.add_subplot(len(panels), 1, index)
         octaves = _draw_size_axis(axes, points)
         _draw_lines(axes, points, criteria, octaves)
         _name_axes(axes, comparison)
-    return figure
 
 
 def _points(comparison: Comparison) -> list[Point]:
@@ -127,7 +135,7 @@ def _side_by_side(
 
 
 def _name_axes(axes: Axes, comparison: Comparison) -> None:
-    metric, utterances = comparison.metric.upper(), comparison.sizes["utterances"]
+    metric, utterances = comparison.error_name, comparison.sizes["utterances"]
     axes.set_title(
         f"{comparison.role} set of {comparison.baseline.label}: {utterances:,} utterances, "
         f"{CONFIDENCE:.0%} intervals by {comparison.unit}",

@@ -18,6 +18,7 @@ from dist_train.frontend.settings import FrontEndSettings
 class Preparation(Settings):
     corpus: CorpusSettings
     frontend: FrontEndSettings = FrontEndSettings()
+    spectra: bool = False  # for learning filters
 
 
 def load_preparation(corpus: Path, job_file: Path | None, overrides: Sequence[str]) -> Preparation:
@@ -25,7 +26,7 @@ def load_preparation(corpus: Path, job_file: Path | None, overrides: Sequence[st
     if job_file is None:
         return load_settings(Preparation, None, overrides, {})
     job = load_job(job_file, overrides)
-    return Preparation(corpus=job.corpus, frontend=job.frontend)
+    return Preparation(corpus=job.corpus, frontend=job.frontend, spectra=job.learns_filters)
 
 
 def prepare_store(
@@ -38,7 +39,9 @@ def prepare_store(
     """The sizes of the sets that a job would have; if it has folds, of each fold's."""
     corpus = read_corpus(settings.corpus)
     with open_pool(workers, address, corpus.size) as pool:
-        entries = fill_store(corpus, settings.corpus, settings.frontend, store, pool, report)
+        entries = fill_store(
+            corpus, settings.corpus, settings.frontend, store, pool, report, settings.spectra
+        )
     if not settings.corpus.folds:
         return make_dataset(corpus, entries, settings.corpus, store).summary()
     sizes: dict[str, dict[str, int]] = {}

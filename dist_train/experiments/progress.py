@@ -1,6 +1,8 @@
 """How long work tells its caller where it is."""
 
-from typing import Protocol
+from typing import Any, Protocol
+
+from dist_train.experiments.names import shown
 
 
 class Report(Protocol):
@@ -9,3 +11,7 @@ class Report(Protocol):
 
 def report_nothing(task: str, done: int, total: int, note: str = "") -> None:
     pass
+
+
+def dev_note(entry: dict[str, Any]) -> str:
+    return f"dev {shown(entry['metric'])} {entry['dev'][entry['metric']]:.2f}"

@@ -34,7 +34,8 @@ def _sections(title: str, kind: type[BaseModel], seen: set[type[BaseModel]]) -> 
             nested += _sections(f"`[{key}]`" if kind is Job else f"`{key}`", inner, seen)
         if field.description:
             rows.append(f"| `{key}` | {_values(field)} | {field.description} |\n")
-    return [f"\n### {title}\n\n| key | default | meaning |\n| --- | --- | --- |\n", *rows, *nested]
+    head = f"\n### {title}\n\n| key | default | meaning |\n| --- | --- | --- |\n"
+    return [head, *rows, *nested] if rows else nested
 
 
 def _inner_table(field: FieldInfo) -> type[BaseModel] | None:

@@ -15,9 +15,9 @@ from dist_train.experiments import names, output
 from dist_train.experiments.dataset import Dataset, make_dataset
 from dist_train.experiments.folds import fold_folder, fold_label, pool_stage
 from dist_train.experiments.job import Job
+from dist_train.experiments.preflight import further_inputs
 from dist_train.experiments.progress import Report, report_nothing
 from dist_train.experiments.stage import StageRunner, log_result
-from dist_train.experiments.starting import given_questions
 from dist_train.experiments.store_filling import Entries, fill_store
 from dist_train.experiments.tracking import Run, Tracker
 
@@ -33,13 +33,14 @@ def run_job(
 ) -> Json:
     """Train the stages that `out` does not hold yet, and return the content of results.json."""
     corpus = read_corpus(job.corpus)
-    given = {name: given_questions(stage, corpus.lexicon) for name, stage in job.stages.items()}
-    questions = {name: each.tolist() for name, each in given.items() if each is not None}
+    further = further_inputs(job, corpus)
     with output.locked(out):
         tracker = Tracker(job.experiment)
         with open_pool(workers, address, corpus.size) as pool:
-            entries = fill_store(corpus, job.corpus, job.frontend, job.store, pool, report)
-            runner = _JobRunner(job, out, questions, pool, tracker, report)
+            entries = fill_store(
+                corpus, job.corpus, job.frontend, job.store, pool, report, job.learns_filters
+            )
+            runner = _JobRunner(job, out, further, pool, tracker, report)
             if job.corpus.folds:
                 return runner.cross_validate(corpus, entries)
             return runner.train(make_dataset(corpus, entries, job.corpus, out))
@@ -49,7 +50,7 @@ def run_job(
 class _JobRunner:
     job: Job
     out: Path
-    questions: Json  # by stage: the content of its file, on which the result depends
+    further: Json  # by stage: what its result depends on, beyond its keys and the data
     pool: Pool
     tracker: Tracker
     report: Report
@@ -75,7 +76,7 @@ class _JobRunner:
             folds.append(runner.train(make_dataset(corpus, entries, job.corpus, folder, fold)))
 
         def pooled(name: str, _: Run) -> Json:
-            return pool_stage(self.out, name, [each["stages"][name] for each in folds])
+            return pool_stage(self.out, name, job.stages[name], [f["stages"][name] for f in folds])
 
         described = [each["data"] for each in folds]
         skipped = max(each["skipped"] for each in described)
@@ -87,7 +88,7 @@ class _JobRunner:
     def _record(self, data: Json, run_stage: Callable[[str, Run], Json]) -> Json:
         """Get each stage's result in turn, into results.json and MLflow."""
         job, out = self.job, self.out
-        key = output.claim(out, job, output.stage_inputs(job, data["fingerprint"], self.questions))
+        key = output.claim(out, job, output.stage_inputs(job, data["fingerprint"], self.further))
         shared = flattened(job.model_dump(mode="json", exclude={"stages"}))
         tags = {"job": job.name, "data": data["fingerprint"], "dist_train.version": __version__}
         results: Json = {"job": job.name, "data": data, "stages": {}}
@@ -106,6 +107,10 @@ class _JobRunner:
                 }
                 with self.tracker.run(f"{key}-{name}", name, settings, stage_tags) as stage_run:
                     results["stages"][name] = run_stage(name, stage_run)
+                    if job.detection or stage.optimizer.learns_filters:
+                        from dist_train.experiments.stage_report import write_report  # matplotlib
+
+                        write_report(job, name, results["stages"], out / name)
                     log_result(stage_run, results["stages"][name], out / name)
                 write_json(out / names.RESULTS_FILE, names.VERSION, results)
             files = (names.RESULTS_FILE, names.JOB_FILE, names.SKIPS_FILE)

@@ -8,22 +8,27 @@ import numpy as np
 
 from dist_train.cluster.pool import Pool
 from dist_train.common.arrays import Floats
-from dist_train.common.errors import UserError
 from dist_train.common.storage import Json, read_json, write_json
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.settings import ROLES
 from dist_train.experiments import names
-from dist_train.experiments.dataset import Dataset, record_skips
+from dist_train.experiments.dataset import Dataset
 from dist_train.experiments.dealer import Dealer
-from dist_train.experiments.evaluation import Evaluator
+from dist_train.experiments.detector_stage import DetectorStage
+from dist_train.experiments.evaluation import Candidate, Detecting, Evaluator, write_references
+from dist_train.experiments.iterating import curve_points, iterate, training_entry
 from dist_train.experiments.job import Job
-from dist_train.experiments.progress import Report
+from dist_train.experiments.outcomes import Outcomes, with_scores
+from dist_train.experiments.progress import Report, dev_note
 from dist_train.experiments.starting import starting_point
 from dist_train.experiments.tracking import Run
 from dist_train.models.topology import Topology, state_phones
 from dist_train.tasks.adaptation import Step, load_steps, save_steps
+from dist_train.tasks.classes import Classes, usable_classes
+from dist_train.tasks.detection import Detector
+from dist_train.tasks.detector_files import save_detectors
 from dist_train.tasks.grammar import Grammar
-from dist_train.tasks.recognition import Weights
+from dist_train.tasks.recognition import Decoder, Weights
 from dist_train.tasks.recognizer import Recognizer
 from dist_train.training.checkpoint import Checkpoint
 from dist_train.training.feature_steps import adopt_steps
@@ -36,6 +41,7 @@ class StageRunner:
     def __init__(self, job: Job, data: Dataset, pool: Pool, out: Path, report: Report) -> None:
         self._job, self._pool, self._out, self._report = job, pool, out, report
         self._dealer = Dealer(job, data, pool, out)
+        self._classes: dict[int, Classes] = {}  # by dataset, so that a warning comes once
 
     def run(self, name: str, tracked: Run) -> Json:
         """The stage's entry in results.json. A stage that has finished is not run again."""
@@ -43,42 +49,66 @@ class StageRunner:
         if not path.exists():
             write_json(path, names.VERSION, self._train_and_score(name, tracked))
         result = read_json(path, names.VERSION)
-        note = f"dev {result['metric'].upper()} {result['dev'][result['metric']]:.2f}"
-        self._show(name, len(result["objective"]) + 1, note)
+        detectors = len(result["classes"]) if self._job.stages[name].per_detector else 0
+        steps = detectors + 1 if detectors else len(result["objective"]) + 1
+        self._report(name, steps, steps, dev_note(result))
         return result
 
     def _train_and_score(self, name: str, tracked: Run) -> Json:
-        job, stage, folder = self._job, self._job.stages[name], self._out / name
-        started, decoding = time.perf_counter(), job.decoding(name)
+        stage, folder, started = self._job.stages[name], self._out / name, time.perf_counter()
         data = self._dealer.deal_for(name, self._load)
-        grammar = data.grammar(decoding.language_model, job.model.silence_probability)
+        detecting = self._detecting(name, data)
+        if stage.per_detector and detecting:
+            runner = DetectorStage(self._job, name, data, self._pool, self._out, detecting.classes)
+            entry = runner.train_and_score(self._report)
+        else:
+            entry = self._one_model(name, data, detecting, tracked, started)
+        for role in ROLES:
+            write_references(data, role, folder)
+        if detecting is None:
+            return entry
+        return with_scores(entry, {r: Outcomes.load(folder, r) for r in ROLES}, stage.metric)
+
+    def _detecting(self, name: str, data: Dataset) -> Detecting | None:
+        if not (self._job.detection and data.lexicon.spells_phones):
+            return None
+        if id(data) not in self._classes:
+            train, dev = data.occurrences("train"), data.occurrences("dev")
+            self._classes[id(data)] = usable_classes(self._job.detection, data.labels, train, dev)
+        return Detecting(self._classes[id(data)], self._job.stages[name].metric)
+
+    def _one_model(
+        self, name: str, data: Dataset, detecting: Detecting | None, tracked: Run, started: float
+    ) -> Json:
+        job, folder, decoding = self._job, self._out / name, self._job.decoding(name)
+        free_loop = detecting and decoding.language_model == "corpus"
+        kind = "uniform" if free_loop else decoding.language_model
+        grammar = data.grammar(kind, job.model.silence_probability)
         steps, state = self._start_or_resume(name, grammar)
-        evaluator = Evaluator(self._pool, data, grammar.graph(state.model.topology), decoding)
+        graph = grammar.graph(state.model.topology)
+        candidates = [
+            Candidate(weights._asdict(), Decoder(graph, data.lexicon, weights, decoding.beam))
+            for weights in decoding.candidates()
+        ]
+        evaluator = Evaluator(self._pool, data, candidates, detecting)
         setting_up = time.perf_counter() - started
-        self._train(name, data, state, evaluator, tracked)
+        self._train(name, state, evaluator, tracked)
 
         started = time.perf_counter() - setting_up
         self._show(name, len(state.history), "decoding")
-        tuned = state.history[state.best_iteration].dev.tuned
-        weights = Weights(**tuned)
+        entry = training_entry(job, name, state, evaluator.metric)
+        weights = Weights(**entry["tuned"])
         recognizer = Recognizer(job.frontend, steps, state.best, grammar, weights, decoding.beam)
-        recognizer.save(folder / names.MODEL_FOLDER)
-        metrics = {role: evaluator.transcribe(role, state.best, weights, folder) for role in ROLES}
-        return {
-            "criterion": stage.criterion.name,
-            "optimizer": stage.optimizer.name,
-            "start": stage.start,
-            "metric": data.metric,
-            "best_iteration": state.best_iteration,
-            "seconds": sum(each.seconds for each in state.history) + time.perf_counter() - started,
-            "gaussians": state.best.num_gaussians,
-            "states": state.best.num_states,
-            "skipped": len(state.skips),
-            "tuned": tuned,
-            "objective": [record.objective for record in state.history],
-            "curves": _curves(state, data.metric),
-            **metrics,
-        }
+        if detecting:
+            classes = detecting.classes
+            entry["classes"] = {each: {"phones": members} for each, members in classes.items()}
+            detectors = [Detector(k, data.unfolded(v), recognizer) for k, v in classes.items()]
+            save_detectors(folder / names.MODEL_FOLDER, detectors, shared=True)
+        else:
+            recognizer.save(folder / names.MODEL_FOLDER)
+        entry |= {r: evaluator.transcribe(r, state.best, entry["tuned"], folder) for r in ROLES}
+        entry["seconds"] += time.perf_counter() - started
+        return entry
 
     def _start_or_resume(self, name: str, grammar: Grammar) -> tuple[tuple[Step, ...], Checkpoint]:
         stage, folder = self._job.stages[name], self._out / name
@@ -95,33 +125,20 @@ class StageRunner:
         adopt_steps(self._pool, steps, grammar)
         return steps, state
 
-    def _train(
-        self, name: str, data: Dataset, state: Checkpoint, evaluator: Evaluator, tracked: Run
-    ) -> None:
-        stage, folder = self._job.stages[name], self._out / name
-        grammar = data.grammar(stage.language_model, self._job.model.silence_probability)
+    def _train(self, name: str, state: Checkpoint, evaluator: Evaluator, tracked: Run) -> None:
+        job, stage, data = self._job, self._job.stages[name], evaluator.data
+        grammar = data.grammar(stage.language_model, job.model.silence_probability)
         graph = grammar.graph(state.model.topology)
         trainer = Trainer(
             self._pool, stage.criterion, stage.optimizer, graph, data.lexicon, evaluator.score_dev
         )
-        for statistics in trainer.iterate(state, stage.iterations):
-            record_skips(state.skips, data.training_size, self._job.corpus, folder)
-            if not state.model.is_finite():
-                raise UserError(
-                    f"stage {name} diverged at iteration {len(state.history)}; "
-                    "its last checkpoint is whole, but the optimiser needs smaller steps"
-                )
+        for statistics in iterate(job, name, trainer, state, data.training_size, self._out / name):
             if len(state.history) == 1 and stage.start is None:
                 _warn_of_unseen_phones(state.model.topology, statistics.visits, data.lexicon)
-            state.save(folder / names.CHECKPOINT_FILE)
-            objective, last = [record.objective for record in state.history], state.history[-1]
-            tracked.log_curves(_curve_points(objective, _curves(state, data.metric)))
-            note = f"objective {last.objective:.4g}, dev {data.metric.upper()} {last.dev.error:.2f}"
-            self._show(name, len(state.history), note)
-        if state.skips:
-            log.warning(
-                "%d utterances failed to align; see %s", len(state.skips), folder / names.SKIPS_FILE
-            )
+            metric, last = evaluator.metric, state.history[-1]
+            tracked.log_curves(curve_points(training_entry(job, name, state, metric)))
+            dev = dev_note({"metric": metric, "dev": last.dev.metrics})
+            self._show(name, len(state.history), f"objective {last.objective:.4g}, {dev}")
 
     def _load(self, name: str) -> Recognizer:
         return Recognizer.load(self._out / name / names.MODEL_FOLDER)
@@ -132,12 +149,12 @@ class StageRunner:
 
 
 def log_result(tracked: Run, result: Json, folder: Path) -> None:
-    tracked.log_curves(_curve_points(result["objective"], result["curves"]))
+    tracked.log_curves(curve_points(result))
     final = {f"final_{role}_{k}": v for role in ROLES for k, v in result[role].items()}
     scalars = {key: result[key] for key in ("best_iteration", "seconds", "skipped", "states")}
     tracked.log_metrics(final | scalars | result["tuned"])
-    files = [folder / names.MODEL_FOLDER, folder / names.SKIPS_FILE, *folder.glob("test.*")]
-    tracked.log_files(files)
+    files = [folder / name for name in (names.MODEL_FOLDER, names.SKIPS_FILE, *names.REPORTS)]
+    tracked.log_files([*files, *folder.glob("test.*")])
 
 
 def _warn_of_unseen_phones(topology: Topology, visits: Floats, lexicon: Lexicon) -> None:
@@ -145,16 +162,3 @@ def _warn_of_unseen_phones(topology: Topology, visits: Floats, lexicon: Lexicon)
     if len(unseen):
         listed = " ".join(lexicon.phones[index] for index in unseen)
         log.warning("these phones have no training data and keep their parameters: %s", listed)
-
-
-def _curves(state: Checkpoint, metric: str) -> dict[str, list[float]]:
-    return {
-        f"dev_{metric}": [record.dev.error for record in state.history],
-        "gaussians": [record.gaussians for record in state.history],
-        "iteration_seconds": [record.seconds for record in state.history],
-    }
-
-
-def _curve_points(objective: list[float], curves: dict[str, list[float]]) -> list[dict[str, float]]:
-    curves = {"objective": objective, **curves}
-    return [dict(zip(curves, point, strict=True)) for point in zip(*curves.values(), strict=True)]

@@ -1,5 +1,7 @@
 """What a stage starts from: a model, and the steps that lead from the features to it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dist_train.cluster.pool import Pool
@@ -7,13 +9,15 @@ from dist_train.common.errors import UserError
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.phone_classes import read_phone_classes
 from dist_train.experiments.job import Job, Stage
+from dist_train.models.filterbanks import Filterbanks, FilterbankSettings
 from dist_train.models.gmm_hmm import GmmHmm, flat_start
 from dist_train.models.questions import Questions
-from dist_train.models.topology import monophones
+from dist_train.models.topology import monophones, state_links
 from dist_train.models.transforms import Transform
 from dist_train.models.tying import MOST_PHONES
 from dist_train.tasks.adaptation import Adaptation, Step
 from dist_train.tasks.alignment import Aligner
+from dist_train.tasks.detection import Detector
 from dist_train.tasks.grammar import Grammar
 from dist_train.tasks.recognizer import Recognizer
 from dist_train.training.aligned import align_training
@@ -33,7 +37,7 @@ def starting_point(
     if stage.fmllr:
         steps += (Adaptation(model, start.weights, start.beam, stage.fmllr),)
     if not (stage.lda or stage.tree):
-        return steps, model
+        return steps, with_filterbanks(pool, job, stage, model)
 
     adopt_steps(pool, steps, grammar)
     align_training(pool, Aligner(grammar, model))
@@ -47,6 +51,26 @@ def starting_point(
     return steps, restart_model(
         pool, model.topology, job.model.variance_floor, stage.tree, questions
     )
+
+
+def with_filterbanks(
+    pool: Pool, job: Job, stage: Stage, model: GmmHmm, detector: Detector | None = None
+) -> GmmHmm:
+    """If the stage learns filters: each state's are those that it had, shared as the stage says."""
+    if not stage.optimizer.learns_filters or (model.filters and not stage.filterbank):
+        return model
+    from dist_train.frontend.filterbank import mel_filterbank  # only this needs torch
+
+    settings, of_state = stage.filterbank or FilterbankSettings(), np.zeros(model.num_states, int)
+    had = model.filters or Filterbanks(
+        mel_filterbank(job.frontend).numpy()[None], of_state, 0, np.stack(feature_moments(pool))
+    )
+    if detector and settings.sharing != "all":
+        own = 1 + state_links(model.topology) * (settings.sharing == "state")
+        of_state = own * detector.class_states()
+    _, first_state, of_state = np.unique(of_state, return_index=True, return_inverse=True)
+    matrices = had.matrices[had.of_state[first_state]]
+    return replace(model, filters=Filterbanks(matrices, of_state, settings.offset, had.background))
 
 
 def given_questions(stage: Stage, lexicon: Lexicon) -> Questions | None:

@@ -27,6 +27,7 @@ def fill_store(
     store: Path,
     pool: Pool,
     report: Report,
+    with_spectra: bool = False,
 ) -> Entries:
     """Each utterance's entry, and those of the copies at other speeds that training may need."""
     trainable = corpus.sets.values() if settings.folds else [corpus.sets["train"]]
@@ -34,7 +35,7 @@ def fill_store(
     plan = [
         part for each in (*corpus.sets.values(), *copies) for part in plan_parts(each, frontend)
     ]
-    fill = partial(_fill_or_error, frontend=frontend, store=store.absolute())
+    fill = partial(_fill_or_error, frontend=frontend, store=store.absolute(), spectra=with_spectra)
     entries: Entries = {}
     problems = Problems()
     report("features", 0, len(plan))
@@ -56,9 +57,9 @@ def fill_store(
 
 
 def _fill_or_error(
-    part: list[Group], frontend: FrontEndSettings, store: Path
+    part: list[Group], frontend: FrontEndSettings, store: Path, spectra: bool
 ) -> dict[str, Entry] | UserError:
     try:
-        return fill_part(part, frontend, store)
+        return fill_part(part, frontend, store, spectra)
     except UserError as error:  # one part's faults must not hide those of the others
         return error

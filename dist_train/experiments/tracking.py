@@ -3,6 +3,7 @@
 import importlib
 import logging
 import os
+import re
 import sys
 import threading
 import time
@@ -131,7 +132,8 @@ class Run:
             else:
                 run = client.create_run(experiment, tags={**tags, KEY_TAG: self.key}, run_name=name)
                 self.id = run.info.run_id
-                client.log_batch(self.id, params=[Param(k, str(v)) for k, v in settings.items()])
+                params = [Param(_parameter_name(k), str(v)) for k, v in settings.items()]
+                client.log_batch(self.id, params=params)
 
     def log_curves(self, points: Sequence[Mapping[str, float]]) -> None:
         """Takes every iteration so far, and logs the ones that are new."""
@@ -161,3 +163,8 @@ class Run:
         if self._active:
             with self._tracker.guarded():
                 self._tracker.client.set_terminated(self.id, status)
+
+
+def _parameter_name(key: str) -> str:
+    """A class's name is part of a key, and may hold what MLflow refuses in one."""
+    return re.sub(r"[^\w.-]", lambda found: f"_{ord(found[0]):x}_", key)

@@ -40,10 +40,23 @@ def plan_parts(utterances: Sequence[Utterance], settings: FrontEndSettings) -> l
 
 
 def fill_part(
-    groups: list[Group], settings: FrontEndSettings, folder: Path
+    groups: list[Group], settings: FrontEndSettings, folder: Path, with_spectra: bool = False
 ) -> dict[str, store.Entry]:
-    """Make the part unless the store has it whole, and return its entries by utterance id."""
-    path = folder / f"{_key(groups, settings)}.arrow"
+    """Make what the store does not have whole, and return the part's entries by utterance id."""
+    key = _key(groups, settings)
+    entries = _filled(folder / f"{key}.arrow", groups, settings, spectra=False)
+    if with_spectra:
+        _filled(path := folder / f"{key}.spectra.arrow", groups, settings, spectra=True)
+        for group in groups:
+            first = entries[group[0].id].row
+            source = store.Spectra(path, range(first, first + len(group)), settings)
+            entries |= {each.id: entries[each.id]._replace(spectra=source) for each in group}
+    return entries
+
+
+def _filled(
+    path: Path, groups: list[Group], settings: FrontEndSettings, spectra: bool
+) -> dict[str, store.Entry]:
     try:
         return store.Part(path).entries()
     except UserError:
@@ -51,9 +64,10 @@ def fill_part(
     from dist_train.frontend.extraction import Extractor  # a warm store never waits for torch
 
     extractor, problems = Extractor(settings), Problems()
-    rows = [row for group in groups for row in extractor.rows(group, problems)]
+    extract = extractor.spectra_rows if spectra else extractor.rows
+    rows = [row for group in groups for row in extract(group, problems)]
     problems.raise_if_any()
-    store.write_part(path, rows, settings.dimensions)
+    store.write_part(path, rows, settings.bins if spectra else settings.dimensions)
     return store.Part(path).entries()
 
 

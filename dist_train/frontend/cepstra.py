@@ -25,14 +25,21 @@ class FrontEnd(torch.nn.Module):
 
     def forward(self, spectra: Iterable[Tensor]) -> list[Tensor]:
         """The features of utterances that are normalised together."""
-        settings = self.settings
-        cepstra = [self.cepstra(utterance) for utterance in spectra]
-        if cepstra and settings.normalise != "none":
-            cepstra = normalised(cepstra, settings.normalise_variance)
-        return [with_deltas(each, settings.deltas, settings.delta_window) for each in cepstra]
+        cepstra = [self.cepstra(utterance, self.filterbank) for utterance in spectra]
+        lengths = list(map(len, cepstra))
+        return (
+            list(torch.split(self.finish(torch.cat(cepstra), lengths), lengths)) if cepstra else []
+        )
 
-    def cepstra(self, spectra: Tensor) -> Tensor:
-        return (spectra @ self.filterbank.T).clamp(min=ENERGY_FLOOR).log() @ self.dct.T
+    def cepstra(self, spectra: Tensor, filterbank: Tensor) -> Tensor:
+        return (spectra @ filterbank.T).clamp(min=ENERGY_FLOOR).log() @ self.dct.T
+
+    def finish(self, cepstra: Tensor, lengths: Sequence[int]) -> Tensor:
+        """Normalise the joined cepstra of some utterances, and append their deltas."""
+        settings = self.settings
+        if settings.normalise != "none":
+            cepstra = normalised(cepstra, settings.normalise_variance)
+        return with_deltas(cepstra, lengths, settings.deltas, settings.delta_window)
 
 
 def dct_matrix(outputs: int, inputs: int) -> Tensor:
@@ -43,22 +50,25 @@ def dct_matrix(outputs: int, inputs: int) -> Tensor:
     return matrix
 
 
-def normalised(utterances: Sequence[Tensor], with_variance: bool) -> list[Tensor]:
-    frames = torch.cat(list(utterances))
+def normalised(frames: Tensor, with_variance: bool) -> Tensor:
     mean = frames.mean(dim=0)
     spread = (
         frames.var(dim=0, correction=0).clamp(min=VARIANCE_FLOOR).sqrt() if with_variance else 1
     )
-    return [(utterance - mean) / spread for utterance in utterances]
+    return (frames - mean) / spread
 
 
-def with_deltas(features: Tensor, orders: int, window: int) -> Tensor:
-    """Append regression slopes: Σ n·c[t+n] / Σ n², with the end frames repeated."""
+def with_deltas(features: Tensor, lengths: Sequence[int], orders: int, window: int) -> Tensor:
+    """Append regression slopes: Σ n·c[t+n] / Σ n², with each utterance's end frames repeated."""
     lags = torch.arange(-window, window + 1, device=features.device)
     times = torch.arange(len(features), device=features.device)
-    neighbours = (lags[:, None] + times).clamp(0, len(features) - 1)
+    sizes = torch.tensor(lengths, device=features.device)
+    ends = sizes.cumsum(0)
+    first, last = ((ends - sizes).repeat_interleave(sizes), (ends - 1).repeat_interleave(sizes))
+    neighbours = (lags[:, None] + times).clamp(first, last).ravel()
     slope = lags.to(features.dtype) / lags.square().sum()
     blocks = [features]
     for _ in range(orders):
-        blocks.append(torch.tensordot(slope, blocks[-1][neighbours], dims=1))
+        around = blocks[-1].index_select(0, neighbours).reshape(len(lags), *features.shape)
+        blocks.append(torch.tensordot(slope, around, dims=1))
     return torch.cat(blocks, dim=1)

@@ -1,16 +1,18 @@
 """From utterances' audio to their features."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
 import torch
 
+from dist_train.common.arrays import Features, Floats
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.audio import UnusableAudioError, decode_audio, fetch
 from dist_train.corpus.store import Row
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.cepstra import FrontEnd
+from dist_train.frontend.learning import Refiltered
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.frontend.spectra import power_spectra
 
@@ -24,10 +26,36 @@ class Extractor:
         self._front_end = FrontEnd(settings)
         self._fetch = lru_cache(maxsize=1)(fetch)  # segments of one recording come in a run
 
-    @torch.inference_mode()
-    def rows(self, group: Sequence[Utterance], problems: Problems) -> list[Row]:
-        """A row for each utterance. The usable ones are normalised together."""
-        no_frames = np.empty((0, self._settings.dimensions), np.float32)
+    def rows(
+        self, group: Sequence[Utterance], problems: Problems, learned: Floats | None = None
+    ) -> list[Row]:
+        """A row for each utterance. The usable ones are normalised together.
+
+        With `learned` filterbanks, their features are [banks, frames, dimensions].
+        """
+
+        def features(spectra: Iterable[torch.Tensor]) -> list[Features]:
+            if learned is None:
+                return [each.numpy() for each in self._front_end(spectra)]
+            if not (held := [each.numpy() for each in spectra]):
+                return []
+            lengths = list(map(len, held))
+            return Refiltered(self._settings, learned, np.concatenate(held), lengths).features
+
+        return self._rows(group, problems, features, self._settings.dimensions)
+
+    def spectra_rows(self, group: Sequence[Utterance], problems: Problems) -> list[Row]:
+        return self._rows(group, problems, lambda s: [e.numpy() for e in s], self._settings.bins)
+
+    @torch.no_grad()
+    def _rows(
+        self,
+        group: Sequence[Utterance],
+        problems: Problems,
+        convert: Callable[[Iterable[torch.Tensor]], list[Features]],
+        width: int,
+    ) -> list[Row]:
+        no_frames = np.empty((0, width), np.float32)
         rows: dict[str, Row] = {}
 
         def usable_spectra() -> Iterator[torch.Tensor]:  # one at a time: spectra are large
@@ -42,10 +70,9 @@ class Extractor:
                     rows[utterance.id] = Row(utterance.id, no_frames, rate, None)
                     yield spectra
 
-        features = iter(self._front_end(usable_spectra()))
+        features = iter(convert(usable_spectra()))
         return [
-            row if row.problem else row._replace(features=next(features).numpy())
-            for row in rows.values()
+            row if row.problem else row._replace(features=next(features)) for row in rows.values()
         ]
 
     def _spectra(self, utterance: Utterance) -> tuple[torch.Tensor, int]:

@@ -53,5 +53,9 @@ class FrontEndSettings(Settings):
         return 1 << (self.frame_samples - 1).bit_length()
 
     @property
+    def bins(self) -> int:
+        return self.fft_size // 2 + 1
+
+    @property
     def dimensions(self) -> int:
         return self.cepstra * (1 + self.deltas)

@@ -18,6 +18,8 @@ FIRST_MARGIN = 4.0
 class Hypothesis(NamedTuple):
     words: Ints
     score: float  # of the best path that spells them
+    visited: Ints  # that path's states, one for each stay
+    stays: Ints  # frames
 
 
 class _Lists(NamedTuple):
@@ -25,6 +27,7 @@ class _Lists(NamedTuple):
 
     score: Floats  # [cells, N]
     suffix: Ints  # [cells, N] an id for the words still to come
+    stay: Ints  # [cells, N] the next stay in a state, as a row of `stays`
     size: Ints  # [cells]
 
 
@@ -40,32 +43,34 @@ def n_best(graph: Graph, scores: Scores, count: int, beam: float = math.inf) -> 
     trellis = forward(graph, scores, BEST, beam)
     margin = FIRST_MARGIN
     while True:
-        totals, suffixes, links, dropped = _search(trellis, graph, scores.frames, count, margin)
+        totals, suffixes, links, first_stays, stays, dropped = _search(
+            trellis, graph, scores.frames, count, margin
+        )
         if len(totals) == count or not dropped:
             break
         margin *= 2
     shift = trellis.shift.sum()
     return [
-        Hypothesis(_spell(suffix, links), total + shift)
-        for suffix, total in zip(suffixes, totals, strict=True)
+        Hypothesis(_spell(suffix, links), total + shift, *_follow(stay, stays))
+        for suffix, total, stay in zip(suffixes, totals, first_stays, strict=True)
     ]
 
 
 @kernel
 def _search(
     trellis: Trellis, graph: Graph, frames: Floats, count: int, margin: float
-) -> tuple[Floats, Ints, Ints, bool]:
+) -> tuple[Floats, Ints, Ints, Ints, Ints, bool]:
     first, states = graph.topology.first, graph.topology.states
     nodes, width = count_nodes(graph), trellis.token_alpha.shape[1]
     # Cells: the nodes at this boundary, the nodes at the one before, then each arc's states.
     cells = 2 * nodes + len(graph.hmm) * width
-    lists = _Lists(
-        np.empty((cells, count)), np.empty((cells, count), np.int64), np.zeros(cells, np.int64)
-    )
+    labels = np.empty((2, cells, count), np.int64)
+    lists = _Lists(np.empty((cells, count)), labels[0], labels[1], np.zeros(cells, np.int64))
+    stays = [(NONE, NONE, NONE)]  # state, end, the next stay; 0 is the utterance's end
     suffix_ids = {(NONE, NONE): 0}  # (first word, the rest) to id; 0 is the empty suffix
     threshold = trellis.mark_alpha[trellis.first_mark[-1] - 1] - margin
     here, earlier, dropped = 0, nodes, False
-    _offer(lists, here + nodes - 1, 0.0, 0)
+    _offer(lists, here + nodes - 1, 0.0, 0, 0)
 
     for t in range(len(frames) - 1, -2, -1):
         marks = range(trellis.first_mark[t + 2] - 1, trellis.first_mark[t + 1] - 1, -1)
@@ -86,8 +91,10 @@ def _search(
             length = first[hmm + 1] - first[hmm]
             for j in range(length):
                 following = cell + j + 1 if j + 1 < length else here + graph.target[arc]
-                if lists.size[following]:
-                    _extend(lists, following, cell + j, 0.0, NONE, suffix_ids)
+                for rank in range(lists.size[following]):
+                    score, suffix = lists.score[following, rank], lists.suffix[following, rank]
+                    if _offer(lists, cell + j, score, suffix, len(stays)):
+                        stays.append((states[first[hmm] + j], t + 1, lists.stay[following, rank]))
                 if lists.size[cell + j]:
                     dropped |= _prune(lists, cell + j, threshold - trellis.token_alpha[token, j])
                     emission = frames[t, states[first[hmm] + j]] - trellis.shift[t]
@@ -106,7 +113,8 @@ def _search(
     for (word, rest), suffix in suffix_ids.items():
         links[suffix, 0], links[suffix, 1] = word, rest
     found = lists.size[here]
-    return lists.score[here, :found], lists.suffix[here, :found], links, dropped
+    totals, suffixes = lists.score[here, :found], lists.suffix[here, :found]
+    return totals, suffixes, links, lists.stay[here, :found], np.array(stays), dropped
 
 
 @kernel
@@ -125,11 +133,11 @@ def _extend(
             if (word, suffix) not in suffix_ids:
                 suffix_ids[word, suffix] = len(suffix_ids)
             suffix = suffix_ids[word, suffix]
-        _offer(lists, cell, lists.score[later, rank] + score, suffix)
+        _offer(lists, cell, lists.score[later, rank] + score, suffix, lists.stay[later, rank])
 
 
 @kernel
-def _offer(lists: _Lists, cell: int, score: float, suffix: int) -> None:
+def _offer(lists: _Lists, cell: int, score: float, suffix: int, stay: int) -> bool:
     size, rank = lists.size[cell], 0
     while rank < size and lists.suffix[cell, rank] != suffix:
         rank += 1
@@ -137,12 +145,14 @@ def _offer(lists: _Lists, cell: int, score: float, suffix: int) -> None:
     if rank == size:
         lists.size[cell] += 1
     elif score <= lists.score[cell, rank]:
-        return
+        return False
     while rank > 0 and lists.score[cell, rank - 1] < score:
         lists.score[cell, rank] = lists.score[cell, rank - 1]
         lists.suffix[cell, rank] = lists.suffix[cell, rank - 1]
+        lists.stay[cell, rank] = lists.stay[cell, rank - 1]
         rank -= 1
-    lists.score[cell, rank], lists.suffix[cell, rank] = score, suffix
+    lists.score[cell, rank], lists.suffix[cell, rank], lists.stay[cell, rank] = score, suffix, stay
+    return True
 
 
 @kernel
@@ -162,3 +172,13 @@ def _spell(suffix: int, links: Ints) -> Ints:
         words.append(links[suffix, 0])
         suffix = links[suffix, 1]
     return np.array(words)
+
+
+@kernel
+def _follow(stay: int, stays: Ints) -> tuple[Ints, Ints]:
+    states, ends = [], [0]
+    while stay != 0:
+        states.append(stays[stay, 0])
+        ends.append(stays[stay, 1])
+        stay = stays[stay, 2]
+    return np.array(states), np.diff(np.array(ends))

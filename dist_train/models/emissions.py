@@ -33,7 +33,9 @@ class Emissions:
     scores: Scores  # -inf outside `cells`
     cells: Cells
     first_gaussian: Ints  # the model's offsets
-    powers: Features  # [frames, 1 + 2·dimensions]: 1, x, x²
+    packed: Features  # [Gaussians, 1 + 2·dimensions] the factors on the powers
+    powers: Features  # [banks · frames, 1 + 2·dimensions]: 1, x, x²
+    first_row: Ints  # [states] where each one's bank begins in `powers`
     shares: Features  # flat: a block [its Gaussians, its times] for each state of `cells`
     share_totals: Features  # [cells] the sums of the blocks' columns
 
@@ -50,29 +52,58 @@ class Scorer:
         self._scale = acoustic_scale
         self._log_stay = np.log(model.self_loops)
         self._visits = acoustic_scale * (np.log1p(-model.self_loops) - self._log_stay)
-        linear = model.means / model.variances
-        constant = np.log(model.weights) - 0.5 * np.sum(
-            np.log(2 * np.pi * model.variances) + model.means * linear, axis=1
-        )
-        packed = np.column_stack((constant, linear, -0.5 / model.variances))
-        self._packed = {np.float64: packed, np.float32: packed.astype(np.float32)}
+        packed = _packed(model.weights, model.means, model.variances)
+        self._bank = model.filters.of_state if model.filters else np.zeros_like(self._sizes)
+        self._banks = len(model.filters.matrices) if model.filters else 1
+        if model.filters and self._banks > 1:
+            mean, variance = model.filters.background[:, None]
+            packed -= _packed(np.ones(1), mean, variance)
+        self._packed: dict[type, Features] = {
+            np.float64: packed,
+            np.float32: packed.astype(np.float32),
+        }
 
     def score(self, features: Features, wanted: Cells | Ints | None = None) -> Emissions:
-        """Scaled scores of some cells, or of some states in every frame, or of everything."""
+        """Scaled scores of some cells, or of some states in every frame, or of everything.
+
+        With learned filterbanks, `features` are [banks, frames, dimensions].
+        """
         packed, powers = self._packed[features.dtype.type], _powers(features)
+        length = features.shape[-2]
+        first_row = length * self._bank
+        shares: Features
         if isinstance(wanted, Cells):
-            cells, shares = wanted, _block_products(packed, self._first, powers, wanted)
+            cells, shares = wanted, _block_products(packed, self._first, powers, first_row, wanted)
         else:
             states = np.arange(len(self._sizes)) if wanted is None else wanted
             rows = packed if wanted is None else packed[members(self._first, states)]
-            cells, shares = in_every_frame(states, len(features)), (rows @ powers.T).ravel()
+            cells, shares = in_every_frame(states, length), self._products(rows, states, powers)
         peaks, totals = exponentiate_blocks(shares, self._sizes[cells.states], cells.first)
-        frames = np.full((len(features), len(self._sizes)), -np.inf)
+        frames = np.full((length, len(self._sizes)), -np.inf)
         _write_scores(frames, cells, peaks + np.log(totals), self._log_stay, self._scale)
-        return Emissions(Scores(frames, self._visits), cells, self._first, powers, shares, totals)
+        scores = Scores(frames, self._visits)
+        return Emissions(scores, cells, self._first, packed, powers, first_row, shares, totals)
+
+    def _products(self, rows: Features, states: Ints, powers: Features) -> Features:
+        """The Gaussians of `states` in every frame: one product, and more for the later banks."""
+        first, *later = np.split(powers, self._banks)
+        products = rows @ first.T
+        for bank, its_powers in enumerate(later, 1):
+            own = np.repeat(self._bank[states] == bank, self._sizes[states])
+            products[own] = rows[own] @ its_powers.T
+        return products.ravel()
+
+
+def _packed(weights: Floats, means: Floats, variances: Floats) -> Floats:
+    linear = means / variances
+    constant = np.log(weights) - 0.5 * np.sum(
+        np.log(2 * np.pi * variances) + means * linear, axis=1
+    )
+    return np.column_stack((constant, linear, -0.5 / variances))
 
 
 def _powers(features: Features) -> Features:
+    features = features.reshape(-1, features.shape[-1])
     frames, width = features.shape
     powers = np.ones((frames, 1 + 2 * width), features.dtype)
     powers[:, 1 : 1 + width] = features
@@ -81,7 +112,9 @@ def _powers(features: Features) -> Features:
 
 
 @kernel
-def _block_products(packed: Features, first: Ints, powers: Features, cells: Cells) -> Features:
+def _block_products(
+    packed: Features, first: Ints, powers: Features, first_row: Ints, cells: Cells
+) -> Features:
     """For each state, the product of its own Gaussians with its own frames."""
     heights, widths = first[cells.states + 1] - first[cells.states], np.diff(cells.first)
     blocks, start = np.empty((heights * widths).sum(), packed.dtype), 0
@@ -89,7 +122,8 @@ def _block_products(packed: Features, first: Ints, powers: Features, cells: Cell
     for index, state in enumerate(cells.states):
         height, width = heights[index], widths[index]
         for row in range(width):
-            frame, copy = powers[cells.times[cells.first[index] + row]], gathered[row]
+            t = cells.times[cells.first[index] + row]
+            frame, copy = powers[first_row[state] + t], gathered[row]
             for column in range(len(frame)):
                 copy[column] = frame[column]
         block = blocks[start : start + height * width].reshape(height, width)

@@ -1,13 +1,14 @@
 """The acoustic model's parameters."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints, group_totals
 from dist_train.common.settings import Settings
-from dist_train.common.storage import Arrays
+from dist_train.common.storage import Arrays, group, joined
+from dist_train.models.filterbanks import Filterbanks
 from dist_train.models.topology import Topology
 
 INITIAL_SELF_LOOP = 0.75
@@ -37,6 +38,7 @@ class GmmHmm:
     means: Floats  # [Gaussians, dimensions]
     variances: Floats  # [Gaussians, dimensions]
     variance_floor: Floats  # [dimensions]
+    filters: Filterbanks | None = None  # else the front end's own
 
     @property
     def num_states(self) -> int:
@@ -56,7 +58,10 @@ class GmmHmm:
 
     def to_arrays(self) -> Arrays:
         arrays = {f"topology_{k}": np.asarray(v) for k, v in self.topology._asdict().items()}
-        return arrays | {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        if self.filters:
+            learned = {k: np.asarray(v) for k, v in self.filters._asdict().items()}
+            arrays |= joined({"filters": learned})
+        return arrays | {field.name: getattr(self, field.name) for field in fields(self)[1:-1]}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "GmmHmm":
@@ -64,7 +69,11 @@ class GmmHmm:
             arrays[f"topology_{name}"] for name in Topology._fields
         )
         topology = Topology(first, states, phone, in_context, int(silence))
-        return cls(topology, *(arrays[field.name] for field in fields(cls)[1:]))
+        model = cls(topology, *(arrays[field.name] for field in fields(cls)[1:-1]))  # type: ignore[arg-type]
+        if not (learned := group(arrays, "filters")):
+            return model
+        matrices, of_state, offset, background = (learned[name] for name in Filterbanks._fields)
+        return replace(model, filters=Filterbanks(matrices, of_state, float(offset), background))
 
 
 def flat_start(topology: Topology, mean: Floats, variance: Floats, floor_share: float) -> GmmHmm:

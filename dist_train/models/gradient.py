@@ -9,8 +9,8 @@ from dist_train.common.arrays import Floats, group_totals
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.statistics import Statistics, moments
 
-Group: TypeAlias = Literal["means", "variances", "weights"]
-ALL_GROUPS: tuple[Group, ...] = ("means", "variances", "weights")
+Group: TypeAlias = Literal["means", "variances", "weights", "filters"]
+GAUSSIAN_GROUPS: tuple[Group, ...] = ("means", "variances", "weights")
 
 
 def gradient(model: GmmHmm, statistics: Statistics) -> dict[Group, Floats]:
@@ -20,11 +20,12 @@ def gradient(model: GmmHmm, statistics: Statistics) -> dict[Group, Floats]:
         "means": first / np.sqrt(model.variances),
         "variances": 0.5 * (second / model.variances - count),
         "weights": count[:, 0] - model.weights * group_totals(count[:, 0], model.first_gaussian),
+        "filters": statistics.filters,
     }
 
 
 def moved(model: GmmHmm, steps: dict[Group, Floats]) -> GmmHmm:
-    """Move means in standard deviations, and variances and weights in their logarithms."""
+    """Move means in standard deviations, and the other groups in their logarithms."""
     if "means" in steps:
         model = replace(model, means=model.means + steps["means"] * np.sqrt(model.variances))
     if "variances" in steps:
@@ -32,11 +33,13 @@ def moved(model: GmmHmm, steps: dict[Group, Floats]) -> GmmHmm:
         model = replace(model, variances=np.maximum(variances, model.variance_floor))
     if "weights" in steps:
         model = replace(model, weights=model.normalised(model.weights * np.exp(steps["weights"])))
+    if "filters" in steps and model.filters:
+        model = replace(model, filters=model.filters.moved(steps["filters"]))
     return model
 
 
 def steps_between(start: GmmHmm, end: GmmHmm) -> dict[Group, Floats]:
-    """The steps with which `moved` takes `start` to `end`."""
+    """The steps with which `moved` takes the Gaussians of `start` to those of `end`."""
     return {
         "means": (end.means - start.means) / np.sqrt(start.variances),
         "variances": np.log(end.variances / start.variances),

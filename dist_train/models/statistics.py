@@ -41,41 +41,67 @@ class Statistics:
     denominator: Floats  # from the negative ones, as magnitudes
     reference: Floats  # maximum-likelihood statistics for smoothing; zero unless asked for
     visits: Floats  # [states]
+    filters: Floats  # the gradient by the steps of learned filterbanks; zero unless asked for
     objective: float = 0.0
     frames: int = 0
+    utterances: int = 0
 
     @classmethod
     def zeros(cls, model: GmmHmm) -> "Statistics":
         shape = (model.num_gaussians, 1 + 2 * model.means.shape[1])
-        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(model.num_states))
+        sums, filters = np.zeros((3, *shape)), model.filters.matrices.shape if model.filters else 0
+        return cls(sums[0], sums[1], sums[2], np.zeros(model.num_states), np.zeros(filters))
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
-    def add(self, emissions: Emissions, objective: float, gradient: Posteriors) -> None:
-        _share_out(emissions, gradient, self.numerator, self.denominator)
+    def add(
+        self,
+        emissions: Emissions,
+        objective: float,
+        gradient: Posteriors,
+        by_features: Features | None = None,
+    ) -> None:
+        """`by_features` is filled with the derivative by the features, over the acoustic scale."""
+        _share_out(emissions, gradient, self.numerator, self.denominator, by_features)
         self.visits += on_grid(gradient.visits, emissions.precision)
         self.objective += on_grid(objective, emissions.precision)
         self.frames += len(gradient.frames)
+        self.utterances += 1
 
     def add_reference(self, emissions: Emissions, posteriors: Posteriors) -> None:
         _share_out(emissions, posteriors, self.reference, self.reference)
 
 
 def _share_out(
-    emissions: Emissions, posteriors: Posteriors, positive: Floats, negative: Floats
+    emissions: Emissions,
+    posteriors: Posteriors,
+    positive: Floats,
+    negative: Floats,
+    by_features: Features | None = None,
 ) -> None:
+    powers = emissions.powers
+    by_powers = np.zeros_like(powers[:0] if by_features is None else powers)
     _accumulate(
         posteriors.frames,
         emissions.cells,
         emissions.first_gaussian,
         emissions.shares,
         emissions.share_totals,
-        emissions.powers,
+        emissions.packed,
+        powers,
+        emissions.first_row,
         emissions.precision,
         positive,
         negative,
+        by_powers,
     )
+    if by_features is not None:
+        width = by_features.shape[-1]
+        by_x, by_square = by_powers[:, 1 : 1 + width], by_powers[:, 1 + width :]
+        by_features[:] = (by_x + 2 * powers[:, 1 : 1 + width] * by_square).reshape(
+            by_features.shape
+        )
 
 
 @kernel
@@ -85,12 +111,15 @@ def _accumulate(
     first_gaussian: Ints,
     shares: Features,
     share_totals: Features,
+    packed: Features,
     powers: Features,
+    first_row: Ints,
     precision: float,
     positive: Floats,
     negative: Floats,
+    by_powers: Features,
 ) -> None:
-    """The transpose of the scoring product, over the few cells that have posterior mass."""
+    """The transposes of the scoring product, over the few cells that have posterior mass."""
     negligible, block = NEGLIGIBLE_ROUNDINGS * precision, 0
     for index, state in enumerate(cells.states):
         first, width = first_gaussian[state], cells.first[index + 1] - cells.first[index]
@@ -102,12 +131,16 @@ def _accumulate(
             if abs(posterior) < negligible:
                 continue
             sums = positive if posterior > 0 else negative
-            per_share = abs(posterior) / share_totals[cell]
+            per_share, row = abs(posterior) / share_totals[cell], first_row[state] + t
             for component in range(size):
                 count = per_share * shares[block + component * width + column]
                 if count >= negligible:
                     for power in range(powers.shape[1]):
                         sums[first + component, power] += on_grid(
-                            count * powers[t, power], precision
+                            count * powers[row, power], precision
                         )
+                    if len(by_powers):
+                        signed = packed.dtype.type(count if posterior > 0 else -count)
+                        for power in range(powers.shape[1]):
+                            by_powers[row, power] += signed * packed[first + component, power]
         block += size * width

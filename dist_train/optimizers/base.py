@@ -16,6 +16,10 @@ class Optimizer(Settings):
         """Whether `Statistics.reference` must be accumulated."""
         return False
 
+    @property
+    def learns_filters(self) -> bool:
+        return False
+
     @abstractmethod
     def update(
         self, model: GmmHmm, statistics: Statistics, memory: Arrays, iteration: int

@@ -11,7 +11,7 @@ from dist_train.common.arrays import Floats
 from dist_train.common.settings import Settings
 from dist_train.common.storage import Arrays
 from dist_train.models.gmm_hmm import GmmHmm
-from dist_train.models.gradient import ALL_GROUPS, Group, gradient, moved
+from dist_train.models.gradient import GAUSSIAN_GROUPS, Group, gradient, moved
 from dist_train.models.statistics import Statistics
 from dist_train.optimizers.base import Optimizer
 
@@ -20,20 +20,27 @@ class Ratios(Settings):
     means: float = Field(1.0, gt=0, description="Learning-rate ratio of the means.")
     variances: float = Field(1.0, gt=0, description="Learning-rate ratio of the variances.")
     weights: float = Field(1.0, gt=0, description="Learning-rate ratio of the mixture weights.")
+    filters: float = Field(1.0, gt=0, description="Learning-rate ratio of the filterbank.")
 
     def of(self, group: Group) -> float:
         return float(getattr(self, group))
 
 
 class GroupedOptimizer(Optimizer):
-    groups: tuple[Group, ...] = Field(ALL_GROUPS, min_length=1, description="What is trained.")
+    groups: tuple[Group, ...] = Field(
+        GAUSSIAN_GROUPS, min_length=1, description='What is trained; these, or `"filters"`.'
+    )
     ratios: Ratios = Field(Ratios(), description="A factor on each group's move.")
+
+    @property
+    def learns_filters(self) -> bool:
+        return "filters" in self.groups
 
 
 class GradientOptimizer(GroupedOptimizer):
     """Moves each group by its ratio times `_step`, so the ratio scales `max_step` too."""
 
-    # Dividing by the mean frames per Gaussian lets one rate suit any corpus and model size.
+    # Dividing by the mean frames per Gaussian, or per filter, lets one rate suit any size.
     normalises_gradient: ClassVar[bool] = True
 
     max_step: float = Field(
@@ -44,10 +51,11 @@ class GradientOptimizer(GroupedOptimizer):
         self, model: GmmHmm, statistics: Statistics, memory: Arrays, iteration: int
     ) -> tuple[GmmHmm, Arrays]:
         gradients = gradient(model, statistics)
-        frames = max(statistics.frames, 1) / model.num_gaussians if self.normalises_gradient else 1
         moves = {}
         remembered = {}
         for group in self.groups:
+            rows = gradients[group].shape[1] if group == "filters" else model.num_gaussians
+            frames = max(statistics.frames, 1) / rows if self.normalises_gradient else 1
             own = storage.group(memory, group)
             step, remembered[str(group)] = self._step(gradients[group] / frames, own, iteration)
             moves[group] = self.ratios.of(group) * step

@@ -1,11 +1,12 @@
 """Percentile bootstrap of error rates, paired across systems."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dist_train.common.arrays import Floats, Ints
+from dist_train.common.arrays import Floats
 
 CONFIDENCE = 0.95
 SEED = 0
@@ -53,22 +54,28 @@ class Bootstrap:
         return min(1.0, 2 * (rarer + 1) / (len(saved) + 1))
 
 
-def resample(errors: Ints, labels: Ints, resamples: int, seed: int = SEED) -> Bootstrap:
+def resample(errors: Floats, labels: Floats, resamples: int, seed: int = SEED) -> Bootstrap:
     """Draw units with replacement, the same ones for every system.
 
     `errors` is [units, systems] and `labels` is [units]. A unit is a speaker or an utterance.
     """
     counts = np.column_stack([errors, labels]).astype(np.float64)  # for BLAS; still exact
+    return resample_counts(counts, lambda totals: totals, resamples, seed)
+
+
+def resample_counts(
+    counts: Floats, measure: Callable[[Floats], Floats], resamples: int, seed: int = SEED
+) -> Bootstrap:
+    """`measure` turns rows of summed `counts` into rows of each system's errors, and the labels."""
     units, generator = len(counts), np.random.default_rng(seed)
-    totals = np.empty((1 + resamples, counts.shape[1]))
-    totals[0] = counts.sum(axis=0)
-    step = max(1, DRAWS_AT_ONCE // units)
+    totals = measure(counts.sum(axis=0, keepdims=True)).repeat(1 + resamples, axis=0)
+    step = max(1, DRAWS_AT_ONCE // max(counts.shape))
     for first in range(1, len(totals), step):
         block = totals[first : first + step]
         drawn = generator.integers(units, size=(len(block), units))
         drawn += units * np.arange(len(block))[:, None]  # each resample has bins of its own
         times_drawn = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
-        block[:] = times_drawn @ counts
+        block[:] = measure(times_drawn @ counts)
     return Bootstrap(totals[:, :-1], totals[:, -1])
 
 

@@ -21,6 +21,7 @@ class Aligner:
         self._word_ids = grammar.lexicon.word_ids
         self._graph = grammar.uniform().graph(model.topology)
         self._scorer = Scorer(model, ACOUSTIC_SCALE)
+        self.filters = model.filters
 
     def align(self, features: Features, words: Sequence[str]) -> PhoneString | None:
         """None if a word is unknown, or the audio is too short for the words."""

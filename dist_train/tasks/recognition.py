@@ -1,13 +1,15 @@
 """Word recognition: the best path through the language model's graph, scored by word errors."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from dist_train.common.arrays import Floats, Ints
+from dist_train.common.arrays import Ints
 from dist_train.common.settings import Settings
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.graphs.graph import NONE, Graph, NoPathError, with_word_penalty
@@ -17,8 +19,7 @@ from dist_train.graphs.nbest import n_best
 from dist_train.graphs.phone_string import PhoneString, phone_string
 from dist_train.graphs.viterbi import best_path
 from dist_train.models.scores import Scores
-from dist_train.scoring.word_errors import WordErrors
-from dist_train.tasks.timing import word_confidences
+from dist_train.tasks.timing import Presence, word_presence
 
 
 class Weights(NamedTuple):
@@ -45,17 +46,27 @@ class DecodeSettings(Settings):
         return [Weights(*pair) for pair in pairs]
 
 
+@dataclass(frozen=True)
 class Decoder:
-    def __init__(self, graph: Graph, lexicon: Lexicon, weights: Weights, beam: float) -> None:
-        self._graph = with_word_penalty(graph, weights.word_penalty)
-        self._lexicon = lexicon
-        self._scale = 1 / weights.lm_weight
-        self._beam = beam
+    graph: Graph
+    lexicon: Lexicon
+    weights: Weights
+    beam: float
+    offsets: Scores | None = None  # [states] added to the unscaled scores
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return with_word_penalty(self.graph, self.weights.word_penalty)
+
+    def graph_at(self, acoustic_scale: float) -> Graph:
+        """The graph in which scores of this scale rank the paths as this decoder does."""
+        factor = acoustic_scale * self.weights.lm_weight
+        return self._graph._replace(weight=factor * self._graph.weight)
 
     def search(self, scores: Scores) -> PhoneString | None:
         """The best path, from unscaled scores; None if the audio is too short for any sentence."""
         try:
-            path = best_path(self._graph, scores.scaled(self._scale), self._beam)
+            path = best_path(self._graph, self._scaled(scores), self.beam)
         except NoPathError:
             return None
         return phone_string(self._graph, path)
@@ -66,30 +77,36 @@ class Decoder:
 
     def n_best(self, scores: Scores, count: int) -> list[tuple[list[str], float]]:
         """Sentences and their log scores, best first. Of those alike but for fillers, the best."""
-        fillers = [i for i, word in enumerate(self._lexicon.words) if word in self._lexicon.fillers]
+        fillers = [i for i, word in enumerate(self.lexicon.words) if word in self.lexicon.fillers]
         words = np.where(np.isin(self._graph.word, fillers), NONE, self._graph.word)
         graph = self._graph._replace(word=words)
         try:
-            found = n_best(graph, scores.scaled(self._scale), count, self._beam)
+            found = n_best(graph, self._scaled(scores), count, self.beam)
         except NoPathError:
             return []
         return [(self._spelled(each.words), float(each.score)) for each in found]
 
-    def confidences(self, scores: Scores, string: PhoneString) -> Floats:
-        scaled, settings = scores.scaled(self._scale), LatticeSettings(search_beam=self._beam)
+    def presence(self, scores: Scores) -> Presence:
+        scaled, settings = self._scaled(scores), LatticeSettings(search_beam=self.beam)
         lattice = make_lattice(self._graph, search_spans(self._graph, scaled, settings))
-        return word_confidences(string, lattice, scaled)
+        return word_presence(lattice, scaled)
+
+    def _scaled(self, scores: Scores) -> Scores:
+        if self.offsets:
+            scores = Scores(
+                scores.frames + self.offsets.frames, scores.visits + self.offsets.visits
+            )
+        return scores.scaled(1 / self.weights.lm_weight)
 
     def _spelled(self, words: Ints) -> list[str]:
-        return scored_words((self._lexicon.words[word] for word in words), self._lexicon)
+        return scored_words((self.lexicon.words[word] for word in words), self.lexicon)
 
 
 def scored_words(words: Iterable[str], lexicon: Lexicon) -> list[str]:
     return [word for word in words if word not in lexicon.fillers]
 
 
-def best_candidate(errors: Sequence[WordErrors]) -> int:
+def best_candidate(errors: Sequence[float]) -> int:
     """The index with the fewest errors; of several, the middle one, which is the safest."""
-    fewest = min(each.errors for each in errors)
-    tied = [index for index, each in enumerate(errors) if each.errors == fewest]
+    tied = [index for index, each in enumerate(errors) if each == min(errors)]
     return tied[len(tied) // 2]

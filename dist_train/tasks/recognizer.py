@@ -21,6 +21,7 @@ from dist_train.tasks.timing import Clock
 VERSION = 1
 SETTINGS_FILE, PARAMETERS_FILE = "model.json", "parameters.npz"
 STEPS_FILE, LANGUAGE_MODEL_FILE = "steps.npz", "lm.arpa"
+DETECTORS_FILE = "detectors.json"
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,12 @@ class Recognizer:
 
         extractor = Extractor(self.frontend)
         steps = [Adapter(s, self.grammar) if isinstance(s, Adaptation) else s for s in self.steps]
+        learned = self.model.filters.matrices if self.model.filters else None
         recordings = {utterance.id: utterance.recording for utterance in utterances}
         for speaker in dict.fromkeys(each.speaker for each in utterances):
             own, usable = [each for each in utterances if each.speaker == speaker], {}
             for group in normalisation_groups(own, self.frontend):
-                for row in extractor.rows(group, problems):
+                for row in extractor.rows(group, problems, learned):
                     if row.problem:
                         problems.add(recordings[row.id], row.problem)
                     else:
@@ -88,6 +90,10 @@ class Recognizer:
     @classmethod
     def load(cls, folder: Path) -> "Recognizer":
         if not (folder / SETTINGS_FILE).is_file():
+            if (folder / DETECTORS_FILE).is_file():
+                raise UserError(
+                    f"{folder}: has a model for each detector; use `detect`, or name a subfolder"
+                )
             raise UserError(
                 f"{folder}: is not a model directory: it has no {SETTINGS_FILE}; "
                 "a run keeps its models in OUT/STAGE/model"

@@ -1,10 +1,11 @@
 """Words and phones with their times, and how sure the recognizer is of them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dist_train.common.arrays import Floats
+from dist_train.common.arrays import Floats, Ints
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.timed import Timed
 from dist_train.graphs.graph import NONE
@@ -37,17 +38,32 @@ class Clock(NamedTuple):
         return words
 
 
-def word_confidences(string: PhoneString, lattice: Lattice, scores: Scores) -> Floats:
-    """[phones]: at a word's last phone, the highest posterior of that word in any of its frames.
+class Presence(NamedTuple):
+    """The posteriors of a lattice's words, at their last phones: those are the arcs that name them.
 
     Wessel, Schlüter, Macherey and Ney, "Confidence measures for large vocabulary continuous speech
-    recognition", here on last phones, as those are the arcs that name the words.
+    recognition".
     """
+
+    word: Ints
+    start: Ints
+    end: Ints
+    posterior: Floats
+
+    def peak(self, words: Sequence[int], start: int, end: int) -> float:
+        """The highest posterior of these words together, in any of these frames."""
+        arcs, frames = np.isin(self.word, words), np.arange(start, end)[:, None]
+        covers = (self.start[arcs] <= frames) & (frames < self.end[arcs])
+        return min(float((covers @ self.posterior[arcs]).max()), 1.0)
+
+    def confidences(self, string: PhoneString) -> Floats:
+        """[phones], set at each word's last."""
+        confidences = np.zeros(len(string.word))
+        for i in np.flatnonzero(string.word != NONE):
+            confidences[i] = self.peak([string.word[i]], *string.boundaries[i : i + 2])
+        return confidences
+
+
+def word_presence(lattice: Lattice, scores: Scores) -> Presence:
     graph, crossings = lattice.graph, rescore(lattice, scores).crossings
-    confidences = np.zeros(len(string.word))
-    for index in np.flatnonzero(string.word != NONE):
-        arcs = np.flatnonzero(graph.word == string.word[index])
-        frames = np.arange(*string.boundaries[index : index + 2])[:, None]
-        start, end = lattice.time[graph.source[arcs]], lattice.time[graph.target[arcs]]
-        confidences[index] = (((start <= frames) & (frames < end)) @ crossings[arcs]).max()
-    return confidences.clip(0, 1)
+    return Presence(graph.word, lattice.time[graph.source], lattice.time[graph.target], crossings)

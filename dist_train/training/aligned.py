@@ -13,6 +13,7 @@ from dist_train.common.errors import UserError
 from dist_train.common.exact_sums import on_grid
 from dist_train.graphs.phone_string import PhoneString
 from dist_train.tasks.alignment import Aligner
+from dist_train.training.reading import read_features
 
 # From an utterance and its alignment: a class for each frame, and a row to add to that class.
 Terms = Callable[[Features, PhoneString], tuple[Ints, Floats]]
@@ -39,8 +40,8 @@ def _aligned_phones(shard: Shard, aligner: Aligner) -> dict[tuple[str, str], Int
     return {
         (role, example.id): string.contexts.phone
         for role, examples in shard.sets.items()
-        for example in examples
-        if (string := aligner.align(shard.features(example), example.words))
+        for example, features, _ in read_features(shard, examples, aligner.filters)
+        if (string := aligner.align(features, example.words))
     }
 
 

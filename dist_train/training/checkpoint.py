@@ -22,7 +22,7 @@ class DevScore:
 class Record:
     """The measures of one iteration's model. Iteration 0 is the stage's starting model."""
 
-    objective: float  # per training frame
+    objective: float  # per training frame; for a detector, per utterance
     dev: DevScore
     gaussians: int
     seconds: float

@@ -1,13 +1,12 @@
 """Having the shards see their features as a model does, through its transforms and adaptation."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
 from dist_train.cluster.pool import Pool
 from dist_train.cluster.shard import TRAINING_ROLES, Shard
-from dist_train.common.storage import fingerprint
+from dist_train.common.storage import digests, fingerprint
 from dist_train.corpus.language_model import format_arpa
 from dist_train.corpus.store import Entry
 from dist_train.models.transforms import Transform
@@ -23,8 +22,8 @@ def adopt_steps(pool: Pool, steps: Sequence[Step], grammar: Grammar) -> None:
 
 def _key(step: Step, grammar: Grammar) -> str:
     header, arrays = describe(step)
-    digests = {name: hashlib.sha256(array.tobytes()).hexdigest() for name, array in arrays.items()}
-    return fingerprint({**header, **digests, "language_model": format_arpa(grammar.language_model)})
+    arpa = format_arpa(grammar.language_model)
+    return fingerprint({**header, **digests(arrays), "language_model": arpa})
 
 
 def _adopt(shard: Shard, steps: Sequence[tuple[str, Step]], grammar: Grammar) -> None:

@@ -37,10 +37,19 @@ class Trainer:
                 state.supervisor = state.model
             if renew or iteration == first:
                 unsupervised = passes.supervise(
-                    self.pool, self.criterion, state.supervisor, self.graph, self.lexicon
+                    self.pool,
+                    self.criterion,
+                    state.supervisor,
+                    self.graph,
+                    self.lexicon,
+                    share=iteration == 0,
                 )
             statistics, unaligned = passes.accumulate(
-                self.pool, self.criterion, state.model, self.optimizer.needs_reference
+                self.pool,
+                self.criterion,
+                state.model,
+                self.optimizer.needs_reference,
+                with_filters=self.optimizer.learns_filters and iteration < updates,
             )
             measured, dev = state.model, self.score_dev(state.model)
             if iteration < updates:
@@ -48,7 +57,8 @@ class Trainer:
                     measured, statistics, state.memory, iteration
                 )
 
-            objective = statistics.objective / max(statistics.frames, 1)
+            size = statistics.utterances if self.criterion.per_utterance else statistics.frames
+            objective = statistics.objective / max(size, 1)
             seconds = time.perf_counter() - started
             state.history.append(Record(objective, dev, measured.num_gaussians, seconds))
             state.skips = sorted(unsupervised + unaligned)

@@ -1,9 +1,9 @@
 """The passes over the data: a function on each shard, and a reduce on the driver."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,15 +11,19 @@ from dist_train.cluster.pool import Pool
 from dist_train.cluster.shard import Shard
 from dist_train.common.arrays import Features, Floats
 from dist_train.common.exact_sums import on_grid
+from dist_train.common.storage import digests
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.utterance import Skip
 from dist_train.criteria.base import Criterion
 from dist_train.graphs.graph import Graph, NoPathError
-from dist_train.models.emissions import Scorer
+from dist_train.models.emissions import Emissions, Scorer
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.scores import Scores
 from dist_train.models.statistics import Statistics
 from dist_train.tasks.recognition import Decoder
+from dist_train.training.reading import Item, read_features
+
+Searched: TypeAlias = tuple[dict[str, Any], list[Skip]]  # supervision by utterance id
 
 
 def feature_moments(pool: Pool) -> tuple[Floats, Floats]:
@@ -38,35 +42,59 @@ def _feature_sums(shard: Shard) -> Floats:
 
 
 def supervise(
-    pool: Pool, criterion: Criterion[Any], model: GmmHmm, graph: Graph, lexicon: Lexicon
+    pool: Pool,
+    criterion: Criterion[Any],
+    model: GmmHmm,
+    graph: Graph,
+    lexicon: Lexicon,
+    share: bool = False,
 ) -> list[Skip]:
-    """Have each shard make and keep its utterances' graphs or lattices."""
-    work = partial(_supervise, criterion=criterion, model=model, graph=graph, lexicon=lexicon)
-    skips = [skip for some in pool.each(work) for skip in some]
+    """Have each shard make and keep its utterances' graphs or lattices.
+
+    With `share`, the next criterion that would make the same search gets this one's result.
+    """
+    search = partial(_search, criterion=criterion, model=model, graph=graph, lexicon=lexicon)
+    key = None
+    if share and criterion.search_key is not None:
+        key = criterion.search_key, digests(model.to_arrays() | {"graph": graph.weight})
+    skips = [
+        skip for some in pool.each(partial(_supervise, search=search, key=key)) for skip in some
+    ]
     if criterion.surveys:
         surveyed = reduce(operator.add, pool.each(partial(_survey, criterion=criterion)))
         pool.each(partial(_complete, criterion=criterion, surveyed=surveyed))
     return skips
 
 
-def _supervise(
+def _supervise(shard: Shard, search: Callable[[Shard], Searched], key: object) -> list[Skip]:
+    shard.supervision = {}  # it may be large
+    if key is None:
+        shard.supervision, skips = search(shard)
+        return skips
+    key = key, [made_by for made_by, _ in shard.transforms]
+    if shard.shared is None or shard.shared[0] != key:
+        shard.shared = key, search(shard)
+    supervision, skips = shard.shared[1]
+    shard.supervision = dict(supervision)
+    return skips
+
+
+def _search(
     shard: Shard, criterion: Criterion[Any], model: GmmHmm, graph: Graph, lexicon: Lexicon
-) -> list[Skip]:
+) -> Searched:
     scorer = Scorer(model, criterion.acoustic_scale)
 
     def score(features: Features) -> Scores:
         return scorer.score(features).scores
 
-    shard.supervision, skips = {}, []
-    for example in shard.training:
+    supervision, skips = {}, []
+    for example, features, _ in read_features(shard, shard.training, model.filters):
         words = np.array([lexicon.word_ids[word] for word in example.words], np.int64)
         try:
-            kept = criterion.prepare(graph, words, partial(score, shard.features(example)))
+            supervision[example.id] = criterion.prepare(graph, words, partial(score, features))
         except NoPathError as error:
             skips.append(_unaligned(example.id, error))
-        else:
-            shard.supervision[example.id] = kept
-    return skips
+    return supervision, skips
 
 
 def _survey(shard: Shard, criterion: Criterion[Any]) -> Floats:
@@ -80,31 +108,58 @@ def _complete(shard: Shard, criterion: Criterion[Any], surveyed: Floats) -> None
 
 
 def accumulate(
-    pool: Pool, criterion: Criterion[Any], model: GmmHmm, with_reference: bool
+    pool: Pool,
+    criterion: Criterion[Any],
+    model: GmmHmm,
+    with_reference: bool,
+    with_filters: bool = False,
 ) -> tuple[Statistics, list[Skip]]:
-    work = partial(_accumulate, criterion=criterion, model=model, with_reference=with_reference)
+    if criterion.tallies:
+        tallies = pool.each(partial(_tally, criterion=criterion, model=model))
+        criterion = criterion.given(reduce(operator.add, tallies))
+    work = partial(
+        _accumulate,
+        criterion=criterion,
+        model=model,
+        with_reference=with_reference,
+        with_filters=with_filters,
+    )
     statistics, skips = zip(*pool.each(work), strict=True)
     return reduce(operator.add, statistics), [skip for some in skips for skip in some]
 
 
+def _tally(shard: Shard, criterion: Criterion[Any], model: GmmHmm) -> Floats:
+    total = np.zeros(1)  # it broadcasts
+    for _, supervision, emissions in _scored(shard, criterion, model):
+        total = total + on_grid(criterion.tally(supervision, emissions.scores), emissions.precision)
+    return total
+
+
 def _accumulate(
-    shard: Shard, criterion: Criterion[Any], model: GmmHmm, with_reference: bool
+    shard: Shard, criterion: Criterion[Any], model: GmmHmm, with_reference: bool, with_filters: bool
 ) -> tuple[Statistics, list[Skip]]:
-    scorer = Scorer(model, criterion.acoustic_scale)
     statistics, skips = Statistics.zeros(model), []
-    for example in shard.training:
-        if (supervision := shard.supervision.get(example.id)) is None:
-            continue
-        emissions = scorer.score(shard.features(example), supervision.wanted)
+    by_filters = statistics.filters if with_filters else None
+    for item, supervision, emissions in _scored(shard, criterion, model, by_filters):
         try:
             outcome = criterion.evaluate(supervision, emissions.scores)
         except NoPathError as error:
-            skips.append(_unaligned(example.id, error))
+            skips.append(_unaligned(item.example.id, error))
             continue
-        statistics.add(emissions, outcome.objective, outcome.gradient)
-        if with_reference:
+        statistics.add(emissions, outcome.objective, outcome.gradient, item.gradient)
+        if with_reference and outcome.reference:
             statistics.add_reference(emissions, outcome.reference)
     return statistics, skips
+
+
+def _scored(
+    shard: Shard, criterion: Criterion[Any], model: GmmHmm, by_filters: Floats | None = None
+) -> Iterator[tuple[Item, Any, Emissions]]:
+    scorer = Scorer(model, criterion.acoustic_scale)
+    supervised = [example for example in shard.training if example.id in shard.supervision]
+    for item in read_features(shard, supervised, model.filters, by_filters):
+        supervision = shard.supervision[item.example.id]
+        yield item, supervision, scorer.score(item.features, supervision.wanted)
 
 
 def _unaligned(utterance: str, error: NoPathError) -> Skip:
@@ -124,7 +179,7 @@ def _decode(
     shard: Shard, role: str, model: GmmHmm, decoders: Sequence[Decoder]
 ) -> dict[str, list[list[str]]]:
     scorer, hypotheses = Scorer(model), {}
-    for example in shard.sets[role]:
-        scores = scorer.score(shard.features(example)).scores
+    for example, features, _ in read_features(shard, shard.sets[role], model.filters):
+        scores = scorer.score(features).scores
         hypotheses[example.id] = [decoder.transcribe(scores) for decoder in decoders]
     return hypotheses

@@ -76,7 +76,7 @@ def restart_model(
         floor = floor_share * variance
         topology = tie_states(without_context(topology), seen, links, sums, floor, tree, questions)
     totals = by_state(topology, sums)
-    statistics = Statistics(totals, 0 * totals, 0 * totals, by_state(topology, visits))
+    statistics = Statistics(totals, 0 * totals, 0 * totals, by_state(topology, visits), np.zeros(0))
     flat = flat_start(topology, mean, variance, floor_share)
     return ExpectationMaximisation().update(flat, statistics, {}, 0)[0]
 

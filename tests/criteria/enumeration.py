@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from itertools import pairwise
 from typing import NamedTuple
 
+import kaldialign
 import numpy as np
 
 from dist_train.graphs.graph import NONE
@@ -175,6 +176,56 @@ def likeliest_rivals(case, true):
     return [phone for phone, _ in mass.most_common() if phone not in (true.phone, case.silence)]
 
 
+def listed(criterion, case):
+    """The best path of the transcript, and then of the others among the N best sentences."""
+    best = {path.words: path for path in sorted(case.paths)}
+    top = sorted(best.values(), reverse=True)[: criterion.competitors]
+    return [case.truth, *(path for path in top if path.words != case.truth.words)]
+
+
+def detections(criterion, case, path):
+    """Hits, misses, insertions, and other labels that are taken for the class."""
+    labels, members, _ = criterion._target
+    said, heard = ([labels[word] for word in each.words] for each in (case.truth, path))
+    links = kaldialign.align(said, heard, "*", sclite_mode=True)
+    kinds = Counter((a == "*" or a in members, a == "*", b in members) for a, b in links)
+    keys = (True, False, True), (True, False, False), (True, True, True), (False, False, True)
+    return np.array([kinds[key] for key in keys])
+
+
+def detection_score(metric, hits, misses, insertions, confusions):
+    if metric.name == "accuracy":
+        return (hits - insertions) / (hits + misses) if np.any(hits + misses) else 1 - insertions
+    if not np.any(hits):
+        return 0 if np.any(misses + insertions + confusions) else 1
+    precision, recall = hits / (hits + insertions + confusions), hits / (hits + misses)
+    weight = getattr(metric, "beta", 1) ** 2
+    return (1 + weight) * precision * recall / (weight * precision + recall)
+
+
+def mde(criterion, case):
+    paths, metric = listed(criterion, case), criterion._target.metric
+    scores = [detection_score(metric, *detections(criterion, case, path)) for path in paths]
+    return case.total(paths, np.array(scores)) / case.total(paths)
+
+
+def pooled_mde(criterion, cases, by):
+    """Its gradient is by the scores of the case `by`."""
+    sums = 0
+    for case in cases:
+        paths = listed(criterion, case)
+        counts = np.array([detections(criterion, case, path) for path in paths])
+        means = np.array([case.total(paths, each) / case.total(paths) for each in counts.T])
+        sums = sums + (means if case is by else means.real)
+    return detection_score(criterion._target.metric, *sums)
+
+
+def mce_detector(criterion, case):
+    truth, *others = listed(criterion, case)
+    rivals = [case.total([path]) for path in others if detections(criterion, case, path)[1:].any()]
+    return -smoothed_error(criterion, case.total([truth]), rivals, criterion.eta) if rivals else 0
+
+
 OBJECTIVES = {
     "ml": ml,
     "mmi": mmi,
@@ -185,4 +236,6 @@ OBJECTIVES = {
     "mce_string": mce_string,
     "mce_lattice": mce_lattice,
     "pmce": pmce,
+    "mde": mde,
+    "mce_detector": mce_detector,
 }

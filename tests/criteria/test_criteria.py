@@ -6,8 +6,11 @@ import pytest
 
 from dist_train.criteria import AnyCriterion
 from dist_train.criteria.bmmi import BoostedMutualInformation
+from dist_train.criteria.detection import DetectorCriterion
+from dist_train.criteria.mce_detector import DetectorClassificationError
 from dist_train.criteria.mce_lattice import LatticeClassificationError
 from dist_train.criteria.mce_string import StringClassificationError
+from dist_train.criteria.mde import MinimumDetectionError
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.criteria.mmi import MutualInformation
 from dist_train.criteria.mpe import MinimumPhoneError
@@ -16,21 +19,24 @@ from dist_train.criteria.pmce import PhoneClassificationError
 from dist_train.criteria.smbr import StateBayesRisk
 from dist_train.graphs.lattice_search import LatticeSettings
 from dist_train.models.gmm_hmm import flat_start
-from dist_train.models.gradient import ALL_GROUPS, gradient, moved
+from dist_train.models.gradient import GAUSSIAN_GROUPS, gradient, moved
+from dist_train.scoring.metrics import ClassAccuracy, FBeta
 from tests.builders import (
     UNPRUNED,
+    aimed,
     statistics_function,
     three_phone_systems,
     tiny_system,
     tiny_utterances,
 )
-from tests.criteria.enumeration import OBJECTIVES, Enumeration
+from tests.criteria.enumeration import OBJECTIVES, Enumeration, pooled_mde
 from tests.oracles import plain_scores, sum_paths
 
 GRAPH, MODEL = tiny_system()
 SYSTEMS = three_phone_systems()
 SCALED = {"acoustic_scale": 0.4}
 WHOLE = SCALED | {"lattice": UNPRUNED}
+LISTED = SCALED | {"competitors": 6, "beam": 1e9}
 SIGMOID = {"slope": 0.7, "offset": 0.3}
 ENUMERATED = {
     "baum_welch": MaximumLikelihood(),
@@ -50,6 +56,12 @@ ENUMERATED = {
     "pmce_two": PhoneClassificationError(**WHOLE, **SIGMOID, competitors=2, eta=2.5, margin=0.2),
     "pmce_narrow": PhoneClassificationError(**WHOLE, slack=1),
     "pmce_rigid": PhoneClassificationError(**WHOLE, slack=0, competitors=2),
+    "f_mde": aimed(MinimumDetectionError(**LISTED)),
+    "a_mde": aimed(MinimumDetectionError(**LISTED), ClassAccuracy(), ("B", "C")),
+    "f_beta_mde": aimed(MinimumDetectionError(**LISTED), FBeta(beta=3)),
+    "f_mde_pooled": aimed(MinimumDetectionError(**LISTED, pooled=True)),
+    "a_mde_pooled": aimed(MinimumDetectionError(**LISTED, pooled=True), ClassAccuracy()),
+    "mce_detector": aimed(DetectorClassificationError(**LISTED, **SIGMOID, eta=2.5)),
 }
 PRUNED = SCALED | {"lattice": LatticeSettings(beam=3)}
 CRITERIA = ENUMERATED | {
@@ -67,7 +79,7 @@ def test_every_criterion_has_finite_differences_and_an_enumeration():
     assert {type(each) for each in ENUMERATED.values()} == kinds
 
 
-@pytest.mark.parametrize("group", ALL_GROUPS)
+@pytest.mark.parametrize("group", GAUSSIAN_GROUPS)
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("name", CRITERIA)
 def test_the_gradient_agrees_with_finite_differences(name, system, group):
@@ -91,19 +103,39 @@ def enumerations(system, acoustic_scale):
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
-@pytest.mark.parametrize("name", ENUMERATED)
+@pytest.mark.parametrize("name", [name for name in ENUMERATED if "pooled" not in name])
 def test_agrees_with_path_enumeration(name, system):
     criterion = ENUMERATED[name]
     for case in enumerations(system, criterion.acoustic_scale):
         supervision = criterion.prepare(case.graph, case.words, lambda s=case.scores: s)
+        if isinstance(criterion, DetectorCriterion):
+            supervision = criterion.complete(supervision, criterion.survey(supervision))
         outcome = criterion.evaluate(supervision, case.scores)
         objective, expected = case.value_and_gradient(OBJECTIVES[criterion.name](criterion, case))
         assert outcome.objective == pytest.approx(objective)
         np.testing.assert_allclose(outcome.gradient.frames, expected.frames, atol=1e-10)
         np.testing.assert_allclose(outcome.gradient.visits, expected.visits, atol=1e-10)
-        if criterion.name not in ("ml", "pmce"):  # they may keep to fewer of these paths
+        # ML and P-MCE may keep to fewer of these paths.
+        if criterion.has_reference and criterion.name not in ("ml", "pmce"):
             _, reference = sum_paths(case.correct, case.scores)
             np.testing.assert_allclose(outcome.reference.frames, reference.frames, atol=1e-10)
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("name", [name for name in ENUMERATED if "pooled" in name])
+def test_pooled_mde_is_the_score_of_the_counts_that_the_whole_corpus_expects(name, system):
+    criterion = ENUMERATED[name]
+    cases = enumerations(system, criterion.acoustic_scale)
+    lists = [criterion.prepare(case.graph, case.words, lambda s=case.scores: s) for case in cases]
+    kept = [(criterion.complete(each, 0), case) for each, case in zip(lists, cases, strict=True)]
+    informed = criterion.given(sum(criterion.tally(each, case.scores) for each, case in kept))
+    outcomes = [informed.evaluate(each, case.scores) for each, case in kept]
+    for case, outcome in zip(cases, outcomes, strict=True):
+        score, expected = case.value_and_gradient(pooled_mde(criterion, cases, by=case))
+        assert np.mean([each.objective for each in outcomes]) == pytest.approx(score)
+        np.testing.assert_allclose(
+            outcome.gradient.frames / len(cases), expected.frames, atol=1e-10
+        )
 
 
 @pytest.mark.parametrize(

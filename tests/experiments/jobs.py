@@ -1,16 +1,30 @@
-"""The job of adapted.toml, and what tests read from runs."""
+"""The jobs of adapted.toml and detectors.toml, and what tests read from runs."""
 
 from pathlib import Path
+
+from mlflow import MlflowClient
 
 from dist_train.common.errors import Problems
 from dist_train.corpus.transcripts import read_transcripts
 from dist_train.experiments.job_file import load_job
+from dist_train.experiments.tracking import tracking_uri
 
 ADAPTED_JOB = Path(__file__).with_name("adapted.toml")
 
 
 def adapted_job(corpus, *overrides):
     return load_job(ADAPTED_JOB, [f"corpus.path={corpus}", *overrides])
+
+
+def detector_job(corpus, *overrides, stages=None):
+    job = load_job(ADAPTED_JOB.with_name("detectors.toml"), [f"corpus.path={corpus}", *overrides])
+    kept = {name: job.stages[name] for name in stages or job.stages}
+    return job.model_copy(update={"stages": kept})
+
+
+def tracked_runs(experiment):
+    client = MlflowClient(tracking_uri())
+    return client, client.search_runs([client.get_experiment_by_name(experiment).experiment_id])
 
 
 def transcripts(path):

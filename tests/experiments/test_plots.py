@@ -1,8 +1,9 @@
 import pytest
+from matplotlib.figure import Figure
 
 from dist_train.common.errors import UserError
 from dist_train.experiments.comparison import compare_folders
-from dist_train.experiments.plots import gain_figure, plot_gains
+from dist_train.experiments.plots import draw_gains, plot_gains
 from tests.finished_runs import stage, write_run
 
 
@@ -21,7 +22,8 @@ def test_each_stage_is_drawn_against_its_own_start(tmp_path):
         phones=stage([1] + [0] * 11, metric="per"),
         mmi_phones=stage(1, "mmi", "phones", metric="per"),
     )
-    words, phones = gain_figure(compare(tmp_path)).axes
+    draw_gains(figure := Figure(), compare(tmp_path))
+    words, phones = figure.axes
     _, mmi, mpe = words.lines
     assert (list(mmi.get_ydata()), list(mpe.get_ydata())) == ([50, 25], [75])
     assert list(mmi.get_xdata()) == pytest.approx([100, 800], rel=0.03)

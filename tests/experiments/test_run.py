@@ -5,17 +5,15 @@ import json
 import numpy as np
 import pytest
 import soundfile
-from mlflow import MlflowClient
 
 from dist_train.common.errors import UserError
 from dist_train.experiments.output import locked
 from dist_train.experiments.run import run_job
-from dist_train.experiments.tracking import tracking_uri
 from dist_train.optimizers.rprop import Rprop
 from dist_train.tasks.recognizer import Recognizer
 from dist_train.training import passes
 from tests.builders import assert_same_model, edit, small_job
-from tests.experiments.jobs import stop_at
+from tests.experiments.jobs import stop_at, tracked_runs
 
 BRIEF = ["stages.ml.iterations=2", "stages.mmi.iterations=1"]
 
@@ -24,11 +22,6 @@ BRIEF = ["stages.ml.iterations=2", "stages.mmi.iterations=1"]
 def finished(synthetic, tmp_path_factory):
     out = tmp_path_factory.mktemp("finished")
     return out, run_job(small_job(synthetic, "experiment=finished"), out, workers=0)
-
-
-def tracked_runs(experiment):
-    client = MlflowClient(tracking_uri())
-    return client, client.search_runs([client.get_experiment_by_name(experiment).experiment_id])
 
 
 def test_training_learns_and_chooses_on_dev(finished):

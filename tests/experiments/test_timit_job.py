@@ -1,10 +1,13 @@
-"""jobs/timit_pmce.toml, shrunk to a generated tree."""
+"""The TIMIT jobs, shrunk to a generated tree."""
 
 import json
+
+import pytest
 
 from dist_train.corpus.timit import PHONES, TO_39
 from dist_train.experiments.job_file import load_job
 from dist_train.experiments.run import run_job
+from dist_train.tasks.detector_files import load_detectors
 from dist_train.tasks.recognizer import Recognizer
 from tests.builders import QUICK_JOB
 from tests.cli.invoking import output
@@ -22,9 +25,32 @@ SHRUNK = [
 ]
 
 
-def test_it_trains_48_phones_and_scores_39(tmp_path):
-    corpus, out = tmp_path / "timit", tmp_path / "out"
-    write_timit_tree(corpus)
+@pytest.fixture(scope="module")
+def corpus(tmp_path_factory):
+    write_timit_tree(folder := tmp_path_factory.mktemp("timit"))
+    return folder
+
+
+def test_a_detector_covers_the_phones_that_are_folded_into_its_own(corpus, tmp_path):
+    path = QUICK_JOB.with_name("timit_mde.toml")
+    trained = [
+        name for name, stage in load_job(path, []).stages.items() if stage.optimizer.name == "rprop"
+    ]
+    changes = [
+        "stages.ml.iterations=5",
+        "stages.ml.optimizer.gaussians=0",
+        'detection.classes=["ih"]',
+    ]
+    changes += [f"corpus.path={corpus}", *(f"stages.{name}.iterations=1" for name in trained)]
+    stages = run_job(load_job(path, changes), tmp_path, workers=0)["stages"]
+    assert len(trained) == 7
+    assert all(stage["classes"]["ih"]["test"]["hits"] for stage in stages.values())
+    (detector,) = load_detectors(tmp_path / "f_mde_joint/model")
+    assert detector.phones == ("ih", "ix")
+
+
+def test_it_trains_48_phones_and_scores_39(corpus, tmp_path):
+    out = tmp_path / "out"
     job = load_job(QUICK_JOB.with_name("timit_pmce.toml"), [f"corpus.path={corpus}", *SHRUNK])
     stages = run_job(job, out, workers=0)["stages"]
     assert list(stages) == ["mono", "ml", *DISCRIMINATIVE]

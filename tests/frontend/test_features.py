@@ -32,7 +32,7 @@ def test_a_frame_agrees_with_the_textbook_steps():
 
 def test_deltas_are_slopes():
     time = torch.arange(20.0)[:, None]
-    found = with_deltas(time**2, orders=2, window=2)
+    found = with_deltas(time**2, [len(time)], orders=2, window=2)
     np.testing.assert_allclose(found[4:-4, 1], 2 * time[4:-4, 0], rtol=1e-5)
     np.testing.assert_allclose(found[4:-4, 2], 2, rtol=1e-4)
     assert found[0, 1] == pytest.approx((1 * 1 + 2 * 4) / 10)  # the first frame is repeated

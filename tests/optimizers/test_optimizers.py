@@ -12,7 +12,7 @@ from dist_train.criteria import AnyCriterion
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.criteria.mmi import MutualInformation
 from dist_train.models.gmm_hmm import GmmHmm, flat_start
-from dist_train.models.gradient import ALL_GROUPS, moved, steps_between
+from dist_train.models.gradient import GAUSSIAN_GROUPS, moved, steps_between
 from dist_train.models.statistics import Moments, Statistics
 from dist_train.models.topology import monophones
 from dist_train.optimizers.ebw import ExtendedBaumWelch, smallest_d
@@ -20,14 +20,21 @@ from dist_train.optimizers.em import ExpectationMaximisation
 from dist_train.optimizers.gpd import ProbabilisticDescent
 from dist_train.optimizers.quickprop import Quickprop
 from dist_train.optimizers.rprop import Rprop
-from tests.builders import seeds, small_job, statistics_function, tiny_system, tiny_utterances
+from tests.builders import (
+    aimed,
+    seeds,
+    small_job,
+    statistics_function,
+    tiny_system,
+    tiny_utterances,
+)
 
 GRAPH, MODEL = tiny_system()
 MMI = MutualInformation(acoustic_scale=0.5)
 GRADIENT_METHODS = [Rprop, ProbabilisticDescent, Quickprop]
 GROUPED = [ExtendedBaumWelch, *GRADIENT_METHODS]
 OTHER_CRITERIA = [
-    kind(acoustic_scale=0.5)
+    aimed(kind(acoustic_scale=0.5))
     for kind in get_args(get_args(AnyCriterion)[0])
     if kind not in (MaximumLikelihood, MutualInformation)
 ]
@@ -47,7 +54,7 @@ def sums(numerator, denominator=None, reference=None, visits=0.0):
         np.array(each or 0 * np.array(numerator), float)
         for each in (numerator, denominator, reference)
     ]
-    return Statistics(*rows, np.array([visits]))
+    return Statistics(*rows, np.array([visits]), filters=np.zeros(0))
 
 
 def updated(optimizer, model, statistics):
@@ -77,7 +84,7 @@ def mean_moves(optimizer, slopes):
         (MMI, ExtendedBaumWelch(tau=5)),
         (MMI, ExtendedBaumWelch(tau=5, smooth_toward="ml")),
         *((MMI, kind()) for kind in GRADIENT_METHODS),
-        *((MMI, ExtendedBaumWelch(tau=5, groups=[group])) for group in ALL_GROUPS),
+        *((MMI, ExtendedBaumWelch(tau=5, groups=[group])) for group in GAUSSIAN_GROUPS),
         *((criterion, kind()) for criterion in OTHER_CRITERIA for kind in GROUPED),
     ],
 )
@@ -92,15 +99,15 @@ def test_every_update_raises_the_objective(criterion, optimizer):
     assert (np.diff(objectives) > 0).all()
 
 
-@pytest.mark.parametrize("group", ALL_GROUPS)
+@pytest.mark.parametrize("group", GAUSSIAN_GROUPS)
 @pytest.mark.parametrize("kind", GROUPED)
 @pytest.mark.parametrize("ratio", [1, 0.5])
 def test_only_the_chosen_groups_move(ratio, kind, group):
     statistics = statistics_function(MMI, GRAPH, MODEL, tiny_utterances())(MODEL)
     model = updated(
-        kind(groups=[group], ratios=dict.fromkeys(ALL_GROUPS, ratio)), MODEL, statistics
+        kind(groups=[group], ratios=dict.fromkeys(GAUSSIAN_GROUPS, ratio)), MODEL, statistics
     )
-    assert [g for g in ALL_GROUPS if (getattr(model, g) != getattr(MODEL, g)).any()] == [group]
+    assert [g for g in GAUSSIAN_GROUPS if (getattr(model, g) != getattr(MODEL, g)).any()] == [group]
 
 
 @pytest.mark.parametrize(
@@ -205,7 +212,7 @@ def test_rprop_grows_its_step_then_rests_and_halves_it_when_the_sign_turns():
 
 
 @pytest.mark.parametrize("ratio", [0.25, 3])
-@pytest.mark.parametrize("group", ALL_GROUPS)
+@pytest.mark.parametrize("group", GAUSSIAN_GROUPS)
 @pytest.mark.parametrize("kind", GROUPED)
 def test_a_ratio_scales_the_move_of_its_group_alone(kind, group, ratio):
     statistics = statistics_function(MMI, GRAPH, MODEL, tiny_utterances())(MODEL)
@@ -213,7 +220,7 @@ def test_a_ratio_scales_the_move_of_its_group_alone(kind, group, ratio):
     model = updated(kind(ratios={group: ratio}), MODEL, statistics)
     expected = moved(MODEL, {group: ratio * steps_between(MODEL, plain)[group]})
     np.testing.assert_allclose(getattr(model, group), getattr(expected, group))
-    for other in set(ALL_GROUPS) - {group}:
+    for other in set(GAUSSIAN_GROUPS) - {group}:
         np.testing.assert_array_equal(getattr(model, other), getattr(plain, other))
 
 

@@ -1,0 +1,45 @@
+"""Checking a job against its corpus before any training."""
+
+from dist_train.common.errors import UserError
+from dist_train.common.storage import Json, fingerprint
+from dist_train.corpus.folding import folded
+from dist_train.corpus.lexicon import phone_lexicon
+from dist_train.corpus.reading import Corpus
+from dist_train.experiments.dataset import scored_labels
+from dist_train.experiments.job import Job
+from dist_train.experiments.starting import given_questions
+from dist_train.tasks.classes import asked_classes, require_examples
+
+
+def further_inputs(job: Job, corpus: Corpus) -> dict[str, Json]:
+    """For each stage, what its result depends on beyond its own keys and the data."""
+    inputs: dict[str, Json] = {name: {} for name in job.stages}
+    for name, stage in job.stages.items():
+        if (questions := given_questions(stage, corpus.lexicon)) is not None:
+            inputs[name]["tree.questions"] = fingerprint({"classes": questions.tolist()})
+    for name in _detecting_stages(job, corpus):
+        inputs[name] |= job.model_dump(mode="json", include={"detection"})
+    return inputs
+
+
+def _detecting_stages(job: Job, corpus: Corpus) -> list[str]:
+    if job.detection is None:
+        return []
+    lexicon = corpus.lexicon
+    stages = [
+        n for n in job.stages if lexicon.spells_phones or any(s.units for s in job.lineage(n))
+    ]
+    advice = 'the corpus has words, so give an ML stage units = "phones"'
+    for name, stage in job.stages.items():
+        if stage.per_detector and name not in stages:
+            raise UserError(f"stages.{name}.start: a detector starts from phones; {advice}")
+    if not stages:
+        raise UserError(f"detection: no stage recognizes phones; {advice}")
+
+    phones = lexicon if lexicon.spells_phones else phone_lexicon(lexicon)
+    classes, named = asked_classes(job.detection, scored_labels(phones, corpus.folding))
+    words = {word for each in corpus.sets.values() for one in each for word in one.words}
+    spoken = (p for word in words for way in lexicon.pronunciations.get(word, ()) for p in way)
+    wanted = {name: members for name, members in classes.items() if name in named}
+    require_examples(wanted, folded(spoken, corpus.folding), "the corpus")
+    return stages
