@@ -42,9 +42,9 @@ class Criterion(Settings, Generic[Kept]):
     name: str
     acoustic_scale: float
 
-    def prepares_at(self, iteration: int) -> bool:
-        """Whether `prepare` is called with this iteration's model."""
-        return iteration == 0
+    def renews_at(self, iteration: int) -> bool:
+        """Whether `prepare` is called again, with this iteration's model."""
+        return False
 
     @property
     def search_key(self) -> Hashable:
@@ -84,5 +84,5 @@ class Discriminative(Criterion[Kept]):
         0, ge=0, description="Iterations between searches for competitors; 0 searches once."
     )
 
-    def prepares_at(self, iteration: int) -> bool:
-        return iteration % self.regenerate_every == 0 if self.regenerate_every else iteration == 0
+    def renews_at(self, iteration: int) -> bool:
+        return 0 < self.regenerate_every <= iteration and iteration % self.regenerate_every == 0

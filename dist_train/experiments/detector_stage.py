@@ -68,7 +68,9 @@ class DetectorStage:
             name: {"phones": self.classes[name], **{key: entry[key] for key in OWN_KEYS}}
             for name, entry in entries.items()
         }
-        return merged_entries(list(entries.values()), weights) | {"classes": classes}
+        skipped = max(entry["skipped"] for entry in entries.values())  # all read the same data
+        merged = merged_entries(list(entries.values()), weights)
+        return merged | {"skipped": skipped, "classes": classes}
 
     def _train_one(self, start: Detector, decoder: Decoder, folder: Path) -> Json:
         job, stage, data = self.job, self.job.stages[self.name], self.data
@@ -76,7 +78,8 @@ class DetectorStage:
             state = Checkpoint.load(folder / names.CHECKPOINT_FILE)
         else:
             model = with_filterbanks(self.pool, job, stage, start.recognizer.model, start)
-            state = Checkpoint.starting_from(model)
+            # The start ranks paths as `model` does, and its search can serve every detector.
+            state = Checkpoint(model, supervisor=start.recognizer.model, best=model)
         candidates = [
             Candidate(bias._asdict(), replace(start, bias=bias).decoder(decoder))
             for bias in (stage.bias.candidates() if stage.bias else [start.bias])

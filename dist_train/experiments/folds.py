@@ -1,9 +1,12 @@
 """Pooling the folds of a cross-validated job into one result."""
 
+import logging
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 
+from dist_train.common.errors import UserError
 from dist_train.common.storage import Json, reading, write_json, write_text
 from dist_train.corpus.settings import ROLES
 from dist_train.experiments import names
@@ -11,6 +14,8 @@ from dist_train.experiments.iterating import merged_entries
 from dist_train.experiments.job import Stage
 from dist_train.experiments.outcomes import Outcomes, summed, with_scores
 from dist_train.scoring.word_errors import WordErrors
+
+log = logging.getLogger(__name__)
 
 
 def fold_folder(out: Path, fold: int) -> Path:
@@ -37,10 +42,25 @@ def pool_stage(out: Path, name: str, stage: Stage, entries: Sequence[Json]) -> J
         counts = (sum(entry[role][field.name] for entry in entries) for field in fields(WordErrors))
         pooled[role] = WordErrors(*counts).metrics("wer" if "wer" in entries[0][role] else "per")
     if "classes" in entries[0]:
-        by_role = {role: summed([Outcomes.load(each, role) for each in folders]) for role in ROLES}
+        common = _common_classes(name, entries)
+        by_role = {
+            role: summed([Outcomes.load(each, role).only(common) for each in folders])
+            for role in ROLES
+        }
         by_role["test"].save(out / name, "test")
-        classes = {k: {"phones": v["phones"]} for e in entries for k, v in e["classes"].items()}
+        classes = {each: {"phones": entries[0]["classes"][each]["phones"]} for each in common}
         pooled = with_scores(pooled | {"classes": classes}, by_role, stage.metric)
     pooled["folds"] = list(entries)
     write_json(out / name / names.RESULT_FILE, names.VERSION, pooled)
     return pooled
+
+
+def _common_classes(stage: str, entries: Sequence[Json]) -> list[str]:
+    """A class that some fold lacks would be scored on only a part of the speakers."""
+    folds = Counter(name for entry in entries for name in entry["classes"])
+    common = [name for name, count in folds.items() if count == len(entries)]
+    if not common:
+        raise UserError("no class has a detector in every fold; lower detection.min_examples")
+    if rest := [name for name in folds if name not in common]:
+        log.warning("%s: not pooled, as some folds have no detector: %s", stage, " ".join(rest))
+    return common

@@ -22,6 +22,10 @@ class Outcomes(NamedTuple):
     def totals(self) -> Floats:
         return self.counts.sum(axis=0)
 
+    def only(self, classes: Sequence[str]) -> "Outcomes":
+        columns = [self.classes.index(name) for name in classes]
+        return Outcomes(self.utterances, list(classes), self.counts[:, columns])
+
     def save(self, folder: Path, role: str) -> None:
         header = {"utterances": self.utterances, "classes": self.classes}
         counts = {"counts": self.counts.astype(np.int32)}

@@ -36,10 +36,10 @@ def starting_point(
     steps, model = start.steps, start.model
     if stage.fmllr:
         steps += (Adaptation(model, start.weights, start.beam, stage.fmllr),)
+    adopt_steps(pool, steps, grammar)
     if not (stage.lda or stage.tree):
         return steps, with_filterbanks(pool, job, stage, model)
 
-    adopt_steps(pool, steps, grammar)
     align_training(pool, Aligner(grammar, model))
     if stage.lda:
         projected = any(isinstance(step, Transform) for step in steps)
@@ -56,7 +56,7 @@ def starting_point(
 def with_filterbanks(
     pool: Pool, job: Job, stage: Stage, model: GmmHmm, detector: Detector | None = None
 ) -> GmmHmm:
-    """If the stage learns filters: each state's are those that it had, shared as the stage says."""
+    """If the stage learns filters: each state keeps its own, so banks may split but not join."""
     if not stage.optimizer.learns_filters or (model.filters and not stage.filterbank):
         return model
     from dist_train.frontend.filterbank import mel_filterbank  # only this needs torch
@@ -68,8 +68,8 @@ def with_filterbanks(
     if detector and settings.sharing != "all":
         own = 1 + state_links(model.topology) * (settings.sharing == "state")
         of_state = own * detector.class_states()
-    _, first_state, of_state = np.unique(of_state, return_index=True, return_inverse=True)
-    matrices = had.matrices[had.of_state[first_state]]
+    banks, of_state = np.unique(np.c_[had.of_state, of_state], axis=0, return_inverse=True)
+    matrices, of_state = had.matrices[banks[:, 0]], of_state.ravel()
     return replace(model, filters=Filterbanks(matrices, of_state, settings.offset, had.background))
 
 

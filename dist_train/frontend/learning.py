@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 import torch
-from torch.utils.dlpack import from_dlpack
 
 from dist_train.common.arrays import Features, Floats, offsets
 from dist_train.frontend.cepstra import FrontEnd
@@ -23,7 +22,7 @@ class Refiltered:
         lengths: Sequence[int],
         differentiable: bool = False,
     ) -> None:
-        frames = from_dlpack(spectra)  # from_numpy warns of a read-only map
+        frames = torch.tensor(spectra)  # a copy, as torch has no read-only tensors
         front_end = _front_end(settings, frames.dtype)
         self._matrices = torch.tensor(matrices, dtype=frames.dtype, requires_grad=differentiable)
         cepstra = (front_end.cepstra(frames, matrix) for matrix in self._matrices)

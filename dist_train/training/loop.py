@@ -33,7 +33,7 @@ class Trainer:
         first = len(state.history)
         for iteration in range(first, updates + 1):
             started = time.perf_counter()
-            if renew := self.criterion.prepares_at(iteration):
+            if renew := self.criterion.renews_at(iteration):
                 state.supervisor = state.model
             if renew or iteration == first:
                 unsupervised = passes.supervise(

@@ -183,9 +183,5 @@ def test_viterbi_training_leaves_a_flat_start_by_baum_welch():
 
 
 def test_lattices_are_made_once_unless_the_job_asks():
-    assert [i for i in range(7) if MutualInformation().prepares_at(i)] == [0]
-    assert [i for i in range(7) if MutualInformation(regenerate_every=3).prepares_at(i)] == [
-        0,
-        3,
-        6,
-    ]
+    assert not any(map(MutualInformation().renews_at, range(7)))
+    assert list(filter(MutualInformation(regenerate_every=3).renews_at, range(7))) == [3, 6]

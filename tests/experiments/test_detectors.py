@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,9 @@ import soundfile
 
 from dist_train.common.errors import UserError
 from dist_train.experiments.run import run_job
+from dist_train.experiments.starting import with_filterbanks
 from dist_train.frontend.filterbank import mel_filterbank
+from dist_train.models.filterbanks import FilterbankSettings
 from dist_train.tasks.detector_files import load_detectors
 from dist_train.tasks.recognizer import Recognizer
 from dist_train.training.checkpoint import Checkpoint
@@ -54,6 +57,16 @@ def test_each_detector_learns_and_stops_by_its_own_dev_score(finished, stage, me
     assert (means[0] != means[1]).any()
 
 
+def test_a_detector_that_training_harms_keeps_its_start(finished, synthetic, tmp_path):
+    out, harm = shutil.copytree(finished[0], tmp_path / "out"), "{step=9, max_step=9}"
+    job = detector_job(synthetic, f"stages.means.optimizer={harm}", stages=["mono", "ml", "means"])
+    classes = run_job(job, out, workers=0)["stages"]["means"]["classes"]
+    for folder, (name, own) in zip(FOLDERS, classes.items(), strict=True):
+        assert own["best_iteration"] == 0
+        assert own["test"] == finished[1]["ml"]["classes"][name]["test"]
+        assert_same_model(out / "ml/model", out / "means/model" / folder)
+
+
 def test_the_bias_is_tuned_on_dev_and_trains_nothing(finished):
     out, stages = finished
     assert stages["bias"]["dev"]["f"] > stages["ml"]["dev"]["f"]
@@ -90,7 +103,23 @@ def test_a_class_has_a_bank_for_each_of_its_states(finished):
     assert (filters.matrices[1] != filters.matrices[2]).any()
 
 
-def test_mmi_trains_the_filters_alone_and_decoding_uses_them(finished, audio):
+def test_a_later_stage_never_joins_banks(finished, synthetic):
+    job, nasal = detector_job(synthetic), load_detectors(finished[0] / "joint/model")[1]
+    stage = job.stages["joint"].model_copy(update={"filterbank": FilterbankSettings(offset=0.5)})
+    had = nasal.recognizer.model.filters
+    kept = with_filterbanks(None, job, stage, nasal.recognizer.model, nasal).filters
+    assert kept.offset == 0.5
+    np.testing.assert_array_equal(kept.matrices[kept.of_state], had.matrices[had.of_state])
+
+
+def test_filters_ignore_the_features_of_another_branch(finished, synthetic, tmp_path):
+    projected = 'stages.mce={start="mono", criterion="ml", iterations=1, lda={dimensions=8}}'
+    job = detector_job(synthetic, projected, stages=["mono", "ml", "mce", "mmi_filters"])
+    run_job(job, tmp_path, workers=0)
+    assert_same_model(*(out / "mmi_filters/model" for out in (finished[0], tmp_path)))
+
+
+def test_mmi_trains_the_filters_alone_and_decoding_uses_them(finished, audio, tmp_path):
     out, stages = finished
     before, after = (Recognizer.load(out / name / "model") for name in ("mono", "mmi_filters"))
     assert (np.diff(stages["mmi_filters"]["objective"]) > 0).all()
@@ -100,6 +129,13 @@ def test_mmi_trains_the_filters_alone_and_decoding_uses_them(finished, audio):
     )
     printed = output("decode", out / "mmi_filters/model", *audio)
     assert printed == (out / "mmi_filters/test.hyp.trn").read_text()
+
+    mel = replace(after, model=replace(after.model, filters=None))
+    mel.save(tmp_path / "mel")
+    options = audio[0], "--format", "json", "--n-best", 2
+    assert output("decode", tmp_path / "mel", *options) != output(
+        "decode", out / "mmi_filters/model", *options
+    )
 
 
 @pytest.mark.parametrize("stage", ["ml", "bias", "joint"])
@@ -171,7 +207,7 @@ def test_an_interrupted_detector_resumes_to_the_same_model(
 
     def interrupt(state, path):
         save(state, path)
-        if path.parent.name == FOLDERS[1] and len(state.history) == 2:
+        if path.parent.name == FOLDERS[1] and len(state.history) == 1:  # between searches
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
@@ -211,6 +247,16 @@ def test_folds_pool_their_counts(synthetic, tmp_path):
     _, table = json.loads(output("compare", tmp_path, "--json"))["tables"]
     assert table["utterances"] == 48
     assert table["rows"][1]["error"]["value"] == pytest.approx(100 - bias["test"]["f"])
+
+
+def test_folds_pool_only_the_classes_that_all_have(synthetic, tmp_path, caplog):
+    changes = "corpus.folds=3", 'detection={classes=["phones"], min_examples=18}'
+    job = detector_job(synthetic, *changes, stages=["mono", "ml"])
+    classes = run_job(job, tmp_path, workers=0)["stages"]["ml"]["classes"]
+    said = Counter(p for each in transcripts(tmp_path / "ml/test.ref.trn").values() for p in each)
+    assert classes
+    assert all(own["test"]["examples"] == said[name] for name, own in classes.items())
+    assert "not pooled, as some folds have no detector" in caplog.text
 
 
 @pytest.mark.parametrize(
