@@ -143,11 +143,12 @@ def test_a_shipped_job_loads_and_names_no_particular_machine(shipped):
     assert load_job(shipped).corpus.path.parts[0] == "data"
 
 
-def test_the_baseline_of_the_criteria_job_starts_every_other_criterion():
+def test_the_an4_jobs_start_every_other_criterion_from_a_baseline():
     stages = load_job(QUICK_JOB.with_name("an4_criteria.toml")).stages
     every = {kind.model_fields["name"].default for kind in get_args(get_args(AnyCriterion)[0])}
     compared = {name: stage.criterion.name for name, stage in stages.items() if stage.start == "ml"}
-    assert compared == {name: name for name in every - {"ml"}}
+    detectors = load_job(QUICK_JOB.with_name("an4_mde.toml")).stages.values()
+    assert compared == {name: name for name in every - {s.criterion.name for s in detectors}}
 
 
 def test_the_manual_lists_the_present_keys():
