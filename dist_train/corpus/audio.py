@@ -2,6 +2,7 @@
 
 import io
 import subprocess
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from dist_train.common.errors import UserError
 from dist_train.corpus.utterance import Recording, Utterance
 
 SEGMENT_OVERRUN = 0.5  # seconds past the end of a recording that are clipped without a word
+SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au")
 
 
 class UnusableAudioError(Exception):
@@ -22,6 +24,16 @@ class UnusableAudioError(Exception):
 class Audio(NamedTuple):
     samples: NDArray[np.float32]  # full scale is ±1
     source_rate: int
+
+
+def is_audio_name(name: str) -> bool:
+    return name.lower().endswith(SUFFIXES)
+
+
+def audio_files(folder: Path) -> list[Path]:
+    """Without hidden ones: a Mac leaves a ._NAME.wav beside each file that it copies."""
+    paths = sorted(folder.iterdir()) if folder.is_dir() else []
+    return [path for path in paths if is_audio_name(path.name) and not path.name.startswith(".")]
 
 
 def fetch(recording: Recording) -> bytes:

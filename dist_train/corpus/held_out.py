@@ -27,14 +27,17 @@ def split_sets(
         move("test", _fold(sets["train"], settings, fold))
     for role in ("test", "dev"):
         if role not in sets:
-            move(role, hold_out(sets["train"], settings.held_out_share, settings.held_out_seed))
+            share, seed = settings.held_out_share, settings.held_out_seed
+            move(role, hold_out(sets["train"], share, seed, settings.held_out == "speakers"))
     return sets
 
 
-def hold_out(utterances: Sequence[Utterance], share: float, seed: int) -> set[str]:
+def hold_out(
+    utterances: Sequence[Utterance], share: float, seed: int, by_speaker: bool = True
+) -> set[str]:
     """The ids of the utterances to hold out. They depend on names and the seed, not on order."""
-    group_of = {utterance.id: utterance.speaker for utterance in utterances}
-    if len(set(group_of.values())) < 2:
+    group_of = {each.id: each.speaker if by_speaker else each.id for each in utterances}
+    if by_speaker and len(set(group_of.values())) < 2:
         log.warning("there is one training speaker, so utterances are held out, not speakers")
         group_of = {key: key for key in group_of}
     groups = _shuffled(set(group_of.values()), str(seed))

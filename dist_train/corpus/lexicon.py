@@ -55,6 +55,9 @@ class Lexicon:
         word = VARIANT_MARK.sub("", word)
         if word in self.pronunciations:
             return [word]
+        return self.in_any_case(word)
+
+    def in_any_case(self, word: str) -> list[str]:
         return self._by_folded_case.get(word.casefold(), [])
 
 

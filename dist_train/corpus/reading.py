@@ -1,17 +1,19 @@
 """Reading and validating a corpus of any known layout."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
-from dist_train.corpus import kaldi, sphinx, timit
+from dist_train.corpus import class_folders, fsdd, kaldi, label_file, sphinx, timit
 from dist_train.corpus.folding import Folding, read_folding
 from dist_train.corpus.language_model import LanguageModel
-from dist_train.corpus.lexicon import Lexicon
+from dist_train.corpus.lexicon import Lexicon, make_lexicon
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.utterance import Layout, Utterance
 from dist_train.corpus.vocabulary import (
+    SILENCE_WORDS,
     assemble_lexicon,
     check_unknown_words,
     read_language_model,
@@ -20,7 +22,7 @@ from dist_train.corpus.vocabulary import (
 
 log = logging.getLogger(__name__)
 
-READERS = (sphinx, kaldi, timit)
+READERS = (sphinx, kaldi, timit, label_file, fsdd, class_folders)
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,44 @@ class Corpus:
 
 def read_corpus(settings: CorpusSettings) -> Corpus:
     """Raise one error that lists every problem which shows without decoding the audio."""
+    return _checked(_read, settings)
+
+
+def read_classes(settings: CorpusSettings) -> Corpus:
+    """For a classifier: an utterance's whole transcript is its label, and no lexicon is needed."""
+    return _checked(_read_classes, settings)
+
+
+def as_classes(sets: Mapping[str, list[Utterance]]) -> Corpus:
+    """Each utterance has one word, which is its label."""
+    labels = {each.words[0]: [each.words] for utterances in sets.values() for each in utterances}
+    ordered = {role: sorted(own, key=lambda each: each.id) for role, own in sets.items()}
+    return Corpus(ordered, make_lexicon(labels, "", []), None, {})
+
+
+def _read_classes(settings: CorpusSettings, problems: Problems) -> Corpus:
+    def as_label(utterance: Utterance) -> Utterance:
+        # One word, as the transcripts that a run writes are split at spaces.
+        label = "_".join(word for word in utterance.words if word not in SILENCE_WORDS)
+        if not label:
+            problems.add(utterance.text_place, f"'{utterance.id}' has no label")
+        return replace(utterance, words=(label,))
+
+    sets = _read_layout(settings, problems).sets
+    corpus = as_classes({role: list(map(as_label, own)) for role, own in sets.items()})
+    alike = [label for label in corpus.lexicon.words if len(corpus.lexicon.in_any_case(label)) > 1]
+    if alike:
+        log.warning("these labels differ only in case, and are kept apart: %s", " ".join(alike))
+    _warn_of_shared_speakers(corpus.sets, settings)
+    return corpus
+
+
+def _checked(
+    read: Callable[[CorpusSettings, Problems], Corpus], settings: CorpusSettings
+) -> Corpus:
     problems = Problems()
     try:
-        corpus = _read(settings, problems)
+        corpus = read(settings, problems)
     except UserError as error:  # a fault that ends the reading joins those found before it
         problems.include(error)
     problems.raise_if_any()
@@ -55,7 +92,7 @@ def _read(settings: CorpusSettings, problems: Problems) -> Corpus:
         sets[role] = sorted(utterances, key=lambda utterance: utterance.id)
     everything = [utterance for utterances in sets.values() for utterance in utterances]
     check_unknown_words(everything, lexicon, settings.unknown_words, problems)
-    _warn_of_shared_speakers(sets)
+    _warn_of_shared_speakers(sets, settings)
     folding = (
         _read_folding(settings.folding, lexicon, problems) if settings.folding else layout.folding
     )
@@ -78,8 +115,10 @@ def _read_folding(path: Path, lexicon: Lexicon, problems: Problems) -> Folding:
 
 
 def _read_layout(settings: CorpusSettings, problems: Problems) -> Layout:
-    if not settings.path.is_dir():
-        raise UserError(f"{settings.path}: no such folder; corpus.path must name the corpus")
+    if not (settings.path.is_dir() or label_file.matches(settings.path)):
+        raise UserError(
+            f"{settings.path}: no such folder; corpus.path must name the corpus, or a CSV file"
+        )
     for reader in READERS:
         if reader.matches(settings.path):
             return reader.read(settings, problems)
@@ -87,7 +126,9 @@ def _read_layout(settings: CorpusSettings, problems: Problems) -> Layout:
     raise UserError(f"{settings.path}: is not in a known layout: {known}")
 
 
-def _warn_of_shared_speakers(sets: dict[str, list[Utterance]]) -> None:
+def _warn_of_shared_speakers(sets: dict[str, list[Utterance]], settings: CorpusSettings) -> None:
+    if settings.folds:  # they pool the sets
+        return
     speakers = {utterance.speaker for utterance in sets["train"]}
     for role in sorted(sets.keys() - {"train"}):
         if shared := sorted(speakers & {utterance.speaker for utterance in sets[role]}):

@@ -11,14 +11,15 @@ ROLES = ("train", "dev", "test")  # each is also the key that names its set
 
 
 class CorpusSettings(Settings):
-    path: Path = Field(description="The corpus folder. Its layout is detected.")
+    path: Path = Field(description="The corpus folder or label file. Its layout is detected.")
     train: str = Field("train", description="Name of the training set in the corpus.")
     dev: str = Field("dev", description="Name of the dev set, if the corpus has one.")
     test: str = Field("test", description="Name of the test set, if the corpus has one.")
-    held_out_share: float = Field(
-        0.15, gt=0, lt=1, description="Share of training speakers held out for a missing set."
+    held_out: Literal["speakers", "utterances"] = Field(
+        "speakers", description="What of the training set is held out for a missing set."
     )
-    held_out_seed: int = Field(0, description="Chooses which speakers are held out.")
+    held_out_share: float = Field(0.15, gt=0, lt=1, description="Their share.")
+    held_out_seed: int = Field(0, description="Chooses which are held out.")
     folds: int = Field(
         0,
         description=(

@@ -54,3 +54,9 @@ class Layout:
     noise_phones: frozenset[str] = field(default_factory=frozenset)
     scores_silence: bool = False  # a word for the silence phone stays, like any other
     folding: Folding = field(default_factory=dict)
+
+
+def labelled(sets: dict[str, list[Utterance]]) -> Layout:
+    """A corpus of labels has no lexicon, so for HMMs each word is a unit of its own."""
+    words = {word for utterances in sets.values() for each in utterances for word in each.words}
+    return Layout(sets, {word: [(f"<{word}>",)] for word in words})

@@ -1,0 +1,61 @@
+"""Tables as spreadsheets save them: any usual delimiter, quotes, titles and empty rows."""
+
+import csv
+import io
+import re
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+from dist_train.common.errors import UserError
+from dist_train.common.text import read_text
+
+DELIMITERS = "\t;,|"  # in a tie the first wins: a semicolon's cells may hold decimal commas
+DECLARED = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)  # Excel's first line
+
+
+class Row(NamedTuple):
+    place: str  # "file:line", for messages
+    cells: list[str]  # stripped
+
+
+def read_rows(path: Path) -> list[Row]:
+    """The rows that hold anything."""
+    text = read_text(path)
+    if declared := DECLARED.match(text):
+        return _split("\n" + text[declared.end() :], declared[1], path)
+    tables, faults = [], []
+    for delimiter in DELIMITERS:
+        try:
+            tables.append(_split(text, delimiter, path))
+        except UserError as error:
+            faults.append(error)
+    best = max(tables, key=_regularity, default=[])
+    if faults and not _regularity(best):
+        raise faults[-1]
+    return best
+
+
+def _split(text: str, delimiter: str, path: Path) -> list[Row]:
+    spaced = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
+    reader = csv.reader(
+        io.StringIO(spaced), delimiter=delimiter, skipinitialspace=True, strict=True
+    )
+    rows, line = [], 1
+    try:
+        for cells in reader:
+            rows.append(Row(f"{path}:{line}", [cell.strip() for cell in cells]))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise UserError(f"{path}:{line}: has a stray or open quote ({error})") from None
+    return [row for row in rows if any(row.cells)]
+
+
+def _regularity(rows: list[Row]) -> int:
+    """How many rows have the commonest width, of those with several cells."""
+    return max(Counter(len(row.cells) for row in rows if len(row.cells) > 1).values(), default=0)
+
+
+def as_text(cell: str) -> str:
+    """For a table that we write: a spreadsheet would run this cell as a formula."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell

@@ -1,0 +1,46 @@
+"""A folder of audio files for each class, directly or in a folder for each set."""
+
+import unicodedata
+from pathlib import Path
+
+from dist_train.common.errors import Problems
+from dist_train.corpus.audio import audio_files
+from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.tables import choose_sets
+from dist_train.corpus.utterance import Layout, Recording, Utterance, labelled
+
+DESCRIPTION = "a folder for each class (CLASS/*.wav or train/CLASS/*.wav)"
+
+
+def matches(folder: Path) -> bool:
+    return any(len(_classes(each)) > 1 for each in (folder, *_subfolders(folder)))
+
+
+def read(settings: CorpusSettings, problems: Problems) -> Layout:
+    root = settings.path
+    if len(classes := _classes(root)) > 1:
+        available = {settings.train: classes}
+    else:
+        available = {each.name: found for each in _subfolders(root) if (found := _classes(each))}
+    sets: dict[str, list[Utterance]] = {}
+    seen: dict[str, Path] = {}
+    for role, found in choose_sets(available, settings).items():
+        sets[role] = []
+        for path in (path for paths in found for path in paths):
+            # Some file systems decompose a name's accents.
+            key = unicodedata.normalize("NFC", path.relative_to(root).with_suffix("").as_posix())
+            if seen.setdefault(key, path) != path:
+                problems.add(path, f"has the same id, '{key}', as {seen[key]}")
+            words, place = tuple(key.split("/")[-2].split()), str(path)
+            sets[role].append(Utterance(key, key, Recording(path), words, 0, None, place, place))
+    return labelled(sets)
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    """Archives made on a Mac bring a __MACOSX, and Speech Commands has _background_noise_."""
+    children = sorted(folder.iterdir()) if folder.is_dir() else []
+    return [each for each in children if each.is_dir() and not each.name.startswith((".", "_"))]
+
+
+def _classes(folder: Path) -> list[list[Path]]:
+    return [paths for each in _subfolders(folder) if (paths := audio_files(each))]
