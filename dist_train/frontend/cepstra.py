@@ -1,16 +1,13 @@
 """Power spectra to features, differentiably."""
 
-import math
 from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from dist_train.frontend.filterbank import mel_filterbank
-from dist_train.frontend.settings import FrontEndSettings
-
-ENERGY_FLOOR = 1e-2  # below the rounding noise of 16-bit audio; keeps digital silence finite
-VARIANCE_FLOOR = 1e-4
+from dist_train.frontend.cosines import dct_matrix
+from dist_train.frontend.filterbank import first_filterbank
+from dist_train.frontend.settings import ENERGY_FLOOR, VARIANCE_FLOOR, FrontEndSettings
 
 
 class FrontEnd(torch.nn.Module):
@@ -20,8 +17,8 @@ class FrontEnd(torch.nn.Module):
     def __init__(self, settings: FrontEndSettings) -> None:
         super().__init__()
         self.settings = settings
-        self.register_buffer("filterbank", mel_filterbank(settings).float())
-        self.register_buffer("dct", dct_matrix(settings.cepstra, settings.filters).float())
+        self.register_buffer("filterbank", torch.tensor(first_filterbank(settings)).float())
+        self.register_buffer("dct", torch.tensor(dct_matrix(settings)).float())
 
     def forward(self, spectra: Iterable[Tensor]) -> list[Tensor]:
         """The features of utterances that are normalised together."""
@@ -40,14 +37,6 @@ class FrontEnd(torch.nn.Module):
         if settings.normalise != "none":
             cepstra = normalised(cepstra, settings.normalise_variance)
         return with_deltas(cepstra, lengths, settings.deltas, settings.delta_window)
-
-
-def dct_matrix(outputs: int, inputs: int) -> Tensor:
-    """The first rows of the orthonormal DCT-II."""
-    angles = torch.outer(torch.arange(outputs), torch.arange(inputs, dtype=torch.float64) + 0.5)
-    matrix = torch.cos(math.pi * angles / inputs) * math.sqrt(2 / inputs)
-    matrix[0] /= math.sqrt(2)
-    return matrix
 
 
 def normalised(frames: Tensor, with_variance: bool) -> Tensor:

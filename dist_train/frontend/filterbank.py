@@ -1,19 +1,38 @@
-"""The mel filterbank."""
+"""The filterbank that a front end starts with."""
 
-import torch
-from torch import Tensor
+import numpy as np
 
+from dist_train.common.arrays import Floats
 from dist_train.frontend.settings import FrontEndSettings
+from dist_train.frontend.shapes import first_shapes, gaussian_weights
 
 
-def mel(hertz: Tensor) -> Tensor:
-    return 1127 * torch.log1p(hertz / 700)
+def mel(hertz: Floats) -> Floats:
+    return 1127 * np.log1p(hertz / 700)
 
 
-def mel_filterbank(settings: FrontEndSettings) -> Tensor:
-    """[filters, FFT bins]: triangles on the mel axis, each reaching its neighbours' centres."""
-    bins = mel(torch.fft.rfftfreq(settings.fft_size, 1 / settings.sample_rate, dtype=torch.float64))
-    low, high = mel(torch.tensor([settings.low_hz, settings.top_hz], dtype=torch.float64))
-    spacing = (high - low) / (settings.filters + 1)
-    centres = low + spacing * torch.arange(1, settings.filters + 1)
-    return (1 - (bins - centres[:, None]).abs() / spacing).clamp(min=0)
+def mel_axis(settings: FrontEndSettings) -> Floats:
+    """Each FFT bin's place in mel, scaled so that filter n, from 1, has its centre at n."""
+    low, spacing = _origin_and_spacing(settings)
+    return (mel(np.linspace(0, settings.sample_rate / 2, settings.bins)) - low) / spacing
+
+
+def in_hertz(places: Floats, settings: FrontEndSettings) -> Floats:
+    """The frequencies at these places of `mel_axis`."""
+    low, spacing = _origin_and_spacing(settings)
+    return 700 * np.expm1((low + spacing * places) / 1127)
+
+
+def _origin_and_spacing(settings: FrontEndSettings) -> tuple[float, float]:
+    low, high = mel(np.array([settings.low_hz, settings.top_hz]))
+    return low, (high - low) / (settings.filters + 1)
+
+
+def first_filterbank(settings: FrontEndSettings) -> Floats:
+    """[filters, FFT bins]. A triangle reaches its neighbours' centres."""
+    if settings.weights:
+        return np.array(settings.weights)
+    axis, shapes = mel_axis(settings), first_shapes(settings.filters)
+    if settings.filter_shape == "gaussian":
+        return gaussian_weights(shapes, axis)
+    return np.maximum(1 - np.abs(axis - shapes[0, :, None]), 0)

@@ -1,13 +1,27 @@
 """The [frontend] table of a job. It is apart from the code so that reading it needs no torch."""
 
-from typing import Literal, Self
+from pathlib import Path
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, NonNegativeFloat, model_validator
 
+from dist_train.common.arrays import Floats
+from dist_train.common.errors import UserError
 from dist_train.common.settings import Settings
+from dist_train.common.storage import read_json, reading, write_json
+
+VERSION, FILE = 1, "frontend.json"
+ENERGY_FLOOR = 1e-2  # below the rounding noise of 16-bit audio; keeps digital silence finite
+VARIANCE_FLOOR = 1e-4
+FIXED_BY_WEIGHTS = ("sample_rate", "filters", "filter_shape", "low_hz", "high_hz")
 
 
 class FrontEndSettings(Settings):
+    load: Path | None = Field(
+        None,
+        exclude=True,  # its content is in the other keys, so nothing stored needs the file
+        description="A learned front end, whose settings become the defaults of these keys.",
+    )
     sample_rate: int = Field(16000, ge=1000, description="Audio is resampled to this rate.")
     channel: int = Field(0, ge=0, description="The channel taken from audio that has several.")
     max_seconds: float = Field(120.0, gt=0, description="Longer utterances are refused.")
@@ -15,12 +29,19 @@ class FrontEndSettings(Settings):
     shift_ms: float = Field(10.0, ge=1, description="Step between frames.")
     dither: float = Field(0.0, ge=0, description="Added noise, in steps of 16-bit audio.")
     preemphasis: float = Field(0.97, ge=0, le=1, description="Pre-emphasis coefficient.")
-    filters: int = Field(26, ge=1, description="Triangular filters, evenly spaced in mel.")
+    filters: int = Field(26, ge=1, description="Filters, evenly spaced in mel.")
+    filter_shape: Literal["triangular", "gaussian"] = Field(
+        "triangular", description="On the mel axis."
+    )
+    weights: tuple[tuple[NonNegativeFloat, ...], ...] | None = Field(
+        None, description="Instead of the mel filters: for each filter, a weight for each FFT bin."
+    )
     low_hz: float = Field(20.0, ge=0, description="Lower edge of the first filter.")
     high_hz: float | None = Field(
         None, gt=0, description="Upper edge of the last filter; by default half the sample rate."
     )
-    cepstra: int = Field(13, ge=1, description="Cepstral coefficients kept, c0 included.")
+    cepstra: int = Field(13, ge=1, description="Cepstral coefficients kept.")
+    c0: bool = Field(True, description="Whether they start at c0, the log energy, or at c1.")
     normalise: Literal["utterance", "speaker", "none"] = Field(
         "utterance", description="Over what the cepstra's mean is removed."
     )
@@ -28,13 +49,41 @@ class FrontEndSettings(Settings):
     deltas: int = Field(2, ge=0, le=3, description="Orders of time derivatives appended.")
     delta_window: int = Field(2, ge=1, description="Frames on each side of a derivative.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _take_loaded(cls, table: Any) -> Any:
+        if not (isinstance(table, dict) and isinstance(table.get("load"), str | Path)):
+            return table
+        loaded = load_settings(Path(table["load"])).model_dump()
+        for key in FIXED_BY_WEIGHTS:
+            if table.get(key, loaded[key]) != loaded[key]:
+                raise ValueError(f"{key} is {loaded[key]!r} in the loaded front end; remove it")
+        return loaded | table | {"load": None}
+
     @model_validator(mode="after")
     def _check_filters(self) -> Self:
         if not self.low_hz < self.top_hz <= self.sample_rate / 2:
             raise ValueError("low_hz < high_hz <= sample_rate / 2 must hold")
         if self.cepstra > self.filters:
             raise ValueError("there cannot be more cepstra than filters")
+        if self.cepstra == self.filters and not self.c0:
+            raise ValueError("without c0, there must be fewer cepstra than filters")
+        if self.weights is not None and [*map(len, self.weights)] != [self.bins] * self.filters:
+            raise ValueError(
+                f"the filters' weights should be {self.filters} rows of {self.bins}, "
+                f"as frame_ms = {self.frame_ms:g} gives that many FFT bins"
+            )
         return self
+
+    def with_weights(self, matrix: Floats) -> Self:
+        return self.model_copy(update={"weights": tuple(map(tuple, matrix.tolist()))})
+
+    def save(self, folder: Path) -> None:
+        write_json(folder / FILE, VERSION, {"frontend": self.model_dump(mode="json")})
+
+    @property
+    def has_gaussians(self) -> bool:
+        return self.filter_shape == "gaussian" and self.weights is None
 
     @property
     def top_hz(self) -> float:
@@ -59,3 +108,14 @@ class FrontEndSettings(Settings):
     @property
     def dimensions(self) -> int:
         return self.cepstra * (1 + self.deltas)
+
+
+def load_settings(path: Path) -> FrontEndSettings:
+    """From a model directory, or from the file that `save` put there."""
+    if path.is_dir() and not (path / FILE).exists():
+        raise UserError(
+            f"{path}: has no {FILE}; the model directory of a stage that learned one filterbank has"
+        )
+    path = path / FILE if path.is_dir() else path
+    with reading(path):
+        return FrontEndSettings(**read_json(path, VERSION)["frontend"] | {"load": None})

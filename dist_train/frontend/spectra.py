@@ -19,6 +19,8 @@ def power_spectra(samples: Tensor, settings: FrontEndSettings, utterance: str) -
     frames = samples.unfold(0, settings.frame_samples, settings.shift_samples)
     frames = frames - frames.mean(dim=1, keepdim=True)
     frames = frames - settings.preemphasis * torch.cat((frames[:, :1], frames[:, :-1]), dim=1)
-    window = torch.hamming_window(settings.frame_samples, periodic=False, dtype=frames.dtype)
+    window = torch.hamming_window(
+        settings.frame_samples, periodic=False, dtype=frames.dtype, device=frames.device
+    )
     spectra = torch.fft.rfft(frames * window, n=settings.fft_size)
     return spectra.real.square() + spectra.imag.square()

@@ -1,12 +1,22 @@
 """Filterbanks as parameters of the model: one for all states, or several."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.settings import Settings
+from dist_train.common.storage import Arrays, group, joined
+from dist_train.frontend import shapes
+from dist_train.frontend.filterbank import first_filterbank, mel_axis
+from dist_train.frontend.settings import FrontEndSettings
+
+FilterGroup: TypeAlias = Literal["centres", "bandwidths", "gains", "filters"]
+FILTER_GROUPS: tuple[FilterGroup, ...] = get_args(FilterGroup)
+SHAPE_GROUPS = FILTER_GROUPS[:3]  # the rows of a bank's shapes; "filters" are its free weights
 
 
 class FilterbankSettings(Settings):
@@ -25,11 +35,66 @@ class Filterbanks(NamedTuple):
     # [2, dimensions] the mean and variance of all speech. Densities over the features of different
     # banks cannot be compared, so with several banks each is divided by this one's.
     background: Floats
+    shapes: Floats = np.empty((0, 3, 0))  # [banks, 3, filters], while the filters are Gaussians
+    axis: Floats = np.empty(0)  # [FFT bins]
 
-    def moved(self, steps: Floats) -> "Filterbanks":
-        shifted = self.matrices + (self.matrices + self.offset) * np.expm1(steps)
-        return self._replace(matrices=np.maximum(shifted, 0))
+    @classmethod
+    def first(
+        cls, frontend: FrontEndSettings, states: int, offset: float, background: Floats
+    ) -> "Filterbanks":
+        """The front end's own bank, for all states."""
+        bank = cls(first_filterbank(frontend)[None], np.zeros(states, int), offset, background)
+        if not frontend.has_gaussians:
+            return bank
+        first = shapes.first_shapes(frontend.filters)
+        return bank._replace(shapes=first[None], axis=mel_axis(frontend))
+
+    def copied(self, banks: Ints, of_state: Ints) -> "Filterbanks":
+        own = self.shapes[banks] if len(self.shapes) else self.shapes
+        return self._replace(matrices=self.matrices[banks], of_state=of_state, shapes=own)
+
+    def freed(self) -> "Filterbanks":
+        return self._replace(shapes=self.shapes[:0])
+
+    def moved(self, steps: Mapping[Any, Floats]) -> "Filterbanks":
+        """Centres move in filter spacings, and the other groups in their logarithms."""
+        if "filters" in steps:
+            pairs = zip(self.matrices, steps["filters"], strict=True)
+            matrices = [shapes.moved_weights(bank, step, self.offset) for bank, step in pairs]
+            return self.freed()._replace(matrices=np.stack(matrices))
+        if steps.keys().isdisjoint(SHAPE_GROUPS):
+            return self
+        rest = np.zeros_like(self.shapes[:, 0])
+        stacked = np.stack([steps.get(each, rest) for each in SHAPE_GROUPS], axis=1)
+        pairs = zip(self.shapes, stacked, strict=True)
+        moved = [shapes.moved_shapes(bank, step, self.axis) for bank, step in pairs]
+        matrices = [shapes.gaussian_weights(bank, self.axis) for bank in moved]
+        return self._replace(matrices=np.stack(matrices), shapes=np.stack(moved))
 
     def by_steps(self, by_matrices: Floats) -> Floats:
-        """From a gradient by the weights to the one by the steps of `moved`."""
+        """From a gradient by the weights to the one by the steps of the free weights."""
         return (self.matrices + self.offset) * by_matrices
+
+    def gradients(self, by_steps: Floats) -> dict[FilterGroup, Floats]:
+        """The gradient of each group that these banks have."""
+        found: dict[FilterGroup, Floats] = {"filters": by_steps}
+        if len(self.shapes):
+            banks = zip(by_steps, self.matrices, self.shapes, strict=True)
+            rows = [shapes.by_shapes(by, w, self.offset, own, self.axis) for by, w, own in banks]
+            found |= dict(zip(SHAPE_GROUPS, np.stack(rows, axis=1), strict=True))
+        return found
+
+    def export(self, frontend: FrontEndSettings, folder: Path) -> None:
+        """Several banks make no single front end, so they are not written."""
+        if len(self.matrices) == 1:
+            frontend.with_weights(self.matrices[0]).save(folder)
+
+
+def filter_arrays(filters: Filterbanks | None) -> Arrays:
+    own = filters._asdict() if filters else {}
+    return joined({"filters": {name: np.asarray(value) for name, value in own.items()}})
+
+
+def filters_from(arrays: Arrays) -> Filterbanks | None:
+    own: dict[str, Any] = group(arrays, "filters")
+    return Filterbanks(**own)._replace(offset=float(own["offset"])) if own else None

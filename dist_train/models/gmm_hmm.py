@@ -1,14 +1,15 @@
 """The acoustic model's parameters."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints, group_totals
 from dist_train.common.settings import Settings
-from dist_train.common.storage import Arrays, group, joined
-from dist_train.models.filterbanks import Filterbanks
+from dist_train.common.storage import Arrays
+from dist_train.models.filterbanks import Filterbanks, filter_arrays, filters_from
 from dist_train.models.topology import Topology
 
 INITIAL_SELF_LOOP = 0.75
@@ -48,32 +49,31 @@ class GmmHmm:
     def num_gaussians(self) -> int:
         return len(self.weights)
 
+    @property
+    def size(self) -> int:
+        return self.num_gaussians
+
     def normalised(self, weights: Floats) -> Floats:
         """Mixture weights in the given proportions, floored, that sum to one in each state."""
         floored = np.maximum(weights / group_totals(weights, self.first_gaussian), WEIGHT_FLOOR)
         return floored / group_totals(floored, self.first_gaussian)
 
-    def is_finite(self) -> bool:
-        return all(np.isfinite(array).all() for array in self.to_arrays().values())
+    def has_diverged(self) -> bool:
+        return not all(np.isfinite(array).all() for array in self.to_arrays().values())
 
     def to_arrays(self) -> Arrays:
         arrays = {f"topology_{k}": np.asarray(v) for k, v in self.topology._asdict().items()}
-        if self.filters:
-            learned = {k: np.asarray(v) for k, v in self.filters._asdict().items()}
-            arrays |= joined({"filters": learned})
+        arrays |= filter_arrays(self.filters)
         return arrays | {field.name: getattr(self, field.name) for field in fields(self)[1:-1]}
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays) -> "GmmHmm":
+    def from_arrays(cls, arrays: Arrays) -> Self:
         first, states, phone, in_context, silence = (
             arrays[f"topology_{name}"] for name in Topology._fields
         )
         topology = Topology(first, states, phone, in_context, int(silence))
         model = cls(topology, *(arrays[field.name] for field in fields(cls)[1:-1]))  # type: ignore[arg-type]
-        if not (learned := group(arrays, "filters")):
-            return model
-        matrices, of_state, offset, background = (learned[name] for name in Filterbanks._fields)
-        return replace(model, filters=Filterbanks(matrices, of_state, float(offset), background))
+        return replace(model, filters=filters_from(arrays))
 
 
 def flat_start(topology: Topology, mean: Floats, variance: Floats, floor_share: float) -> GmmHmm:

@@ -1,0 +1,35 @@
+"""A whole front end as one torch module, for other people's networks."""
+
+import torch
+from torch import Tensor
+
+from dist_train.frontend.cepstra import FrontEnd
+from dist_train.frontend.settings import FrontEndSettings
+from dist_train.frontend.spectra import power_spectra
+
+
+class WaveformFrontEnd(torch.nn.Module):
+    """[..., samples] at `sample_rate`, with full scale ±1, to [..., frames, dimensions].
+
+    Each waveform is normalised alone, and has no dither. `filterbank` is a frozen parameter.
+    """
+
+    def __init__(self, settings: FrontEndSettings) -> None:
+        super().__init__()
+        self.sample_rate = settings.sample_rate
+        self._front_end = FrontEnd(settings.model_copy(update={"dither": 0.0}))
+        self.filterbank = torch.nn.Parameter(self._front_end.filterbank, requires_grad=False)
+        del self._front_end.filterbank  # so that the state holds it once
+
+    def forward(self, waveforms: Tensor) -> Tensor:
+        front_end, settings = self._front_end, self._front_end.settings
+        if waveforms.shape[-1] < settings.frame_samples:
+            raise ValueError(
+                f"one frame takes {settings.frame_samples} samples on the last axis; "
+                f"got the shape {tuple(waveforms.shape)}"
+            )
+        features = []
+        for samples in waveforms.to(self.filterbank.dtype).reshape(-1, waveforms.shape[-1]):
+            cepstra = front_end.cepstra(power_spectra(samples, settings, ""), self.filterbank)
+            features.append(front_end.finish(cepstra, [len(cepstra)]))
+        return torch.stack(features).reshape(*waveforms.shape[:-1], *features[0].shape)
