@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dist_train.cli import display
+from dist_train.experiments.names import size_name
 
 if TYPE_CHECKING:
     from dist_train.experiments.comparison import Comparison, Row
@@ -52,6 +53,9 @@ def compare(
     resamples: Annotated[
         int, typer.Option(min=100, max=1_000_000, metavar="N", help="Bootstrap resamples.")
     ] = 10_000,
+    average: Annotated[
+        bool, typer.Option("--average", help="Average the stages of one name, as over seeds.")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     markdown: Annotated[bool, typer.Option("--markdown", help="Print Markdown tables.")] = False,
     plot: Annotated[
@@ -65,7 +69,7 @@ def compare(
     from dist_train.experiments import comparison
 
     tables = comparison.compare_folders(
-        folders, baselines or [], on.value, by.value, resamples, metric.value
+        folders, baselines or [], on.value, by.value, resamples, metric.value, average
     )
     if plot:
         from dist_train.experiments.plots import plot_gains
@@ -111,15 +115,21 @@ def _cells(table: "Comparison", interval_gap: str, name_gap: str) -> list[list[s
         [
             name_gap.join(row.stage.label.rsplit("/", 1)),
             f"{row.stage.entry.criterion}{name_gap}{row.stage.entry.optimizer}",
-            f"{row.stage.entry.gaussians:.0f}",
+            f"{row.stage.entry.size:.0f}",
             f"{row.stage.train_error:.2f}",
             f"{row.error.value:.2f}{interval_gap}{_interval(row.error)}",
             *_cut_and_p(row, interval_gap),
         ]
         for row in table.rows
     ]
-    gaussians = "Gauss." if name_gap == "\n" else "Gaussians"
-    return [["stage", "method", gaussians, "train", *intervals, "p"], *rows]
+    size = size_name(table.metric)
+    headers = ["stage", "method", f"{size[:5]}." if name_gap == "\n" else size, "train"]
+    cells = [[*headers, *intervals, "p"], *rows]
+    deviations = [row.stage.deviation for row in table.rows]
+    if all(each is None for each in deviations):
+        return cells
+    column = ["SD", *("" if each is None else f"{each:.2f}" for each in deviations)]
+    return [[*row, cell] for row, cell in zip(cells, column, strict=True)]
 
 
 def _cut_and_p(row: "Row", gap: str) -> tuple[str, str]:
@@ -134,12 +144,14 @@ def _interval(estimate: "Estimate") -> str:
 
 
 def _note(table: "Comparison") -> str:
-    nouns = ("word" if table.metric == "wer" else "phone", "utterance", "speaker")
+    nouns = ({"wer": "word", "error": "label"}.get(table.metric, "phone"), "utterance", "speaker")
     sizes = zip(table.sizes.values(), nouns, strict=True)
     counts = ", ".join(f"{count:,} {noun}{'' if count == 1 else 's'}" for count, noun in sizes)
     erring = any(row.error.value for row in table.rows if row.stage is table.baseline)
     flawless = "" if erring else ", which makes no errors to cut"
+    runs = len(table.baseline.runs)
+    means = f" Rows are means of runs, {runs} for the baseline; SD is between them." if runs else ""
     return (
         f"{counts}. Paired percentile bootstrap over {table.unit}s, {table.resamples:,} resamples. "
-        f"The relative cut and two-sided p are against {table.baseline.label}{flawless}."
+        f"The relative cut and two-sided p are against {table.baseline.label}{flawless}.{means}"
     )

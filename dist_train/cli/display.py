@@ -12,7 +12,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from rich.table import Table
 from rich.text import Text
 
-from dist_train.experiments.names import CLASS_TABLE
+from dist_train.experiments.names import CLASS_TABLE, shown, size_key, size_name
 from dist_train.experiments.progress import Report
 
 Stages: TypeAlias = Mapping[str, Mapping[str, Any]]  # entries of results.json
@@ -84,26 +84,24 @@ def show_stages(stages: Stages) -> None:
     if detectors:
         _show_detectors(detectors)
     if folds := next(iter(stages.values())).get("folds"):
-        results.print(
-            f"\nErrors are pooled over {len(folds)} folds; chosen and Gaussians are means."
-        )
+        results.print(f"\nErrors are pooled over {len(folds)} folds; chosen and sizes are means.")
 
 
 def _show_recognizers(stages: Stages) -> None:
     from dist_train.corpus.settings import ROLES  # --help must not wait for pydantic
 
-    metric, *others = dict.fromkeys(stage["metric"].upper() for stage in stages.values())
+    metric, *others = dict.fromkeys(shown(stage["metric"]) for stage in stages.values())
     # Words and phones in one table are told apart by a column, which takes less room.
     rates = ["metric", *ROLES] if others else [f"{role} {metric}" for role in ROLES]
     numbers = [
         [
-            str(stage["gaussians"]),
+            str(stage[size_key(metric)]),
             *([stage["metric"].upper()] if others else []),
             *(f"{stage[role][stage['metric']]:.2f}" for role in ROLES),
         ]
         for stage in stages.values()
     ]
-    _show_summary(stages, ["Gaussians", *rates], numbers)
+    _show_summary(stages, [size_name(metric), *rates], numbers)
 
 
 def _show_detectors(stages: Stages) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dist_train.criteria.base import Outcome
 from dist_train.criteria.detection import DetectorCriterion, Hypotheses
-from dist_train.criteria.sigmoid import RivalsLoss
+from dist_train.criteria.losses import RivalsLoss
 from dist_train.models.scores import Scores
 
 

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from dist_train.common.arrays import Ints
 from dist_train.criteria.base import Discriminative, Outcome
-from dist_train.criteria.sigmoid import RivalsLoss
+from dist_train.criteria.losses import RivalsLoss
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import Graph, used_states
 from dist_train.graphs.nbest import n_best

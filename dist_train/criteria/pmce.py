@@ -13,8 +13,8 @@ from pydantic import Field
 from dist_train.common.arrays import Floats, Ints
 from dist_train.criteria.base import Discriminative, Outcome
 from dist_train.criteria.competition import LatticeKey, on_lattice
+from dist_train.criteria.losses import RivalsLoss
 from dist_train.criteria.rival_phones import RivalPhones, rival_phones
-from dist_train.criteria.sigmoid import RivalsLoss
 from dist_train.graphs.graph import Graph, NoPathError
 from dist_train.graphs.lattice_search import LatticeSettings
 from dist_train.graphs.segments import used_cells

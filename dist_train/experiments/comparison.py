@@ -11,8 +11,8 @@ import numpy as np
 from dist_train.common.arrays import Floats
 from dist_train.common.errors import UserError, suggestion
 from dist_train.common.storage import Json
-from dist_train.experiments.finished import SCORES, Stage, read_stages
-from dist_train.experiments.names import SPEAKERS, shown
+from dist_train.experiments.finished import SCORES, Stage, averaged, read_stages
+from dist_train.experiments.names import SPEAKERS, shown, size_key
 from dist_train.scoring.bootstrap import (
     CONFIDENCE,
     SEED,
@@ -77,16 +77,18 @@ def compare_folders(
     unit: str,
     resamples: int,
     detectors_by: str = "f",
+    average: bool = False,
 ) -> list[Comparison]:
     """`folders` are runs or stages, `role` is dev or test, and `unit` is speaker or utterance."""
     stages = read_stages(folders, role, detectors_by)
+    stages = averaged(stages) if average else stages
     known = [stage.label for stage in stages]
     for label in baselines:
         if label not in known:
             raise UserError(f"--baseline: no row is labelled '{label}'; {suggestion(label, known)}")
     groups: dict[object, list[Stage]] = {}
     for stage in stages:
-        groups.setdefault((stage.metric, stage.classes, stage.references), []).append(stage)
+        groups.setdefault(stage.scored_on, []).append(stage)
     return [
         _compare(group, _baseline(group, baselines), role, unit, resamples)
         for group in groups.values()
@@ -193,9 +195,11 @@ def _row_json(row: Row) -> Json:
         "label": row.stage.label,
         "criterion": entry.criterion,
         "optimizer": entry.optimizer,
-        "gaussians": round(entry.gaussians),
+        size_key(row.stage.metric): round(entry.size),
         "train_error": row.stage.train_error,
         "error": _estimate_json(row.error),
+        "runs": len(row.stage.runs) or 1,
+        "deviation": row.stage.deviation,
         "against_baseline": _contrast_json(row.against_baseline),
         "against_start": _contrast_json(row.against_start),
     }

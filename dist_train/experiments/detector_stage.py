@@ -16,13 +16,14 @@ from dist_train.experiments.job import Job
 from dist_train.experiments.outcomes import Outcomes, summed
 from dist_train.experiments.progress import Report
 from dist_train.experiments.starting import with_filterbanks
+from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.tasks.classes import Classes
 from dist_train.tasks.detection import Bias, Detector
 from dist_train.tasks.detector_files import folder_name, load_detectors, save_detectors
 from dist_train.tasks.recognition import Decoder
 from dist_train.training.checkpoint import Checkpoint
 from dist_train.training.feature_steps import adopt_steps
-from dist_train.training.loop import Trainer
+from dist_train.training.hmm_trainer import HmmTrainer
 
 OWN_KEYS = ("best_iteration", "seconds", "tuned", "objective", "curves")  # of a class's entry
 
@@ -51,7 +52,7 @@ class DetectorStage:
             if not (path := own / names.RESULT_FILE).exists():
                 write_json(path, names.VERSION, self._train_one(start, decoder, own))
             entry = entries[start.name] = read_json(path, names.VERSION)
-            model = Checkpoint.load(own / names.CHECKPOINT_FILE).best
+            model = Checkpoint.load(own / names.CHECKPOINT_FILE, GmmHmm).best
             recognizer = replace(start.recognizer, model=model)
             detectors.append(replace(start, recognizer=recognizer, bias=Bias(**entry["tuned"])))
             metric, chosen = stage.metric.name, entry["best_iteration"]
@@ -75,7 +76,7 @@ class DetectorStage:
     def _train_one(self, start: Detector, decoder: Decoder, folder: Path) -> Json:
         job, stage, data = self.job, self.job.stages[self.name], self.data
         if (folder / names.CHECKPOINT_FILE).exists():
-            state = Checkpoint.load(folder / names.CHECKPOINT_FILE)
+            state = Checkpoint.load(folder / names.CHECKPOINT_FILE, GmmHmm)
         else:
             model = with_filterbanks(self.pool, job, stage, start.recognizer.model, start)
             # The start ranks paths as `model` does, and its search can serve every detector.
@@ -93,10 +94,14 @@ class DetectorStage:
             labels = tuple(next(iter(data.scored([word])), None) for word in data.lexicon.words)
             criterion = criterion.aimed_at(Target(labels, members, stage.metric))
         graph = decoder.graph_at(criterion.acoustic_scale)
-        trainer = Trainer(
-            self.pool, criterion, stage.optimizer, graph, data.lexicon, evaluator.score_dev
-        )
-        for _ in iterate(job, self.name, trainer, state, data.training_size, folder):
+        own = self.pool, criterion, stage.optimizer, graph, data.lexicon
+        trainer = HmmTrainer(*own, score_dev=evaluator.score_dev)
+
+        def keep_best() -> None:
+            best = replace(start, recognizer=replace(start.recognizer, model=state.best))
+            save_detectors(folder / names.MODEL_FOLDER, [best], shared=True)
+
+        for _ in iterate(job, self.name, trainer, state, data.training_size, folder, keep_best):
             pass
 
         started = time.perf_counter()

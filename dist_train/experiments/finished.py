@@ -2,11 +2,11 @@
 
 import logging
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from pydantic import BaseModel, Field, FiniteFloat, ValidationError
+from pydantic import AliasChoices, BaseModel, Field, FiniteFloat, ValidationError
 
 from dist_train.common.arrays import Floats
 from dist_train.common.errors import Problems, UserError
@@ -31,16 +31,18 @@ class Entry(BaseModel):
     criterion: str
     optimizer: str
     start: str | None
-    gaussians: float = Field(ge=1, allow_inf_nan=False)
+    size: float = Field(
+        ge=1, allow_inf_nan=False, validation_alias=AliasChoices("gaussians", "prototypes")
+    )
     train: dict[str, FiniteFloat]
 
     @property
     def discriminative(self) -> bool:
-        return self.criterion != "ml"
+        return self.criterion not in ("ml", "kmeans")
 
     def metric(self, asked: str) -> str | None:
         """What it is compared by, when `asked` is wanted of detectors."""
-        choices = (asked,) if SCORES.keys() <= self.train.keys() else ("wer", "per")
+        choices = (asked,) if SCORES.keys() <= self.train.keys() else names.RATES
         return next((name for name in choices if name in self.train), None)
 
 
@@ -55,6 +57,24 @@ class Stage:
     speakers: list[str]
     counts: Floats  # [utterances] label errors, or [utterances, classes, outcomes]
     classes: tuple[str, ...] = ()
+    runs: tuple["Stage", ...] = ()  # if it is their mean
+
+    @property
+    def scored_on(self) -> object:
+        """Only stages that are equal in this can be paired."""
+        return self.metric, self.classes, self.references
+
+    @property
+    def error(self) -> float:
+        if self.metric in SCORES:
+            return 100 - 100 * float(SCORES[self.metric].weighted(self.counts.sum(axis=0)))
+        return 100 * self.counts.sum() / max(sum(len(said) for _, said in self.references), 1)
+
+    @property
+    def deviation(self) -> float | None:
+        """The standard deviation of its runs' errors."""
+        errors = [run.error for run in self.runs]
+        return float(np.std(errors, ddof=1)) if len(errors) > 1 else None
 
     @property
     def train_error(self) -> float:
@@ -79,6 +99,24 @@ def read_stages(folders: Sequence[Path], role: str, detectors_by: str) -> list[S
     if not stages:
         raise UserError("--metric per: no stage has one phone string to score")
     return stages
+
+
+def averaged(stages: Sequence[Stage]) -> list[Stage]:
+    """One stage for those of each name, as runs with several seeds have, with their mean counts."""
+    by_name: dict[str, list[Stage]] = {}
+    for stage in stages:
+        by_name.setdefault(stage.folder.name, []).append(stage)
+    means = []
+    for name, runs in by_name.items():
+        first, metric = runs[0], runs[0].metric
+        for other in runs:
+            if other.scored_on != first.scored_on:
+                raise UserError(f"--average: {other.label} has other references than {first.label}")
+        train = {metric: float(np.mean([each.entry.train[metric] for each in runs]))}
+        entry = first.entry.model_copy(update={"train": train})
+        counts = np.mean([each.counts for each in runs], axis=0)
+        means.append(replace(first, label=name, entry=entry, counts=counts, runs=tuple(runs)))
+    return means
 
 
 def _prefixes(parents: Iterable[Path]) -> dict[Path, str]:
@@ -132,7 +170,7 @@ def _entry(content: object, place: str) -> Entry:
         faults = (": ".join([*map(str, each["loc"]), each["msg"]]) for each in error.errors())
         raise UserError(f"{place}: is damaged ({'; '.join(faults)})") from None
     if entry.metric("f") is None:
-        raise UserError(f"{place}: has neither a word nor a phone error rate to compare")
+        raise UserError(f"{place}: has no error rate to compare")
     return entry
 
 

@@ -12,6 +12,7 @@ from dist_train.corpus.settings import ROLES
 from dist_train.experiments import names
 from dist_train.experiments.iterating import merged_entries
 from dist_train.experiments.job import Stage
+from dist_train.experiments.job_base import BaseStage
 from dist_train.experiments.outcomes import Outcomes, summed, with_scores
 from dist_train.scoring.word_errors import WordErrors
 
@@ -26,7 +27,7 @@ def fold_label(fold: int) -> str:
     return f"fold {fold + 1}"
 
 
-def pool_stage(out: Path, name: str, stage: Stage, entries: Sequence[Json]) -> Json:
+def pool_stage(out: Path, name: str, stage: BaseStage, entries: Sequence[Json]) -> Json:
     """Counts are summed, curves averaged, and the test transcripts joined in `out / name`."""
     folders = [fold_folder(out, fold) / name for fold in range(len(entries))]
     one_string = () if stage.per_detector else (names.HYPOTHESES,)
@@ -40,8 +41,9 @@ def pool_stage(out: Path, name: str, stage: Stage, entries: Sequence[Json]) -> J
     pooled = merged_entries(entries)
     for role in () if stage.per_detector else ROLES:
         counts = (sum(entry[role][field.name] for entry in entries) for field in fields(WordErrors))
-        pooled[role] = WordErrors(*counts).metrics("wer" if "wer" in entries[0][role] else "per")
-    if "classes" in entries[0]:
+        rate = next(key for key in names.RATES if key in entries[0][role])
+        pooled[role] = WordErrors(*counts).metrics(rate)
+    if isinstance(stage, Stage) and "classes" in entries[0]:
         common = _common_classes(name, entries)
         by_role = {
             role: summed([Outcomes.load(each, role).only(common) for each in folders])

@@ -1,8 +1,9 @@
 """Taking one model through the training loop, with a checkpoint after each iteration."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,33 +11,41 @@ from dist_train.common.errors import UserError
 from dist_train.common.storage import Json
 from dist_train.experiments import names
 from dist_train.experiments.dataset import record_skips
-from dist_train.experiments.job import Job
-from dist_train.models.statistics import Statistics
-from dist_train.training.checkpoint import Checkpoint
-from dist_train.training.loop import Trainer
+from dist_train.experiments.job_base import BaseJob
+from dist_train.training.checkpoint import Checkpoint, Model
+from dist_train.training.loop import Seen, Trainer
 
 log = logging.getLogger(__name__)
 
 
 def iterate(
-    job: Job, name: str, trainer: Trainer, state: Checkpoint, utterances: int, folder: Path
-) -> Iterator[Statistics]:
-    for statistics in trainer.iterate(state, job.stages[name].iterations):
+    job: BaseJob[Any],
+    name: str,
+    trainer: Trainer[Model, Seen],
+    state: Checkpoint[Model],
+    utterances: int,
+    folder: Path,
+    keep_best: Callable[[], None],
+) -> Iterator[Seen]:
+    """If the model diverges, `keep_best` writes the best one so far into the folder."""
+    for seen in trainer.iterate(state, job.stages[name].iterations):
         record_skips(state.skips, utterances, job.corpus, folder)
-        if not state.model.is_finite():
+        if state.model.has_diverged():
+            keep_best()
             raise UserError(
-                f"stage {name} diverged at iteration {len(state.history)}; "
-                "its last checkpoint is whole, but the optimiser needs smaller steps"
+                f"stage {name} diverged at iteration {len(state.history)}, so the optimiser needs "
+                f"smaller steps; its best model, of iteration {state.best_iteration}, is in "
+                f"{folder / names.MODEL_FOLDER}"
             )
         state.save(folder / names.CHECKPOINT_FILE)
-        yield statistics
+        yield seen
     if state.skips:
         log.warning(
             "%d utterances failed to align; see %s", len(state.skips), folder / names.SKIPS_FILE
         )
 
 
-def training_entry(job: Job, name: str, state: Checkpoint, metric: str) -> Json:
+def training_entry(job: BaseJob[Any], name: str, state: Checkpoint[Any], metric: str) -> Json:
     """The part of a stage's entry in results.json that its checkpoint holds."""
     stage, history = job.stages[name], state.history
     return {
@@ -46,14 +55,14 @@ def training_entry(job: Job, name: str, state: Checkpoint, metric: str) -> Json:
         "metric": metric,
         "best_iteration": state.best_iteration,
         "seconds": sum(record.seconds for record in history),
-        "gaussians": state.best.num_gaussians,
+        names.size_key(metric): state.best.size,
         "states": state.best.num_states,
         "skipped": len(state.skips),
         "tuned": history[state.best_iteration].dev.tuned,
         "objective": [record.objective for record in history],
         "curves": {
             f"dev_{metric}": [record.dev.metrics[metric] for record in history],
-            "gaussians": [record.gaussians for record in history],
+            names.size_key(metric): [record.size for record in history],
             "iteration_seconds": [record.seconds for record in history],
         },
     }
@@ -70,7 +79,7 @@ def merged_entries(entries: Sequence[Json], weights: Sequence[float] | None = No
         **{key: first[key] for key in ("criterion", "optimizer", "start", "metric")},
         **{
             key: round(np.mean([each[key] for each in entries]))
-            for key in ("best_iteration", "gaussians", "states")
+            for key in ("best_iteration", names.size_key(first["metric"]), "states")
         },
         **{key: sum(each[key] for each in entries) for key in ("seconds", "skipped")},
         "tuned": {

@@ -1,19 +1,12 @@
-"""What a job is: a corpus, a front end and named stages."""
+"""A job that trains HMMs: recognizers and detectors."""
 
-import re
-from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
-import platformdirs
 from pydantic import Field, model_validator
 
-from dist_train.common.errors import suggestion
-from dist_train.common.settings import Settings
-from dist_train.corpus.settings import CorpusSettings
 from dist_train.criteria import AnyCriterion
 from dist_train.criteria.detection import DetectorCriterion
-from dist_train.frontend.settings import FrontEndSettings
-from dist_train.models.filterbanks import FilterbankSettings
+from dist_train.experiments.job_base import BaseJob, BaseStage
 from dist_train.models.fmllr import FmllrSettings
 from dist_train.models.gmm_hmm import ModelSettings
 from dist_train.models.lda import LdaSettings
@@ -24,19 +17,15 @@ from dist_train.tasks.classes import DetectionSettings
 from dist_train.tasks.detection import BiasSettings
 from dist_train.tasks.recognition import DecodeSettings
 
-NAME = r"[A-Za-z0-9][A-Za-z0-9_-]*"  # it becomes a folder's name
-NAMED_TABLES = ("criterion", "optimizer", "metric")  # a name alone may stand for the table
-USUAL_OPTIMIZERS = {"ml": "em", "mde": "rprop", "mce_detector": "rprop"}  # else ebw
 
+class Stage(BaseStage):
+    usual_optimizers: ClassVar[dict[str, str]] = {
+        "ml": "em",
+        "mde": "rprop",
+        "mce_detector": "rprop",
+        "": "ebw",
+    }
 
-def default_store() -> Path:
-    return platformdirs.user_cache_path("dist-train") / "features"
-
-
-class Stage(Settings):
-    start: str | None = Field(
-        None, description="The earlier stage whose model it starts from; else a flat start."
-    )
     units: Literal["phones"] | None = Field(
         None, description='With `"phones"`, it and the stages after it recognize phones.'
     )
@@ -50,12 +39,8 @@ class Stage(Settings):
     language_model: Literal["uniform", "unigram", "bigram"] = Field(
         "unigram", description="What training competes under; estimated from the training text."
     )
-    iterations: int = Field(8, ge=0, description="Parameter updates.")
     criterion: AnyCriterion
     optimizer: AnyOptimizer
-    filterbank: FilterbankSettings | None = Field(
-        None, description='A table: how the group `"filters"` is shared and moved.'
-    )
     metric: AnyMetric = FScore()
     bias: BiasSettings | None = Field(
         None, description="A table: tune a bias for each detector on dev."
@@ -66,25 +51,7 @@ class Stage(Settings):
 
     @property
     def per_detector(self) -> bool:
-        """Whether each class gets a model of its own."""
         return isinstance(self.criterion, DetectorCriterion) or self.bias is not None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _expand_names(cls, table: Any) -> Any:
-        if not isinstance(table, dict):
-            return table
-        table = {"optimizer": {}} | table
-        for key in NAMED_TABLES:
-            if isinstance(table.get(key), str):
-                table[key] = {"name": table[key]}
-        criterion, optimizer = table.get("criterion"), table["optimizer"]
-        if isinstance(criterion, dict) and isinstance(optimizer, dict):
-            usual = USUAL_OPTIMIZERS.get(str(criterion.get("name")), "ebw")
-            table["optimizer"] = {"name": usual} | optimizer
-        elif optimizer == {}:
-            table["optimizer"] = {"name": "ebw"}  # leave the criterion's error to stand alone
-        return table
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
@@ -107,15 +74,10 @@ class Stage(Settings):
 
     @model_validator(mode="after")
     def _check_filters(self) -> Self:
-        if not self.optimizer.learns_filters:
-            if self.filterbank:
-                raise ValueError("filterbank has no effect without 'filters' in optimizer.groups")
-        elif self.optimizer.name == "ebw":
+        if self.optimizer.learns_filters and self.optimizer.name == "ebw":
             raise ValueError("'ebw' cannot train filters; use 'rprop', 'gpd' or 'quickprop'")
-        elif not self.criterion.discriminative:
+        if self.optimizer.learns_filters and not self.criterion.discriminative:
             raise ValueError("'ml' cannot train filters: they would only shrink the features")
-        if self.filterbank and self.filterbank.sharing != "all" and not self.per_detector:
-            raise ValueError("only a detector has a class: filterbank.sharing needs 'mde'")
         return self
 
     @model_validator(mode="after")
@@ -136,35 +98,14 @@ class Stage(Settings):
         return self
 
 
-class Job(Settings):
-    name: str = Field(min_length=1, description="Names the run; by default the job file's stem.")
-    experiment: str = Field("dist-train", min_length=1, description="The MLflow experiment.")
-    store: Path = Field(
-        default_factory=default_store, description="The feature store, which jobs can share."
-    )
-    corpus: CorpusSettings
-    frontend: FrontEndSettings = FrontEndSettings()
+class Job(BaseJob[Stage]):
     model: ModelSettings = ModelSettings()
     decode: DecodeSettings = DecodeSettings()
     detection: DetectionSettings | None = None
-    stages: dict[str, Stage] = Field(min_length=1)
-
-    @property
-    def learns_filters(self) -> bool:
-        return any(stage.optimizer.learns_filters for stage in self.stages.values())
 
     @model_validator(mode="after")
-    def _check_stages(self) -> Self:
-        earlier: list[str] = []
-        for name, stage in self.stages.items():
-            if not re.fullmatch(NAME, name):
-                raise ValueError(f"stages.{name}: a name has only letters, digits, '_' and '-'")
-            if stage.start is not None and stage.start not in earlier:
-                hint = suggestion(stage.start, earlier) if earlier else "it is the first"
-                raise ValueError(
-                    f"stages.{name}.start: '{stage.start}' is no earlier stage; {hint}"
-                )
-            earlier.append(name)
+    def _check_lineages(self) -> Self:
+        for name in self.stages:
             self._check_places(name)
             self._check_detection(name)
             self._check_filters(name)
@@ -198,11 +139,6 @@ class Job(Settings):
                 f"stages.{name}.units: its start's tree asks about places in words, which phone "
                 "recognition lacks; give this stage a tree"
             )
-
-    def lineage(self, name: str) -> list[Stage]:
-        """The stages that lead to this one, from the flat start to itself."""
-        stage = self.stages[name]
-        return [*(self.lineage(stage.start) if stage.start else ()), stage]
 
     def decoding(self, name: str) -> DecodeSettings:
         own = self.stages[name].decode

@@ -13,24 +13,50 @@ from pydantic_core import ErrorDetails
 from dist_train.common.errors import Problems, UserError, suggestion
 from dist_train.common.settings import Settings
 from dist_train.common.text import read_text
-from dist_train.experiments.job import NAMED_TABLES, Job
+from dist_train.experiments.classifier_job import ClassifierJob
+from dist_train.experiments.job import Job
+from dist_train.experiments.job_base import NAMED_TABLES
 
 Loaded = TypeVar("Loaded", bound=Settings)
 Key = tuple[str, ...]
 
 
-def load_job(path: Path, overrides: Sequence[str] = ()) -> Job:
-    return load_settings(Job, path, overrides, {"name": path.stem})
+def load_job(path: Path, overrides: Sequence[str] = ()) -> Job | ClassifierJob:
+    text, defaults = read_text(path), {"name": path.stem}
+    if _trains_classifier(_parsed(text, path)):
+        return _validated(ClassifierJob, text, path, overrides, defaults)
+    return _validated(Job, text, path, overrides, defaults)
+
+
+def _trains_classifier(tables: dict[str, Any]) -> bool:
+    """Its [classifier] table may be left out, but not its k-means stage."""
+    stages = tables["stages"].values() if isinstance(tables.get("stages"), dict) else ()
+    criteria = [stage.get("criterion") for stage in stages if isinstance(stage, dict)]
+    names = [each.get("name") if isinstance(each, dict) else each for each in criteria]
+    return "classifier" in tables or "kmeans" in names
+
+
+def _parsed(text: str, path: Path | None) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise UserError(f"{path}: is not valid TOML: {error}") from None
 
 
 def load_settings(
     kind: type[Loaded], path: Path | None, overrides: Sequence[str], defaults: dict[str, Any]
 ) -> Loaded:
-    text = read_text(path) if path else ""
-    try:
-        tables = defaults | tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise UserError(f"{path}: is not valid TOML: {error}") from None
+    return _validated(kind, read_text(path) if path else "", path, overrides, defaults)
+
+
+def _validated(
+    kind: type[Loaded],
+    text: str,
+    path: Path | None,
+    overrides: Sequence[str],
+    defaults: dict[str, Any],
+) -> Loaded:
+    tables = defaults | _parsed(text, path)
     places = _key_places(text, path)
     for override in overrides:
         key = _apply(override, tables, kind)

@@ -3,7 +3,7 @@
 VERSION = 1  # of every JSON file among them
 
 JOB_FILE, RESULTS_FILE, SKIPS_FILE = "job.json", "results.json", "skipped.tsv"
-SUPERSEDED, FOLDS = "_superseded", "_folds"  # no stage's name starts so
+SUPERSEDED, FOLDS, SEGMENTS = "_superseded", "_folds", "_segments"  # no stage's name starts so
 
 # In a stage's folder.
 INPUTS_FILE, RESULT_FILE, MODEL_FOLDER = "inputs.json", "result.json", "model"
@@ -12,8 +12,24 @@ AS_PHONES = "as_phones"  # lists what its model could not give a phone reference
 REFERENCES, HYPOTHESES, SPEAKERS = "ref.trn", "hyp.trn", "utt2spk"  # each after "ROLE."
 OUTCOMES = "outcomes.npz"  # after "ROLE." too
 DETECTORS = "detectors"  # a folder for each, like a stage's
-REPORTS = CLASS_TABLE, PRECISION_PLOT, FILTER_PLOT = "classes.csv", "precision.png", "filters.png"
+CLASS_TABLE, PRECISION_PLOT = "classes.csv", "precision.png"
+FILTER_PLOT, SHIFT_PLOT, CURVE_PLOT = "filters.png", "shifts.png", "curves.png"
+CONFUSION_TABLE, CONFUSION_PLOT = "confusion.csv", "confusion.png"
+REPORTS = (
+    *(CLASS_TABLE, PRECISION_PLOT, FILTER_PLOT, SHIFT_PLOT),
+    *(CURVE_PLOT, CONFUSION_TABLE, CONFUSION_PLOT),
+)
+RATES = ("wer", "per", "error")  # the keys of an error rate: of words, of phones, of whole tokens
+
+
+def size_key(metric: str) -> str:
+    """What the size of a model with this metric is counted in."""
+    return "prototypes" if metric == "error" else "gaussians"
 
 
 def shown(metric: str) -> str:
     return metric.upper() if len(metric) <= len("wer") else metric
+
+
+def size_name(metric: str) -> str:
+    return size_key(metric).replace("gauss", "Gauss")

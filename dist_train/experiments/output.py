@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import filelock
 
 from dist_train.common.errors import UserError
 from dist_train.common.settings import flattened
 from dist_train.common.storage import Json, fingerprint, read_json, reading, write_json
-from dist_train.experiments.job import Job
+from dist_train.experiments.job_base import BaseJob
 from dist_train.experiments.names import INPUTS_FILE, JOB_FILE, RESULTS_FILE, SUPERSEDED, VERSION
 
 log = logging.getLogger(__name__)
@@ -35,9 +36,9 @@ def locked(out: Path) -> Iterator[None]:
         lock.release()
 
 
-def stage_inputs(job: Job, data_fingerprint: str, further: Json) -> dict[str, Json]:
+def stage_inputs(job: BaseJob[Any], data_fingerprint: str, further: Json) -> dict[str, Json]:
     """For each stage, all that its result depends on."""
-    shared = job.model_dump(mode="json", include={"frontend", "model"})
+    shared = job.model_dump(mode="json", include={"frontend", "model", "classifier"})
     inputs: dict[str, Json] = {}
     for name, stage in job.stages.items():
         inputs[name] = flattened(shared | job.stage_settings(name) | further[name])
@@ -47,7 +48,7 @@ def stage_inputs(job: Job, data_fingerprint: str, further: Json) -> dict[str, Js
     return inputs
 
 
-def claim(out: Path, job: Job, inputs: dict[str, Json]) -> str:
+def claim(out: Path, job: BaseJob[Any], inputs: dict[str, Json]) -> str:
     """Set aside the stages that were made from other inputs, and return the run's key.
 
     The key stays the same for as long as the same job resumes in this folder.

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from dist_train.common.errors import UserError
 from dist_train.common.storage import replacing
 from dist_train.experiments.comparison import Comparison
+from dist_train.experiments.names import size_name
 from dist_train.scoring.bootstrap import CONFIDENCE, Estimate
 
 log = logging.getLogger(__name__)
@@ -75,7 +76,7 @@ def _points(comparison: Comparison) -> list[Point]:
         elif contrast.cut is None:
             log.warning("%s is not plotted: its start stage makes no errors", stage.label)
         else:
-            size, error = contrast.other.entry.gaussians, errors[contrast.other.label]
+            size, error = contrast.other.entry.size, errors[contrast.other.label]
             points.append(Point(size, error, stage.entry.criterion, contrast.cut))
     return points
 
@@ -141,6 +142,6 @@ def _name_axes(axes: Axes, comparison: Comparison) -> None:
         f"{CONFIDENCE:.0%} intervals by {comparison.unit}",
         fontsize=10,
     )
-    axes.set_xlabel(f"Gaussians of the start stage (its {metric})")
+    axes.set_xlabel(f"{size_name(comparison.metric)} of the start stage (its {metric})")
     axes.set_ylabel(f"relative {metric} cut against the start (%)")
     axes.grid(axis="y", alpha=0.3)

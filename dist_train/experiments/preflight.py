@@ -1,17 +1,41 @@
 """Checking a job against its corpus before any training."""
 
+import logging
+
 from dist_train.common.errors import UserError
 from dist_train.common.storage import Json, fingerprint
 from dist_train.corpus.folding import folded
 from dist_train.corpus.lexicon import phone_lexicon
-from dist_train.corpus.reading import Corpus
+from dist_train.corpus.reading import Corpus, read_classes, read_corpus
+from dist_train.experiments.classifier_job import ClassifierJob
 from dist_train.experiments.dataset import scored_labels
 from dist_train.experiments.job import Job
+from dist_train.experiments.segmenting import load_aligner
 from dist_train.experiments.starting import given_questions
 from dist_train.tasks.classes import asked_classes, require_examples
 
+log = logging.getLogger(__name__)
 
-def further_inputs(job: Job, corpus: Corpus) -> dict[str, Json]:
+
+def read_checked(job: Job | ClassifierJob) -> tuple[Corpus, dict[str, Json]]:
+    """The job's corpus, before any segments are cut from it, and its stages' further inputs."""
+    for name, stage in job.stages.items():
+        if "gains" in stage.optimizer.trained and job.frontend.normalise != "none":
+            log.warning(
+                "stage %s: removing the mean cancels a filter's gain, so the gains have no "
+                "gradient; frontend.normalise = 'none' lets them learn",
+                name,
+            )
+    if isinstance(job, Job):
+        corpus = read_corpus(job.corpus)
+        return corpus, _further_inputs(job, corpus)
+    if job.segments:
+        load_aligner(job.segments)
+    corpus = (read_corpus if job.segments else read_classes)(job.corpus)
+    return corpus, {name: {} for name in job.stages}
+
+
+def _further_inputs(job: Job, corpus: Corpus) -> dict[str, Json]:
     """For each stage, what its result depends on beyond its own keys and the data."""
     inputs: dict[str, Json] = {name: {} for name in job.stages}
     for name, stage in job.stages.items():

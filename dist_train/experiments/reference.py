@@ -10,7 +10,9 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from dist_train.common.storage import write_text
-from dist_train.experiments.job import NAMED_TABLES, Job, Stage
+from dist_train.experiments.classifier_job import ClassifierJob, ClassifierStage
+from dist_train.experiments.job import Job, Stage
+from dist_train.experiments.job_base import NAMED_TABLES, BaseJob
 
 MARKER = "<!-- keys -->\n"
 
@@ -19,9 +21,13 @@ def with_key_tables(page: str) -> str:
     """`page`, with all that follows the marker written anew."""
     seen: set[type[BaseModel]] = set()
     sections = [*_sections("The job", Job, seen), *_sections("`[stages.NAME]`", Stage, seen)]
-    for key in NAMED_TABLES:
-        for kind in get_args(Stage.model_fields[key].annotation):
-            sections += _sections(f'`{key} = "{kind.model_fields["name"].default}"`', kind, seen)
+    for stage, owner in ((Stage, ""), (ClassifierStage, "A classifier's ")):
+        if owner:
+            sections += _sections("", ClassifierJob, seen)
+        for key in (key for key in NAMED_TABLES if key in stage.model_fields):
+            for kind in get_args(stage.model_fields[key].annotation):
+                title = f'{owner}`{key} = "{kind.model_fields["name"].default}"`'
+                sections += _sections(title, kind, seen)
     return page[: page.index(MARKER)] + MARKER + "".join(sections)
 
 
@@ -31,11 +37,12 @@ def _sections(title: str, kind: type[BaseModel], seen: set[type[BaseModel]]) -> 
     for key, field in kind.model_fields.items():
         if (inner := _inner_table(field)) and inner not in seen:
             seen.add(inner)
-            nested += _sections(f"`[{key}]`" if kind is Job else f"`{key}`", inner, seen)
+            name = f"`[{key}]`" if issubclass(kind, BaseJob) else f"`{key}`"
+            nested += _sections(name, inner, seen)
         if field.description:
             rows.append(f"| `{key}` | {_values(field)} | {field.description} |\n")
     head = f"\n### {title}\n\n| key | default | meaning |\n| --- | --- | --- |\n"
-    return [head, *rows, *nested] if rows else nested
+    return [head, *rows, *nested] if rows and title else nested
 
 
 def _inner_table(field: FieldInfo) -> type[BaseModel] | None:

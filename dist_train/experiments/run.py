@@ -10,36 +10,37 @@ from dist_train.cluster.pool import Pool
 from dist_train.cluster.workers import open_pool
 from dist_train.common.settings import flattened
 from dist_train.common.storage import Json, fingerprint, write_json
-from dist_train.corpus.reading import Corpus, read_corpus
+from dist_train.corpus.reading import Corpus
 from dist_train.experiments import names, output
+from dist_train.experiments.classifier_job import ClassifierJob
+from dist_train.experiments.classifier_stage import ClassifierRunner
 from dist_train.experiments.dataset import Dataset, make_dataset
 from dist_train.experiments.folds import fold_folder, fold_label, pool_stage
 from dist_train.experiments.job import Job
-from dist_train.experiments.preflight import further_inputs
+from dist_train.experiments.preflight import read_checked
+from dist_train.experiments.prepare import job_entries
 from dist_train.experiments.progress import Report, report_nothing
-from dist_train.experiments.stage import StageRunner, log_result
-from dist_train.experiments.store_filling import Entries, fill_store
+from dist_train.experiments.stage import StageRunner
+from dist_train.experiments.stage_base import log_result
+from dist_train.experiments.store_filling import Entries
 from dist_train.experiments.tracking import Run, Tracker
 
 log = logging.getLogger(__name__)
 
 
 def run_job(
-    job: Job,
+    job: Job | ClassifierJob,
     out: Path,
     workers: int | None = None,
     address: str | None = None,
     report: Report = report_nothing,
 ) -> Json:
     """Train the stages that `out` does not hold yet, and return the content of results.json."""
-    corpus = read_corpus(job.corpus)
-    further = further_inputs(job, corpus)
+    corpus, further = read_checked(job)
     with output.locked(out):
         tracker = Tracker(job.experiment)
         with open_pool(workers, address, corpus.size) as pool:
-            entries = fill_store(
-                corpus, job.corpus, job.frontend, job.store, pool, report, job.learns_filters
-            )
+            corpus, entries = job_entries(job, corpus, job.store, pool, out, report)
             runner = _JobRunner(job, out, further, pool, tracker, report)
             if job.corpus.folds:
                 return runner.cross_validate(corpus, entries)
@@ -48,7 +49,7 @@ def run_job(
 
 @dataclass(frozen=True)
 class _JobRunner:
-    job: Job
+    job: Job | ClassifierJob
     out: Path
     further: Json  # by stage: what its result depends on, beyond its keys and the data
     pool: Pool
@@ -56,13 +57,15 @@ class _JobRunner:
     report: Report
 
     def train(self, data: Dataset) -> Json:
-        stages = StageRunner(self.job, data, self.pool, self.out, self.report)
+        job, rest = self.job, (data, self.pool, self.out, self.report)
+        stages = StageRunner(job, *rest) if isinstance(job, Job) else ClassifierRunner(job, *rest)
         return self._record(data.description(), stages.run)
 
     def cross_validate(self, corpus: Corpus, entries: Entries) -> Json:
         """Each fold is an ordinary run in a folder of its own."""
         job, folds = self.job, []
-        _warn_of_seen_text(job, corpus)
+        if isinstance(job, Job):
+            _warn_of_seen_text(job, corpus)
         for fold in range(job.corpus.folds):
             folder, label = fold_folder(self.out, fold), fold_label(fold)
 
@@ -91,6 +94,7 @@ class _JobRunner:
         key = output.claim(out, job, output.stage_inputs(job, data["fingerprint"], self.further))
         shared = flattened(job.model_dump(mode="json", exclude={"stages"}))
         tags = {"job": job.name, "data": data["fingerprint"], "dist_train.version": __version__}
+        only_recognizes = isinstance(job, Job) and job.detection is None
         results: Json = {"job": job.name, "data": data, "stages": {}}
 
         with self.tracker.run(
@@ -107,7 +111,7 @@ class _JobRunner:
                 }
                 with self.tracker.run(f"{key}-{name}", name, settings, stage_tags) as stage_run:
                     results["stages"][name] = run_stage(name, stage_run)
-                    if job.detection or stage.optimizer.learns_filters:
+                    if not only_recognizes or stage.optimizer.learns_filters:
                         from dist_train.experiments.stage_report import write_report  # matplotlib
 
                         write_report(job, name, results["stages"], out / name)

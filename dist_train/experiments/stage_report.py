@@ -2,26 +2,27 @@
 
 import csv
 import io
-import math
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from dist_train.common.sheets import as_text
 from dist_train.common.storage import Json, write_text
 from dist_train.corpus.settings import ROLES
 from dist_train.experiments import names
+from dist_train.experiments.classifier_job import ClassifierJob
+from dist_train.experiments.classifier_report import write_classifier_report
+from dist_train.experiments.filter_plots import plot_filters
 from dist_train.experiments.job import Job
 from dist_train.experiments.plots import drawing
-from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.filterbanks import Filterbanks
+from dist_train.tasks.classifier import Classifier
 from dist_train.tasks.detector_files import load_detectors
 from dist_train.tasks.recognizer import Recognizer
 
-PANELS_ACROSS = 4
 
-
-def write_report(job: Job, name: str, entries: Json, folder: Path) -> None:
+def write_report(job: Job | ClassifierJob, name: str, entries: Json, folder: Path) -> None:
     """`entries` are those of the stages so far. What is there already is not made again."""
     stage, entry, model = job.stages[name], entries[name], folder / names.MODEL_FOLDER
     if "classes" in entry and not (folder / names.PRECISION_PLOT).exists():
@@ -31,17 +32,22 @@ def write_report(job: Job, name: str, entries: Json, folder: Path) -> None:
             _draw_precision(
                 figure, before, entry["classes"], f"{name} on the test set", stage.start
             )
-    if (
-        stage.optimizer.learns_filters
-        and model.exists()
-        and not (folder / names.FILTER_PLOT).exists()
-    ):
-        if stage.per_detector:
-            learned = {each.name: each.recognizer.model.filters for each in load_detectors(model)}
-        else:
-            learned = {name: Recognizer.load(model).model.filters}
-        with drawing(folder / names.FILTER_PLOT) as figure:
-            _draw_filters(figure, {k: v for k, v in learned.items() if v}, job.frontend)
+    if isinstance(job, ClassifierJob):
+        write_classifier_report(name, entry, folder)
+    plotted = (folder / names.FILTER_PLOT).exists()
+    if stage.optimizer.learns_filters and model.exists() and not plotted:
+        learned = _learned_filters(job, name, model)
+        plot_filters({k: v for k, v in learned.items() if v}, job.frontend, folder)
+
+
+def _learned_filters(
+    job: Job | ClassifierJob, name: str, model: Path
+) -> dict[str, Filterbanks | None]:
+    if isinstance(job, ClassifierJob):
+        return {name: Classifier.load(model).model.filters}
+    if job.stages[name].per_detector:
+        return {each.name: each.recognizer.model.filters for each in load_detectors(model)}
+    return {name: Recognizer.load(model).model.filters}
 
 
 def class_table(entry: Json) -> str:
@@ -49,7 +55,7 @@ def class_table(entry: Json) -> str:
     text, rows = io.StringIO(), []
     for role in ROLES:
         for name, own in entry["classes"].items():
-            labels = {"class": _as_text(name), "phones": _as_text(" ".join(own["phones"]))}
+            labels = {"class": as_text(name), "phones": as_text(" ".join(own["phones"]))}
             rows.append({"set": role, **labels, **own[role]})
         scores = {key: entry[role][key] for key in rows[-1] if isinstance(rows[-1][key], float)}
         rows.append({"set": role, **scores})
@@ -59,11 +65,6 @@ def class_table(entry: Json) -> str:
         {k: round(v, 2) if isinstance(v, float) else v for k, v in row.items()} for row in rows
     )
     return text.getvalue()
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run it as a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
 
 
 def _draw_precision(
@@ -86,31 +87,3 @@ def _draw_precision(
     axes.scatter(*np.reshape(list(tested.values()), (-1, 2)).T, color="C0", label="after")
     axes.legend(frameon=False)
     axes.grid(alpha=0.3)
-
-
-def _draw_filters(
-    figure: Figure, learned: dict[str, Filterbanks], frontend: FrontEndSettings
-) -> None:
-    from dist_train.frontend.filterbank import mel_filterbank  # only this needs torch
-
-    panels = {"mel": mel_filterbank(frontend).numpy()}
-    for name, filters in learned.items():
-        for bank, matrix in enumerate(filters.matrices):
-            panels[_bank_title(name, bank, len(filters.matrices))] = matrix
-    across = min(PANELS_ACROSS, len(panels))
-    down = math.ceil(len(panels) / across)
-    figure.set_size_inches(4 * across, 0.6 + 1.7 * down)
-    figure.set_layout_engine("tight")  # the constrained one takes seconds for so many panels
-    kilohertz = np.linspace(0, frontend.sample_rate / 2000, frontend.bins)
-    for index, (title, matrix) in enumerate(panels.items(), start=1):
-        axes = figure.add_subplot(down, across, index)
-        axes.plot(kilohertz, matrix.T, linewidth=0.6)
-        axes.set_title(title, fontsize=9)
-        axes.tick_params(labelsize=7)
-    figure.supxlabel("kHz", fontsize=9)
-
-
-def _bank_title(name: str, bank: int, banks: int) -> str:
-    if banks == 1:
-        return name
-    return f"{name}: {'other phones' if bank == 0 else 'class' if banks == 2 else f'state {bank}'}"

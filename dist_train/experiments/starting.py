@@ -59,18 +59,16 @@ def with_filterbanks(
     """If the stage learns filters: each state keeps its own, so banks may split but not join."""
     if not stage.optimizer.learns_filters or (model.filters and not stage.filterbank):
         return model
-    from dist_train.frontend.filterbank import mel_filterbank  # only this needs torch
-
     settings, of_state = stage.filterbank or FilterbankSettings(), np.zeros(model.num_states, int)
-    had = model.filters or Filterbanks(
-        mel_filterbank(job.frontend).numpy()[None], of_state, 0, np.stack(feature_moments(pool))
+    had = model.filters or Filterbanks.first(
+        job.frontend, model.num_states, settings.offset, np.stack(feature_moments(pool))
     )
     if detector and settings.sharing != "all":
         own = 1 + state_links(model.topology) * (settings.sharing == "state")
         of_state = own * detector.class_states()
     banks, of_state = np.unique(np.c_[had.of_state, of_state], axis=0, return_inverse=True)
-    matrices, of_state = had.matrices[banks[:, 0]], of_state.ravel()
-    return replace(model, filters=Filterbanks(matrices, of_state, settings.offset, had.background))
+    filters = had.copied(banks[:, 0], of_state.ravel())._replace(offset=settings.offset)
+    return replace(model, filters=filters)
 
 
 def given_questions(stage: Stage, lexicon: Lexicon) -> Questions | None:

@@ -13,11 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from dist_train.common.errors import UserError
+from dist_train.common.storage import fingerprint
 
 log = logging.getLogger(__name__)
 
 SQLITE = "sqlite:///"
 KEY_TAG = "dist_train.key"
+LONGEST_PARAMETER = 6000  # MLflow would cut it, with a warning
 NO_TELEMETRY = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true"}
 DEFAULT_ENVIRONMENT = {
     "MLFLOW_LOGGING_LEVEL": "WARNING",
@@ -132,7 +134,7 @@ class Run:
             else:
                 run = client.create_run(experiment, tags={**tags, KEY_TAG: self.key}, run_name=name)
                 self.id = run.info.run_id
-                params = [Param(_parameter_name(k), str(v)) for k, v in settings.items()]
+                params = [Param(_parameter_name(k), _parameter(v)) for k, v in settings.items()]
                 client.log_batch(self.id, params=params)
 
     def log_curves(self, points: Sequence[Mapping[str, float]]) -> None:
@@ -163,6 +165,11 @@ class Run:
         if self._active:
             with self._tracker.guarded():
                 self._tracker.client.set_terminated(self.id, status)
+
+
+def _parameter(value: object) -> str:
+    text = str(value)
+    return text if len(text) <= LONGEST_PARAMETER else f"hash {fingerprint({'value': text})}"
 
 
 def _parameter_name(key: str) -> str:

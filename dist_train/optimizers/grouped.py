@@ -10,31 +10,40 @@ from dist_train.common import storage
 from dist_train.common.arrays import Floats
 from dist_train.common.settings import Settings
 from dist_train.common.storage import Arrays
+from dist_train.models.filterbanks import FILTER_GROUPS
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.gradient import GAUSSIAN_GROUPS, Group, gradient, moved
 from dist_train.models.statistics import Statistics
 from dist_train.optimizers.base import Optimizer
 
 
-class Ratios(Settings):
-    means: float = Field(1.0, gt=0, description="Learning-rate ratio of the means.")
-    variances: float = Field(1.0, gt=0, description="Learning-rate ratio of the variances.")
-    weights: float = Field(1.0, gt=0, description="Learning-rate ratio of the mixture weights.")
-    filters: float = Field(1.0, gt=0, description="Learning-rate ratio of the filterbank.")
+class FilterRatios(Settings):
+    centres: float = Field(1.0, gt=0, description="Learning-rate ratio of the filters' centres.")
+    bandwidths: float = Field(1.0, gt=0, description="Learning-rate ratio of their bandwidths.")
+    gains: float = Field(1.0, gt=0, description="Learning-rate ratio of their gains.")
+    filters: float = Field(1.0, gt=0, description="Learning-rate ratio of their free weights.")
 
     def of(self, group: Group) -> float:
         return float(getattr(self, group))
 
 
+class Ratios(FilterRatios):
+    means: float = Field(1.0, gt=0, description="Learning-rate ratio of the means.")
+    variances: float = Field(1.0, gt=0, description="Learning-rate ratio of the variances.")
+    weights: float = Field(1.0, gt=0, description="Learning-rate ratio of the mixture weights.")
+
+
 class GroupedOptimizer(Optimizer):
     groups: tuple[Group, ...] = Field(
-        GAUSSIAN_GROUPS, min_length=1, description='What is trained; these, or `"filters"`.'
+        GAUSSIAN_GROUPS,
+        min_length=1,
+        description='Also `"centres"`, `"bandwidths"` and `"gains"`, or `"filters"`.',
     )
     ratios: Ratios = Field(Ratios(), description="A factor on each group's move.")
 
     @property
-    def learns_filters(self) -> bool:
-        return "filters" in self.groups
+    def trained(self) -> tuple[str, ...]:
+        return self.groups
 
 
 class GradientOptimizer(GroupedOptimizer):
@@ -54,7 +63,7 @@ class GradientOptimizer(GroupedOptimizer):
         moves = {}
         remembered = {}
         for group in self.groups:
-            rows = gradients[group].shape[1] if group == "filters" else model.num_gaussians
+            rows = gradients[group].shape[1] if group in FILTER_GROUPS else model.num_gaussians
             frames = max(statistics.frames, 1) / rows if self.normalises_gradient else 1
             own = storage.group(memory, group)
             step, remembered[str(group)] = self._step(gradients[group] / frames, own, iteration)

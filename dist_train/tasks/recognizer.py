@@ -21,7 +21,7 @@ from dist_train.tasks.timing import Clock
 VERSION = 1
 SETTINGS_FILE, PARAMETERS_FILE = "model.json", "parameters.npz"
 STEPS_FILE, LANGUAGE_MODEL_FILE = "steps.npz", "lm.arpa"
-DETECTORS_FILE = "detectors.json"
+DETECTORS_FILE, CLASSIFIER_FILE = "detectors.json", "classifier.json"
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,8 @@ class Recognizer:
             save_steps(scratch / STEPS_FILE, self.steps)
             arpa = format_arpa(self.grammar.language_model)
             storage.write_text(scratch / LANGUAGE_MODEL_FILE, arpa)
+            if self.model.filters:
+                self.model.filters.export(self.frontend, scratch)
 
     @classmethod
     def load(cls, folder: Path) -> "Recognizer":
@@ -94,6 +96,8 @@ class Recognizer:
                 raise UserError(
                     f"{folder}: has a model for each detector; use `detect`, or name a subfolder"
                 )
+            if (folder / CLASSIFIER_FILE).is_file():
+                raise UserError(f"{folder}: is a classifier, which only `decode` can use")
             raise UserError(
                 f"{folder}: is not a model directory: it has no {SETTINGS_FILE}; "
                 "a run keeps its models in OUT/STAGE/model"

@@ -2,13 +2,32 @@
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Generic, Protocol, Self, TypeVar
 
 from dist_train.common.storage import Arrays, group, joined, read_arrays, reading, write_arrays
 from dist_train.corpus.utterance import Skip
-from dist_train.models.gmm_hmm import GmmHmm
 
 VERSION = 1
 MODELS = ("model", "supervisor", "best")
+
+
+class Trainable(Protocol):
+    @property
+    def size(self) -> int:
+        """In Gaussians or in prototypes."""
+
+    @property
+    def num_states(self) -> int: ...
+
+    def has_diverged(self) -> bool: ...
+
+    def to_arrays(self) -> Arrays: ...
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self: ...
+
+
+Model = TypeVar("Model", bound=Trainable)
 
 
 @dataclass(frozen=True)
@@ -22,23 +41,23 @@ class DevScore:
 class Record:
     """The measures of one iteration's model. Iteration 0 is the stage's starting model."""
 
-    objective: float  # per training frame; for a detector, per utterance
+    objective: float  # per training frame; for a detector or a classifier's MCE, per utterance
     dev: DevScore
-    gaussians: int
+    size: int
     seconds: float
 
 
 @dataclass
-class Checkpoint:
-    model: GmmHmm  # the next to be measured
-    supervisor: GmmHmm  # the one that made the current lattices
-    best: GmmHmm
+class Checkpoint(Generic[Model]):
+    model: Model  # the next to be measured
+    supervisor: Model  # the one that made the current lattices
+    best: Model
     memory: Arrays = field(default_factory=dict)  # the optimiser's
     history: list[Record] = field(default_factory=list)
     skips: list[Skip] = field(default_factory=list)  # in the latest iteration
 
     @classmethod
-    def starting_from(cls, model: GmmHmm) -> "Checkpoint":
+    def starting_from(cls, model: Model) -> "Checkpoint[Model]":
         return cls(model, model, model)
 
     @property
@@ -53,10 +72,10 @@ class Checkpoint:
         write_arrays(path, VERSION, header, arrays)
 
     @classmethod
-    def load(cls, path: Path) -> "Checkpoint":
+    def load(cls, path: Path, kind: type[Model]) -> "Checkpoint[Model]":
         header, arrays = read_arrays(path, VERSION)
         with reading(path):
-            model, supervisor, best = (GmmHmm.from_arrays(group(arrays, name)) for name in MODELS)
+            model, supervisor, best = (kind.from_arrays(group(arrays, name)) for name in MODELS)
             history = [Record(**row | {"dev": DevScore(**row["dev"])}) for row in header["history"]]
             skips = [Skip(*skip) for skip in header["skips"]]
         return cls(model, supervisor, best, group(arrays, "memory"), history, skips)

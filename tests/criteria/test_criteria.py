@@ -70,6 +70,10 @@ CRITERIA = ENUMERATED | {
     "mpe_pruned": MinimumPhoneError(**PRUNED),
     "smbr_pruned": StateBayesRisk(**PRUNED),
     "mce_lattice_pruned": LatticeClassificationError(**PRUNED, **SIGMOID),
+    **{
+        f"mce_string_{loss}": StringClassificationError(**SCALED, loss=loss, slope=0.2, offset=0.3)
+        for loss in ("exponential", "erf", "linear")
+    },
 }
 
 

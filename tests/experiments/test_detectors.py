@@ -13,7 +13,7 @@ import soundfile
 from dist_train.common.errors import UserError
 from dist_train.experiments.run import run_job
 from dist_train.experiments.starting import with_filterbanks
-from dist_train.frontend.filterbank import mel_filterbank
+from dist_train.frontend.filterbank import first_filterbank
 from dist_train.models.filterbanks import FilterbankSettings
 from dist_train.tasks.detector_files import load_detectors
 from dist_train.tasks.recognizer import Recognizer
@@ -124,9 +124,7 @@ def test_mmi_trains_the_filters_alone_and_decoding_uses_them(finished, audio, tm
     before, after = (Recognizer.load(out / name / "model") for name in ("mono", "mmi_filters"))
     assert (np.diff(stages["mmi_filters"]["objective"]) > 0).all()
     np.testing.assert_array_equal(before.model.means, after.model.means)
-    assert (
-        np.abs(after.model.filters.matrices - mel_filterbank(after.frontend).numpy()).max() > 0.05
-    )
+    assert np.abs(after.model.filters.matrices - first_filterbank(after.frontend)).max() > 0.05
     printed = output("decode", out / "mmi_filters/model", *audio)
     assert printed == (out / "mmi_filters/test.hyp.trn").read_text()
 

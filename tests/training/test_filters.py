@@ -8,11 +8,11 @@ import pytest
 from scipy.stats import norm
 
 from dist_train.corpus.store import Spectra
-from dist_train.frontend.filterbank import mel_filterbank
+from dist_train.frontend.filterbank import first_filterbank
 from dist_train.frontend.learning import Refiltered
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.emissions import Scorer
-from dist_train.models.filterbanks import Filterbanks
+from dist_train.models.filterbanks import SHAPE_GROUPS, Filterbanks
 from dist_train.models.gradient import gradient, moved
 from dist_train.training.passes import accumulate, supervise
 from tests.builders import random_model, tiny_utterances
@@ -47,7 +47,7 @@ def spectra_pool(settings):
 
 
 def filtered_model(settings, of_state=(0, 0, 0, 0, 0)):
-    random, mel = np.random.default_rng(1), mel_filterbank(settings).numpy()
+    random, mel = np.random.default_rng(1), first_filterbank(settings)
     matrices = mel + random.uniform(0.01, 0.2, (max(of_state) + 1, *mel.shape))
     background = random.uniform(0.5, 2, (2, settings.dimensions))
     filters = Filterbanks(matrices, np.array(of_state), 0.05, background)
@@ -93,6 +93,17 @@ def test_states_may_have_banks_of_their_own(of_state, group):
     assert_finite_differences(CRITERIA["f_mde"], front_end(), model, group)
 
 
+@pytest.mark.parametrize("group", SHAPE_GROUPS)
+@pytest.mark.parametrize("name", ["f_mde", "mmi_pruned", "mpe", "mce_lattice"])
+def test_gaussian_filters_have_the_gradient_by_their_shapes(name, group):
+    settings = front_end("none").model_copy(update={"filter_shape": "gaussian"})
+    filters = Filterbanks.first(settings, 5, 0.05, np.empty(0))
+    steps = np.random.default_rng(2).uniform(0, 0.3, (3, 1, settings.filters))
+    filters = filters.moved(dict(zip(SHAPE_GROUPS, steps, strict=True)))
+    model = replace(filtered_model(settings), filters=filters)
+    assert_finite_differences(CRITERIA[name], settings, model, group)
+
+
 def test_with_several_banks_a_state_scores_its_likelihood_ratio_to_the_background():
     settings = front_end()
     model = filtered_model(settings, (1, 2, 0, 0, 0))
@@ -107,5 +118,5 @@ def test_with_several_banks_a_state_scores_its_likelihood_ratio_to_the_backgroun
 
 def test_weights_stay_positive_and_a_zero_can_grow():
     filters = Filterbanks(np.array([[[0.0, 0.0, 1.0, 1.0]]]), np.zeros(1, int), 0.01, np.ones(2))
-    (row,) = filters.moved(np.log([2, 0.5, 2, 1e-3])).matrices[0]
+    (row,) = filters.moved({"filters": np.log([[[2, 0.5, 2, 1e-3]]])}).matrices[0]
     assert row == pytest.approx([0.01, 0, 2.01, 0])

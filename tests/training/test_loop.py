@@ -8,7 +8,7 @@ from dist_train.graphs.lattice_search import LatticeSettings
 from dist_train.optimizers.ebw import ExtendedBaumWelch
 from dist_train.optimizers.rprop import Rprop
 from dist_train.training.checkpoint import Checkpoint, DevScore
-from dist_train.training.loop import Trainer
+from dist_train.training.hmm_trainer import HmmTrainer
 from tests.builders import statistics_function, tiny_system, tiny_utterances
 
 GRAPH, MODEL = tiny_system()
@@ -21,7 +21,8 @@ def trainer(optimizer, score_dev=lambda model: DevScore(0, {}, {})):
     examples = [SimpleNamespace(id=i, words=words) for i, (_, words) in enumerate(UTTERANCES)]
     shard = SimpleNamespace(training=examples, features=lambda each: UTTERANCES[each.id][0])
     pool = SimpleNamespace(each=lambda function: [function(shard)])
-    return Trainer(pool, MMI, optimizer, GRAPH, SimpleNamespace(word_ids=range(3)), score_dev)
+    lexicon = SimpleNamespace(word_ids=range(3))
+    return HmmTrainer(pool, MMI, optimizer, GRAPH, lexicon, score_dev=score_dev)
 
 
 @pytest.mark.parametrize(("errors", "best"), [([1, 2, 3], 0), ([5, 3, 4, 3, 6], 3), ([2, 1], 1)])
@@ -46,7 +47,7 @@ def test_resuming_after_every_iteration_changes_no_bit(optimizer, tmp_path):
     for _ in range(6):
         next(trainer(optimizer).iterate(resumed, 5))
         resumed.save(tmp_path / "checkpoint")
-        resumed = Checkpoint.load(tmp_path / "checkpoint")
+        resumed = Checkpoint.load(tmp_path / "checkpoint", type(MODEL))
     assert [r.objective for r in resumed.history] == [r.objective for r in whole.history]
     np.testing.assert_array_equal(resumed.model.means, whole.model.means)
 

@@ -1,0 +1,81 @@
+"""What a classifier's stage shows besides its scores: learning curves and confusions."""
+
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from dist_train.common.arrays import Ints
+from dist_train.common.errors import Problems
+from dist_train.common.sheets import as_text
+from dist_train.common.storage import Json, write_text
+from dist_train.corpus.transcripts import read_transcripts
+from dist_train.experiments import names
+from dist_train.experiments.plots import drawing
+
+MOST_NAMED, MOST_NUMBERED = 60, 20  # classes, for labels and counts to be legible
+
+
+def write_classifier_report(name: str, entry: Json, folder: Path) -> None:
+    if (folder / names.CURVE_PLOT).exists():
+        return
+    labels, counts = confusions(folder)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["true / chosen", *map(as_text, labels)])
+    writer.writerows([as_text(label), *row] for label, row in zip(labels, counts, strict=True))
+    write_text(folder / names.CONFUSION_TABLE, text.getvalue())
+    with drawing(folder / names.CONFUSION_PLOT) as figure:
+        _draw_confusions(figure, labels, counts, f"{name} on the test set")
+    with drawing(folder / names.CURVE_PLOT) as figure:
+        _draw_curves(figure, name, entry)
+
+
+def confusions(folder: Path) -> tuple[list[str], Ints]:
+    """The labels, and [true, chosen] counts of the test set."""
+    problems = Problems()
+    true, chosen = (
+        read_transcripts(folder / f"test.{ending}", problems)
+        for ending in (names.REFERENCES, names.HYPOTHESES)
+    )
+    problems.raise_if_any()
+    pairs = [(line.text, chosen[key].text) for key, line in true.items()]
+    labels, indices = np.unique(pairs, return_inverse=True)
+    counts = np.zeros((len(labels), len(labels)), np.int64)
+    np.add.at(counts, tuple(indices.reshape(-1, 2).T), 1)
+    return labels.tolist(), counts
+
+
+def _draw_confusions(figure: Figure, labels: list[str], counts: Ints, title: str) -> None:
+    side = min(3.5 + 0.2 * len(labels), 12)
+    figure.set_size_inches(side, side)
+    axes = figure.add_subplot(title=title, xlabel="chosen", ylabel="true")
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    axes.imshow(np.sqrt(shares), cmap="Blues", vmin=0, vmax=1)  # the root shows rare confusions
+    if len(labels) <= MOST_NAMED:
+        upright = 90 if max(map(len, labels)) > 2 else 0
+        axes.set_xticks(range(len(labels)), labels, rotation=upright, fontsize=8)
+        axes.set_yticks(range(len(labels)), labels, fontsize=8)
+    for row, column in np.argwhere(counts) if len(labels) <= MOST_NUMBERED else ():
+        colour = "white" if shares[row, column] > 0.4 else "black"
+        axes.text(column, row, counts[row, column], ha="center", va="center", color=colour, size=8)
+
+
+def _draw_curves(figure: Figure, name: str, entry: Json) -> None:
+    figure.set_size_inches(8, 3.2)
+    figure.suptitle(name)
+    minimised = "distance per frame" if entry["criterion"] == "kmeans" else "loss per token"
+    curves = {
+        f"training {minimised}": np.negative(entry["objective"]),
+        "dev error (%)": entry["curves"]["dev_error"],
+    }
+    for axes, (label, values) in zip(figure.subplots(1, 2), curves.items(), strict=True):
+        axes.plot(values, marker=".")
+        axes.axvline(entry["best_iteration"], color="0.5", linestyle=":", label="chosen")
+        axes.set(xlabel="iteration", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.grid(alpha=0.3)
+    axes.legend(frameon=False)

@@ -1,0 +1,48 @@
+"""An iteration for HMMs: search if it is due, accumulate on the shards, update on the driver."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from dist_train.cluster.pool import Pool
+from dist_train.corpus.lexicon import Lexicon
+from dist_train.corpus.utterance import Skip
+from dist_train.criteria.base import Criterion
+from dist_train.graphs.graph import Graph
+from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.statistics import Statistics
+from dist_train.optimizers.base import Optimizer
+from dist_train.training import passes
+from dist_train.training.checkpoint import Checkpoint
+from dist_train.training.loop import Trainer
+
+
+@dataclass(frozen=True)
+class HmmTrainer(Trainer[GmmHmm, Statistics]):
+    pool: Pool
+    criterion: Criterion[Any]
+    optimizer: Optimizer
+    graph: Graph  # of every sentence that training may meet
+    lexicon: Lexicon
+    _unsupervised: list[Skip] = field(default_factory=list, init=False)  # by the latest search
+
+    def _advance(
+        self, state: Checkpoint[GmmHmm], iteration: int, updates: int, cold: bool
+    ) -> tuple[float, Statistics]:
+        pool, criterion, optimizer = self.pool, self.criterion, self.optimizer
+        if renew := criterion.renews_at(iteration):
+            state.supervisor = state.model
+        if renew or cold:
+            self._unsupervised[:] = passes.supervise(
+                pool, criterion, state.supervisor, self.graph, self.lexicon, share=iteration == 0
+            )
+        with_filters = optimizer.learns_filters and iteration < updates
+        statistics, unaligned = passes.accumulate(
+            pool, criterion, state.model, optimizer.needs_reference, with_filters
+        )
+        state.skips = sorted(self._unsupervised + unaligned)
+        if iteration < updates:
+            state.model, state.memory = optimizer.update(
+                state.model, statistics, state.memory, iteration
+            )
+        size = statistics.utterances if criterion.per_utterance else statistics.frames
+        return statistics.objective / max(size, 1), statistics
