@@ -13,6 +13,8 @@ DESCRIPTION = "a folder for each class (CLASS/*.wav or train/CLASS/*.wav)"
 
 
 def matches(folder: Path) -> bool:
+    if folder.name == "wav" and any(folder.parent.glob("etc/*.fileids")):
+        return False  # a Sphinx corpus's audio, whose folders are speakers
     return any(len(_classes(each)) > 1 for each in (folder, *_subfolders(folder)))
 
 

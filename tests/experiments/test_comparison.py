@@ -131,7 +131,7 @@ def test_requests_that_cannot_be_met(run, tmp_path):
         compare(run, baselines=["ml", "big"])
     with pytest.raises(UserError, match=r"dev\.ref\.trn: no such file; a cross-validated"):
         compare(run, role="dev")
-    with pytest.raises(UserError, match="neither a word nor a phone error rate"):
+    with pytest.raises(UserError, match="has no error rate to compare"):
         compare(write_run(tmp_path / "detector", ml=stage(metric="f")))
     with pytest.raises(UserError, match="utt2spk: gives other speakers"):
         compare(run, write_run(tmp_path / "other", ml=stage(speakers=12)))
