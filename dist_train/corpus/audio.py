@@ -2,8 +2,10 @@
 
 import io
 import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import soundfile
@@ -14,6 +16,7 @@ from dist_train.common.errors import UserError
 from dist_train.corpus.utterance import Recording, Utterance
 
 SEGMENT_OVERRUN = 0.5  # seconds past the end of a recording that are clipped without a word
+HEAD_BYTES = 65536  # room for the chunks before a WAV's samples
 SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au")
 
 
@@ -57,26 +60,19 @@ def fetch(recording: Recording) -> bytes:
 
 
 def decode_audio(
-    data: bytes, utterance: Utterance, rate: int, channel: int, max_seconds: float
+    data: bytes | None, utterance: Utterance, rate: int, channel: int, max_seconds: float
 ) -> Audio:
-    """Cut `utterance` out of its recording's bytes. The format is told from the content."""
-    if data.startswith(b"NIST_1A") and b"shorten" in data[:1024]:
-        raise UserError(
-            f"{utterance.recording}: is shorten-compressed SPHERE; convert it: sph2pipe -f wav"
-        )
-    try:
-        with soundfile.SoundFile(io.BytesIO(_with_open_length(data))) as file:
-            source_rate = file.samplerate
-            first, last = _sample_range(utterance, file.frames, source_rate)
-            if last - first > max_seconds * source_rate:
-                raise UnusableAudioError(
-                    f"lasts {(last - first) / source_rate:.0f} s, past the limit of "
-                    f"{max_seconds:g} s (frontend.max_seconds)"
-                )
-            file.seek(first)
-            channels = file.read(last - first, dtype="float32", always_2d=True)
-    except soundfile.LibsndfileError as error:
-        raise UnusableAudioError(f"is not readable audio: {error.error_string}") from None
+    """Cut `utterance` out of its recording's bytes, or else read only its part of the file."""
+    with _opened(utterance.recording, data) as file:
+        source_rate = file.samplerate
+        first, last = _sample_range(utterance, file.frames, source_rate)
+        if last - first > max_seconds * source_rate:
+            raise UnusableAudioError(
+                f"lasts {(last - first) / source_rate:.0f} s, past the limit of "
+                f"{max_seconds:g} s (frontend.max_seconds)"
+            )
+        file.seek(first)
+        channels = file.read(last - first, dtype="float32", always_2d=True)
     if channel >= channels.shape[1] > 1:
         raise UserError(f"{utterance.recording}: has no channel {channel} (frontend.channel)")
     samples = np.ascontiguousarray(channels[:, min(channel, channels.shape[1] - 1)])
@@ -86,6 +82,42 @@ def decode_audio(
     if played_at != rate and len(samples):
         samples = soxr.resample(samples, played_at, rate)
     return Audio(samples, source_rate)
+
+
+def duration(recording: Recording) -> float:
+    with _opened(recording) as file:
+        return float(file.frames / file.samplerate)
+
+
+@contextmanager
+def _opened(recording: Recording, data: bytes | None = None) -> Iterator[soundfile.SoundFile]:
+    """The format is told from the content."""
+    try:
+        with recording.path.open("rb") if data is None else io.BytesIO(data) as stream:
+            head = stream.read(HEAD_BYTES)
+            if head.startswith(b"NIST_1A") and b"shorten" in head[:1024]:
+                raise UserError(
+                    f"{recording}: is shorten-compressed SPHERE; convert it: sph2pipe -f wav"
+                )
+            with soundfile.SoundFile(_WithHead(stream, _with_open_length(head))) as file:
+                yield file
+    except soundfile.LibsndfileError as error:
+        raise UnusableAudioError(f"is not readable audio: {error.error_string}") from None
+    except OSError as error:
+        raise UserError(f"{recording}: cannot be read: {error.strerror}") from None
+
+
+class _WithHead:
+    """A stream whose first bytes are replaced by as many others."""
+
+    def __init__(self, stream: IO[bytes], head: bytes) -> None:
+        self._stream, self._head, self.seek, self.tell = stream, head, stream.seek, stream.tell
+        stream.seek(0)
+
+    def read(self, size: int) -> bytes:
+        start, data = self.tell(), self._stream.read(size)
+        mended = self._head[start : start + len(data)]
+        return mended + data[len(mended) :]
 
 
 def _with_open_length(data: bytes) -> bytes:

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from dist_train.common.errors import Problems
 from dist_train.corpus.audio import audio_files
+from dist_train.corpus.digits import digit_lexicon
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.tables import choose_sets
-from dist_train.corpus.utterance import Layout, Recording, Utterance, labelled
+from dist_train.corpus.utterance import Layout, Recording, Utterance
 
 DESCRIPTION = "FSDD (recordings/DIGIT_SPEAKER_TAKE.wav)"
 NAME = re.compile(r"(?P<digit>[0-9])_(?P<speaker>\S+)_(?P<take>[0-9]+)")
@@ -31,7 +32,8 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
             utterance = Utterance(*known, text_place=str(path), audio_place=str(path))
             role = "test" if int(name["take"]) in TEST_TAKES else "train"
             available.setdefault(role, []).append(utterance)
-    return labelled(choose_sets(available, settings))
+    said = {each.words[0] for own in available.values() for each in own}
+    return Layout(choose_sets(available, settings), digit_lexicon({digit: digit for digit in said}))
 
 
 def _recordings(folder: Path) -> list[Path]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
-from dist_train.corpus import class_folders, fsdd, kaldi, label_file, sphinx, timit
+from dist_train.corpus import class_folders, fsdd, kaldi, label_file, sphinx, tidigits, timit
 from dist_train.corpus.folding import Folding, read_folding
 from dist_train.corpus.language_model import LanguageModel
 from dist_train.corpus.lexicon import Lexicon, make_lexicon
@@ -22,7 +22,7 @@ from dist_train.corpus.vocabulary import (
 
 log = logging.getLogger(__name__)
 
-READERS = (sphinx, kaldi, timit, label_file, fsdd, class_folders)
+READERS = (sphinx, kaldi, timit, tidigits, label_file, fsdd, class_folders)
 
 
 @dataclass(frozen=True)

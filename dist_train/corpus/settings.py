@@ -30,6 +30,7 @@ class CorpusSettings(Settings):
         (), description="Also train on copies of the audio at these speeds, such as [0.9, 1.1]."
     )
     lexicon: Path | None = Field(None, description="A lexicon to use instead of the corpus's.")
+    whole_words: bool = Field(False, description="Use no lexicon: each word is one HMM.")
     language_model: Path | None = Field(
         None, description="An ARPA model to decode with instead of the corpus's."
     )

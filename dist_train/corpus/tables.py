@@ -1,5 +1,6 @@
 """Lists keyed by id, which corpus layouts are made of."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -67,6 +68,15 @@ def first_file(candidates: Iterable[Path]) -> Path | None:
             except OSError:  # a name that is too long, or a folder that is closed to us
                 continue
     return None
+
+
+def children(folders: Iterable[Path], pattern: str) -> list[Path]:
+    """Those whose names match in either case. A glob would pass over a closed folder silently."""
+    try:
+        paths = [path for folder in folders if folder.is_dir() for path in folder.iterdir()]
+    except OSError as error:
+        raise UserError(f"{error.filename}: cannot be read: {error.strerror}") from None
+    return sorted(path for path in paths if re.fullmatch(pattern, path.name, re.IGNORECASE))
 
 
 def choose_sets(available: Mapping[str, Found], settings: CorpusSettings) -> dict[str, Found]:

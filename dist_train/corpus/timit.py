@@ -1,14 +1,13 @@
 """TIMIT as a corpus of phones: TRAIN and TEST, then dialect, speaker, and .WAV with .PHN."""
 
 import re
-from collections.abc import Iterable
 from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import Line, read_lines
 from dist_train.corpus.folding import Folding, folded
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.corpus.tables import Table, by_id, choose_sets, require_ids
+from dist_train.corpus.tables import Table, by_id, children, choose_sets, require_ids
 from dist_train.corpus.utterance import Layout, Recording, Utterance
 
 DESCRIPTION = "TIMIT (TRAIN/DR1/SPEAKER/*.PHN, perhaps under TIMIT/)"
@@ -75,24 +74,15 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
 
 
 def _speakers(folder: Path, part: str) -> list[Path]:
-    roots = [folder, *_children([folder], "timit")]
-    dialects = _children(_children(roots, part), r"dr\d+")
-    files = _children(_children(dialects, r"[^.]+"), rf"{SENTENCE}\.(wav|phn)")
+    roots = [folder, *children([folder], "timit")]
+    dialects = children(children(roots, part), r"dr\d+")
+    files = children(children(dialects, r"[^.]+"), rf"{SENTENCE}\.(wav|phn)")
     return sorted({path.parent for path in files})
-
-
-def _children(folders: Iterable[Path], pattern: str) -> list[Path]:
-    """Those whose names match in either case. A glob would pass over a closed folder silently."""
-    try:
-        paths = [path for folder in folders if folder.is_dir() for path in folder.iterdir()]
-    except OSError as error:
-        raise UserError(f"{error.filename}: cannot be read: {error.strerror}") from None
-    return sorted(path for path in paths if re.fullmatch(pattern, path.name, re.IGNORECASE))
 
 
 def _read_set(speakers: list[Path], problems: Problems) -> list[Utterance]:
     def files(suffix: str) -> Table:
-        paths = _children(speakers, rf"{SENTENCE}\.{suffix}")
+        paths = children(speakers, rf"{SENTENCE}\.{suffix}")
         return by_id((Line(str(path), str(path)) for path in paths), _id_and_path, problems)
 
     audio, texts = files("wav"), files("phn")

@@ -10,7 +10,7 @@ from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.language_model import END, START, LanguageModel, read_arpa
 from dist_train.corpus.lexicon import Lexicon, make_lexicon, read_pronunciations
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.corpus.utterance import Layout, Utterance
+from dist_train.corpus.utterance import Layout, Utterance, labelled
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +23,8 @@ def assemble_lexicon(
 ) -> tuple[Lexicon, set[str]]:
     """The lexicon, and the words (case-folded) that only mark silence and are left out of it."""
     source = settings.lexicon or layout.lexicon
+    if settings.whole_words:
+        source = labelled(layout.sets).lexicon
     if source is None:
         raise UserError(f"{settings.path}: has no lexicon.txt; name one with corpus.lexicon")
     noises = read_pronunciations(layout.fillers, problems) if layout.fillers else {}

@@ -77,7 +77,7 @@ class Extractor:
 
     def _spectra(self, utterance: Utterance) -> tuple[torch.Tensor, int]:
         settings = self._settings
-        data = self._fetch(utterance.recording)
+        data = self._fetch(utterance.recording) if utterance.recording.command else None
         audio = decode_audio(
             data, utterance, settings.sample_rate, settings.channel, settings.max_seconds
         )
