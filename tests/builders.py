@@ -107,10 +107,10 @@ def random_tying(plain, states, word_places=True, seed=0):
     return tie_states(plain, seen, links, sums_about(means), np.full(3, 0.01), settings, None)
 
 
-def random_model(topology, seed=0, dimensions=2):
-    """Every third state has two Gaussians."""
+def random_model(topology, seed=0, dimensions=2, mixtures=3):
+    """One state in `mixtures` has two Gaussians."""
     random, states = np.random.default_rng(seed), topology.states.max() + 1
-    first = offsets(1 + (np.arange(states) % 3 == 0))
+    first = offsets(1 + (np.arange(states) % mixtures == 0))
     weights = random.uniform(0.5, 1, first[-1])
     return GmmHmm(
         topology,

@@ -1,6 +1,7 @@
 """The compare command and the layout of its tables."""
 
 import json
+import math
 import re
 from enum import StrEnum
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dist_train.cli import display
-from dist_train.experiments.names import size_name
+from dist_train.experiments.names import FALSE_ALARMS, size_name
 
 if TYPE_CHECKING:
     from dist_train.experiments.comparison import Comparison, Row
@@ -50,6 +51,16 @@ def compare(
     on: Annotated[Role, typer.Option(help="The set to compare on.")] = Role.TEST,
     by: Annotated[Unit, typer.Option(help="What the bootstrap resamples.")] = Unit.SPEAKER,
     metric: Annotated[Metric, typer.Option(help="What detectors are compared by.")] = Metric.F,
+    recall: Annotated[
+        float | None,
+        typer.Option(
+            min=0,
+            max=100,
+            metavar="PERCENT",
+            help="Where spotters' false alarms are counted.",
+            show_default="the first one's",
+        ),
+    ] = None,
     resamples: Annotated[
         int, typer.Option(min=100, max=1_000_000, metavar="N", help="Bootstrap resamples.")
     ] = 10_000,
@@ -66,10 +77,12 @@ def compare(
     """Compare stages' error rates, with intervals and a paired significance test."""
     if as_json and markdown:
         raise typer.BadParameter("choose one of --json and --markdown")
+    if recall is not None and math.isnan(recall):
+        raise typer.BadParameter("--recall should be a number")
     from dist_train.experiments import comparison
 
     tables = comparison.compare_folders(
-        folders, baselines or [], on.value, by.value, resamples, metric.value, average
+        folders, baselines or [], on.value, by.value, resamples, metric.value, average, recall
     )
     if plot:
         from dist_train.experiments.plots import plot_gains
@@ -116,7 +129,7 @@ def _cells(table: "Comparison", interval_gap: str, name_gap: str) -> list[list[s
             name_gap.join(row.stage.label.rsplit("/", 1)),
             f"{row.stage.entry.criterion}{name_gap}{row.stage.entry.optimizer}",
             f"{row.stage.entry.size:.0f}",
-            f"{row.stage.train_error:.2f}",
+            "" if row.stage.train_error is None else f"{row.stage.train_error:.2f}",
             f"{row.error.value:.2f}{interval_gap}{_interval(row.error)}",
             *_cut_and_p(row, interval_gap),
         ]
@@ -144,13 +157,16 @@ def _interval(estimate: "Estimate") -> str:
 
 
 def _note(table: "Comparison") -> str:
-    nouns = ({"wer": "word", "error": "label"}.get(table.metric, "phone"), "utterance", "speaker")
+    labels = {"wer": "word", "error": "label", FALSE_ALARMS: "keyword"}
+    nouns = (labels.get(table.metric, "phone"), "utterance", "speaker")
     sizes = zip(table.sizes.values(), nouns, strict=True)
     counts = ", ".join(f"{count:,} {noun}{'' if count == 1 else 's'}" for count, noun in sizes)
     erring = any(row.error.value for row in table.rows if row.stage is table.baseline)
     flawless = "" if erring else ", which makes no errors to cut"
     runs = len(table.baseline.runs)
     means = f" Rows are means of runs, {runs} for the baseline; SD is between them." if runs else ""
+    if (recall := table.baseline.recall) is not None:
+        counts += f". False alarms are per 100 keywords, at a recall of {recall:.1f}%"
     return (
         f"{counts}. Paired percentile bootstrap over {table.unit}s, {table.resamples:,} resamples. "
         f"The relative cut and two-sided p are against {table.baseline.label}{flawless}.{means}"

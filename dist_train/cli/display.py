@@ -1,7 +1,7 @@
 """Progress bars, warnings and tables. Users' text is never read as markup."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -16,6 +16,7 @@ from dist_train.experiments.names import CLASS_TABLE, shown, size_key, size_name
 from dist_train.experiments.progress import Report
 
 Stages: TypeAlias = Mapping[str, Mapping[str, Any]]  # entries of results.json
+Show: TypeAlias = Callable[[Stages], None]
 
 COLUMN_GAP = 2
 
@@ -75,14 +76,16 @@ def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], labels: in
 
 
 def show_stages(stages: Stages) -> None:
-    """Recognizers, and then detectors."""
-    detectors = {name: stage for name, stage in stages.items() if "classes" in stage}
-    if recognizers := {name: stage for name, stage in stages.items() if name not in detectors}:
-        _show_recognizers(recognizers)
-    if recognizers and detectors:
-        results.print()
-    if detectors:
-        _show_detectors(detectors)
+    """A table for each kind of stage, which a key of its entry tells."""
+    kinds: dict[str, Show] = {"classes": _show_detectors, "keywords": _show_spotters}
+    tables: dict[Show, dict[str, Mapping[str, Any]]] = {}
+    for name, stage in stages.items():
+        show = next((kinds[key] for key in kinds if key in stage), _show_recognizers)
+        tables.setdefault(show, {})[name] = stage
+    for index, (show, own) in enumerate(tables.items()):
+        if index:
+            results.print()
+        show(own)
     if folds := next(iter(stages.values())).get("folds"):
         results.print(f"\nErrors are pooled over {len(folds)} folds; chosen and sizes are means.")
 
@@ -102,6 +105,11 @@ def _show_recognizers(stages: Stages) -> None:
         for stage in stages.values()
     ]
     _show_summary(stages, [size_name(metric), *rates], numbers)
+    if ladder := {name: s["test"] for name, s in stages.items() if "misses" in s["test"]}:
+        counts = ("false_alarms", "misses", "substitutions", "deletions", "insertions")
+        rows = [[name, *(str(test[key]) for key in counts)] for name, test in ladder.items()]
+        results.print("\nOn the test set: the detectors' errors, and then those of the sentences.")
+        show_table(["stage", *(key.replace("_", " ") for key in counts)], rows)
 
 
 def _show_detectors(stages: Stages) -> None:
@@ -112,6 +120,21 @@ def _show_detectors(stages: Stages) -> None:
     results.print(
         "\nF-score, class Accuracy, Precision and Recall are weighted by each class's examples; "
         f"a stage's {CLASS_TABLE} has them class by class."
+    )
+
+
+def _show_spotters(stages: Stages) -> None:
+    scores = {"dev recall": ("dev", "recall"), "test recall": ("test", "recall")}
+    scores |= {
+        "FA/kw/h": ("test", "fa_per_kw_hour"),
+        "FOM": ("test", "fom"),
+        "TWV": ("test", "twv"),
+    }
+    numbers = [[f"{s[role][key]:.1f}" for role, key in scores.values()] for s in stages.values()]
+    _show_summary(stages, list(scores), numbers)
+    results.print(
+        "\nFalse alarms per keyword per hour, figure of merit and term-weighted value are of the "
+        "test set. `dist-train compare` counts false alarms at equal recall."
     )
 
 

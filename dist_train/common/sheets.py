@@ -4,10 +4,12 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from dist_train.common.errors import UserError
+from dist_train.common.storage import write_text
 from dist_train.common.text import read_text
 
 DELIMITERS = "\t;,|"  # in a tie the first wins: a semicolon's cells may hold decimal commas
@@ -56,6 +58,13 @@ def _regularity(rows: list[Row]) -> int:
     return max(Counter(len(row.cells) for row in rows if len(row.cells) > 1).values(), default=0)
 
 
-def as_text(cell: str) -> str:
-    """For a table that we write: a spreadsheet would run this cell as a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
+def write_rows(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_written, row) for row in rows)
+    write_text(path, text.getvalue())
+
+
+def _written(cell: object) -> object:
+    if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")):
+        return f"'{cell}"  # or a spreadsheet would run it as a formula
+    return round(cell, 2) if isinstance(cell, float) else cell

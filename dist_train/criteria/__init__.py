@@ -9,7 +9,9 @@ from dist_train.criteria.mce_detector import DetectorClassificationError
 from dist_train.criteria.mce_lattice import LatticeClassificationError
 from dist_train.criteria.mce_string import StringClassificationError
 from dist_train.criteria.mde import MinimumDetectionError
+from dist_train.criteria.minimum_error import MinimumError
 from dist_train.criteria.ml import MaximumLikelihood
+from dist_train.criteria.ml_garbage import GarbageLikelihood
 from dist_train.criteria.mmi import MutualInformation
 from dist_train.criteria.mpe import MinimumPhoneError
 from dist_train.criteria.mpfe import MinimumPhoneFrameError
@@ -27,6 +29,8 @@ AnyCriterion: TypeAlias = Annotated[
     | LatticeClassificationError
     | PhoneClassificationError
     | MinimumDetectionError
-    | DetectorClassificationError,
+    | DetectorClassificationError
+    | GarbageLikelihood
+    | MinimumError,
     Field(discriminator="name"),
 ]

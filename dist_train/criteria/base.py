@@ -44,7 +44,8 @@ class Criterion(Settings, Generic[Kept]):
 
     def renews_at(self, iteration: int) -> bool:
         """Whether `prepare` is called again, with this iteration's model."""
-        return False
+        every = getattr(self, "regenerate_every", 0)
+        return 0 < every <= iteration and iteration % every == 0
 
     @property
     def search_key(self) -> Hashable:
@@ -83,6 +84,3 @@ class Discriminative(Criterion[Kept]):
     regenerate_every: int = Field(
         0, ge=0, description="Iterations between searches for competitors; 0 searches once."
     )
-
-    def renews_at(self, iteration: int) -> bool:
-        return 0 < self.regenerate_every <= iteration and iteration % self.regenerate_every == 0

@@ -1,7 +1,5 @@
 """What a classifier's stage shows besides its scores: learning curves and confusions."""
 
-import csv
-import io
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from dist_train.common.arrays import Ints
 from dist_train.common.errors import Problems
-from dist_train.common.sheets import as_text
-from dist_train.common.storage import Json, write_text
+from dist_train.common.sheets import write_rows
+from dist_train.common.storage import Json
 from dist_train.corpus.transcripts import read_transcripts
 from dist_train.experiments import names
 from dist_train.experiments.plots import drawing
@@ -23,11 +21,8 @@ def write_classifier_report(name: str, entry: Json, folder: Path) -> None:
     if (folder / names.CURVE_PLOT).exists():
         return
     labels, counts = confusions(folder)
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["true / chosen", *map(as_text, labels)])
-    writer.writerows([as_text(label), *row] for label, row in zip(labels, counts, strict=True))
-    write_text(folder / names.CONFUSION_TABLE, text.getvalue())
+    rows = ([label, *row] for label, row in zip(labels, counts, strict=True))
+    write_rows(folder / names.CONFUSION_TABLE, [["true / chosen", *labels], *rows])
     with drawing(folder / names.CONFUSION_PLOT) as figure:
         _draw_confusions(figure, labels, counts, f"{name} on the test set")
     with drawing(folder / names.CURVE_PLOT) as figure:

@@ -12,7 +12,7 @@ from dist_train.common.arrays import Floats
 from dist_train.common.errors import UserError, suggestion
 from dist_train.common.storage import Json
 from dist_train.experiments.finished import SCORES, Stage, averaged, read_stages
-from dist_train.experiments.names import SPEAKERS, shown, size_key
+from dist_train.experiments.names import FALSE_ALARMS, SPEAKERS, shown, size_key
 from dist_train.scoring.bootstrap import (
     CONFIDENCE,
     SEED,
@@ -59,6 +59,8 @@ class Comparison:
 
     @property
     def error_name(self) -> str:
+        if self.metric == FALSE_ALARMS:
+            return "false alarms"
         return f"100 − {shown(self.metric)}" if self.metric in SCORES else shown(self.metric)
 
     @property
@@ -78,9 +80,10 @@ def compare_folders(
     resamples: int,
     detectors_by: str = "f",
     average: bool = False,
+    recall: float | None = None,
 ) -> list[Comparison]:
     """`folders` are runs or stages, `role` is dev or test, and `unit` is speaker or utterance."""
-    stages = read_stages(folders, role, detectors_by)
+    stages = read_stages(folders, role, detectors_by, recall)
     stages = averaged(stages) if average else stages
     known = [stage.label for stage in stages]
     for label in baselines:
@@ -178,6 +181,7 @@ def as_json(comparisons: Sequence[Comparison]) -> Json:
         {
             "set": each.role,
             "metric": each.metric,
+            "recall": each.baseline.recall,
             "baseline": each.baseline.label,
             **each.sizes,
             "by": each.unit,

@@ -14,7 +14,7 @@ from dist_train.experiments.dataset import Dataset, record_skips
 from dist_train.experiments.job import Job
 from dist_train.tasks.alignment import Aligner
 from dist_train.tasks.recognizer import Recognizer
-from dist_train.training.aligned import aligned_phones
+from dist_train.training.aligned import aligned_sets
 from dist_train.training.feature_steps import adopt_steps
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,8 @@ class Dealer:
         """The model chooses among each word's pronunciations. Silence is optional, as for words."""
         data = self._deal(self._datasets[None])
         adopt_steps(self._pool, recognizer.steps, recognizer.grammar)
-        aligned = aligned_phones(self._pool, Aligner(recognizer.grammar, recognizer.model))
+        aligner = Aligner(recognizer.grammar, recognizer.model)
+        aligned = aligned_sets(self._pool, aligner, lambda string: string.contexts.phone)
         lexicon = phone_lexicon(data.lexicon)
 
         def in_phones(role: str, example: Example) -> Example:

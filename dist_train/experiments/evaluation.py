@@ -78,9 +78,14 @@ class Evaluator:
         return [{key: self.data.scored(words) for key, words in each.items()} for each in found]
 
 
-def write_references(data: Dataset, role: str, folder: Path) -> None:
-    write_trn(folder / f"{role}.{names.REFERENCES}", data.references(role))
-    speakers = "".join(f"{each.id}\t{each.speaker}\n" for each in sorted(data.sets[role]))
+def write_references(
+    data: Dataset, role: str, folder: Path, own: Transcripts | None = None
+) -> None:
+    """The set's transcripts, unless the stage has its `own`."""
+    references = data.references(role) if own is None else own
+    write_trn(folder / f"{role}.{names.REFERENCES}", references)
+    scored = (each for each in sorted(data.sets[role]) if each.id in references)
+    speakers = "".join(f"{each.id}\t{each.speaker}\n" for each in scored)
     write_text(folder / f"{role}.{names.SPEAKERS}", speakers)
 
 

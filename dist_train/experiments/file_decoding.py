@@ -1,17 +1,33 @@
 """Decoding audio files, outside any job."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
+from dist_train.common.arrays import Features
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.timed import Timed, format_ctm
 from dist_train.corpus.transcripts import trn_line
+from dist_train.corpus.utterance import Utterance
 from dist_train.experiments.audio_files import as_utterances
 from dist_train.models.emissions import Scorer
 from dist_train.models.scores import Scores
+from dist_train.tasks import detection_based
 from dist_train.tasks.classifier import Classifier
+from dist_train.tasks.detection_based import DetectionBased
+from dist_train.tasks.pruning import Heard
 from dist_train.tasks.recognizer import CLASSIFIER_FILE, Recognizer
+from dist_train.tasks.timing import Clock
+
+
+class Reading(NamedTuple):
+    """Of one file. Each format makes only the searches that it needs."""
+
+    words: Callable[[], list[str]]
+    timed: Callable[[], list[Timed]]
+    n_best: Callable[[int], list[tuple[list[str], float]]]
 
 
 def decode_files(
@@ -21,12 +37,15 @@ def decode_files(
     if (model / CLASSIFIER_FILE).is_file():
         yield from _classify_files(model, audio, separately, form, n_best)
         return
-    recognizer, problems = Recognizer.load(model), Problems()
-    utterances, scorer = as_utterances(audio, separately), Scorer(recognizer.model)
-    writer = _Writer(recognizer, n_best)
-    write = {"trn": writer.trn, "ctm": writer.ctm, "json": writer.json}[form]
-    for key, features in recognizer.features(utterances, problems):
-        yield write(key, scorer.score(features).scores)
+    problems, detects = Problems(), (model / detection_based.SETTINGS_FILE).is_file()
+    system = DetectionBased.load(model) if detects else Recognizer.load(model)
+    utterances, write = as_utterances(audio, separately), {"trn": _trn, "ctm": _ctm, "json": _json}
+    if isinstance(system, Recognizer):
+        readings = _decoded(system, utterances, problems)
+    else:
+        readings = _detected(system, utterances, problems)
+    for key, reading in readings:
+        yield write[form](key, reading, n_best)
     problems.raise_if_any()
 
 
@@ -52,37 +71,72 @@ def _trn_lines(key: str, sentences: Sequence[Sequence[str]], numbered: bool) -> 
     return "".join(trn_line(*pair) + "\n" for pair in zip(keys, sentences, strict=True))
 
 
-class _Writer:
-    """Each format makes only the searches that it needs."""
+def _decoded(
+    recognizer: Recognizer, utterances: Sequence[Utterance], problems: Problems
+) -> Iterator[tuple[str, Reading]]:
+    decoder, clock, scorer = recognizer.decoder(), recognizer.clock(), Scorer(recognizer.model)
 
-    def __init__(self, recognizer: Recognizer, n_best: int | None) -> None:
-        self._decoder, self._clock, self._n_best = recognizer.decoder(), recognizer.clock(), n_best
-
-    def trn(self, key: str, scores: Scores) -> str:
-        if self._n_best is None:
-            return _trn_lines(key, [self._decoder.transcribe(scores)], numbered=False)
-        # Audio too short for any sentence keeps its empty line, as it does without a list.
-        found = [words for words, _ in self._decoder.n_best(scores, self._n_best)] or [[]]
-        return _trn_lines(key, found, numbered=True)
-
-    def ctm(self, key: str, scores: Scores) -> str:
-        return format_ctm(key, self._timed_words(scores))
-
-    def json(self, key: str, scores: Scores) -> str:
-        words, found = self._timed_words(scores), self._decoder.n_best(scores, self._n_best or 1)
-        content = {
-            "id": key,
-            "text": " ".join(word.label for word in words),
-            "words": [
-                {"word": label, "start": start, "end": end, "confidence": confidence}
-                for label, start, end, confidence in (word.rounded() for word in words)
-            ],
-            "n_best": [{"text": " ".join(each), "score": round(score, 3)} for each, score in found],
-        }
-        return json.dumps(content, ensure_ascii=False) + "\n"
-
-    def _timed_words(self, scores: Scores) -> list[Timed]:
-        if (string := self._decoder.search(scores)) is None:
+    def timed(scores: Scores) -> list[Timed]:
+        if (string := decoder.search(scores)) is None:
             return []
-        words = self._clock.words(string, self._decoder.presence(scores).confidences(string))
-        return [word for word in words if word.label not in self._clock.lexicon.fillers]
+        return _spoken(clock, clock.words(string, decoder.presence(scores).confidences(string)))
+
+    for key, features in recognizer.features(utterances, problems):
+        scores = scorer.score(features).scores
+        words, n_best = partial(decoder.transcribe, scores), partial(decoder.n_best, scores)
+        yield key, Reading(words, partial(timed, scores), n_best)
+
+
+def _detected(
+    system: DetectionBased, utterances: Sequence[Utterance], problems: Problems
+) -> Iterator[tuple[str, Reading]]:
+    from dist_train.frontend.extraction import Extractor  # only this needs torch
+
+    recognizer, judge, by_id = system.recognizer, system.judge(), {u.id: u for u in utterances}
+    clock, scorer = recognizer.clock(), Scorer(recognizer.model)
+    extractor = Extractor(recognizer.frontend)
+
+    def read(key: str, features: Features) -> Reading:
+        scores = scorer.score(features).scores
+        judged = judge(
+            Heard(
+                features,
+                lambda: scores,
+                lambda: extractor.spectra_rows([by_id[key]], problems)[0].features,
+            )
+        )
+        words = _spoken(clock, clock.timed(system.best(judged)))
+        labels = [word.label for word in words]
+        return Reading(lambda: labels, lambda: words, partial(system.k_best, judged))
+
+    for key, features in recognizer.features(utterances, problems):
+        yield key, read(key, features)
+
+
+def _spoken(clock: Clock, words: list[Timed]) -> list[Timed]:
+    return [word for word in words if word.label not in clock.lexicon.fillers]
+
+
+def _trn(key: str, reading: Reading, n_best: int | None) -> str:
+    if n_best is None:
+        return _trn_lines(key, [reading.words()], numbered=False)
+    # Audio too short for any sentence keeps its empty line, as it does without a list.
+    return _trn_lines(key, [words for words, _ in reading.n_best(n_best)] or [[]], numbered=True)
+
+
+def _ctm(key: str, reading: Reading, _: int | None) -> str:
+    return format_ctm(key, reading.timed())
+
+
+def _json(key: str, reading: Reading, n_best: int | None) -> str:
+    words, found = reading.timed(), reading.n_best(n_best or 1)
+    content = {
+        "id": key,
+        "text": " ".join(word.label for word in words),
+        "words": [
+            {"word": label, "start": start, "end": end, "confidence": confidence}
+            for label, start, end, confidence in (word.rounded() for word in words)
+        ],
+        "n_best": [{"text": " ".join(each), "score": round(score, 3)} for each, score in found],
+    }
+    return json.dumps(content, ensure_ascii=False) + "\n"

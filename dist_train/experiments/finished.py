@@ -1,6 +1,7 @@
 """Reading finished stages from the folders of runs: their entries, and each utterance's errors."""
 
 import logging
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +17,9 @@ from dist_train.corpus.tables import by_id, require_ids
 from dist_train.corpus.transcripts import read_transcripts
 from dist_train.experiments import names
 from dist_train.experiments.outcomes import Outcomes
+from dist_train.experiments.spots import Spots
 from dist_train.scoring.metrics import REPORTED, Metric
+from dist_train.scoring.spotting import Trials, false_alarms_at
 from dist_train.scoring.word_errors import total_errors
 
 log = logging.getLogger(__name__)
@@ -38,10 +41,12 @@ class Entry(BaseModel):
 
     @property
     def discriminative(self) -> bool:
-        return self.criterion not in ("ml", "kmeans")
+        return self.criterion not in ("ml", "ml_garbage", "kmeans")
 
     def metric(self, asked: str) -> str | None:
         """What it is compared by, when `asked` is wanted of detectors."""
+        if "fom" in self.train:
+            return names.FALSE_ALARMS
         choices = (asked,) if SCORES.keys() <= self.train.keys() else names.RATES
         return next((name for name in choices if name in self.train), None)
 
@@ -58,6 +63,8 @@ class Stage:
     counts: Floats  # [utterances] label errors, or [utterances, classes, outcomes]
     classes: tuple[str, ...] = ()
     runs: tuple["Stage", ...] = ()  # if it is their mean
+    trials: Trials | None = None  # of a spotter
+    recall: float | None = None  # at which its `counts` are the false alarms
 
     @property
     def scored_on(self) -> object:
@@ -77,12 +84,16 @@ class Stage:
         return float(np.std(errors, ddof=1)) if len(errors) > 1 else None
 
     @property
-    def train_error(self) -> float:
+    def train_error(self) -> float | None:
+        if self.trials:
+            return None
         value = self.entry.train[self.metric]
         return 100 - value if self.metric in SCORES else value
 
 
-def read_stages(folders: Sequence[Path], role: str, detectors_by: str) -> list[Stage]:
+def read_stages(
+    folders: Sequence[Path], role: str, detectors_by: str, recall: float | None
+) -> list[Stage]:
     entries: dict[Path, Entry] = {}  # a stage that is named twice makes one row
     for folder in folders:
         entries |= _read_entries(folder)
@@ -98,7 +109,23 @@ def read_stages(folders: Sequence[Path], role: str, detectors_by: str) -> list[S
             )
     if not stages:
         raise UserError("--metric per: no stage has one phone string to score")
-    return stages
+    return [
+        _at_recall(each, [s for s in stages if s.scored_on == each.scored_on], recall)
+        for each in stages
+    ]
+
+
+def _at_recall(stage: Stage, peers: Sequence[Stage], recall: float | None) -> Stage:
+    """By default, that of the first spotter at its own threshold, as far as all can reach it."""
+    if (trials := stage.trials) is None:
+        return stage
+    every, said = [each.trials for each in peers if each.trials], max(trials.occurrences.sum(), 1)
+    if recall is None:
+        hits = min(every[0].hit[every[0].score > 0].sum(), *(each.hit.sum() for each in every))
+    elif (hits := math.ceil(round(recall * said / 100, 6))) > trials.hit.sum():
+        most = math.floor(1000 * trials.hit.sum() / said) / 10
+        raise UserError(f"--recall {recall:g}: {stage.label} reaches {most:g} at most")
+    return replace(stage, counts=false_alarms_at(trials, hits), recall=float(100 * hits / said))
 
 
 def averaged(stages: Sequence[Stage]) -> list[Stage]:
@@ -194,6 +221,12 @@ def _read_stage(label: str, folder: Path, entry: Entry, metric: str, role: str) 
     # Labels are matched as written, as the run did: some phone sets tell phones apart by case.
     said = {key: tuple(references[key].text.split()) for key in sorted(references)}
     known = label, folder, entry, metric, (*said.items(),), [speakers[key].text for key in said]
+    if metric == names.FALSE_ALARMS:
+        spots = Spots.load(folder, role)
+        if sorted(spots.utterances) != list(said):
+            raise UserError(f"{folder / f'{role}.{names.SPOTS}'}: has other utterances than {ref}")
+        trials = spots.trials.in_order(np.argsort(spots.utterances))
+        return Stage(*known, np.zeros(0), tuple(sorted(spots.keywords)), trials=trials)
     if metric in SCORES:
         outcomes = Outcomes.load(folder, role)
         if outcomes.utterances != list(said):

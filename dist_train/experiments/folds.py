@@ -5,15 +5,17 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from dist_train.common.errors import UserError
 from dist_train.common.storage import Json, reading, write_json, write_text
 from dist_train.corpus.settings import ROLES
-from dist_train.experiments import names
+from dist_train.experiments import names, spots
 from dist_train.experiments.iterating import merged_entries
-from dist_train.experiments.job import Stage
-from dist_train.experiments.job_base import BaseStage
+from dist_train.experiments.job import Job, Stage
+from dist_train.experiments.job_base import BaseJob
 from dist_train.experiments.outcomes import Outcomes, summed, with_scores
+from dist_train.experiments.spots import Spots
 from dist_train.scoring.word_errors import WordErrors
 
 log = logging.getLogger(__name__)
@@ -27,8 +29,9 @@ def fold_label(fold: int) -> str:
     return f"fold {fold + 1}"
 
 
-def pool_stage(out: Path, name: str, stage: BaseStage, entries: Sequence[Json]) -> Json:
+def pool_stage(out: Path, job: BaseJob[Any], name: str, entries: Sequence[Json]) -> Json:
     """Counts are summed, curves averaged, and the test transcripts joined in `out / name`."""
+    stage = job.stages[name]
     folders = [fold_folder(out, fold) / name for fold in range(len(entries))]
     one_string = () if stage.per_detector else (names.HYPOTHESES,)
     for ending in (names.REFERENCES, names.SPEAKERS, *one_string):
@@ -39,10 +42,17 @@ def pool_stage(out: Path, name: str, stage: BaseStage, entries: Sequence[Json]) 
         write_text(out / name / f"test.{ending}", "".join(texts))
 
     pooled = merged_entries(entries)
-    for role in () if stage.per_detector else ROLES:
+    if isinstance(job, Job) and job.spotting and stage.spots:
+        found = {role: spots.pooled([Spots.load(f, role) for f in folders]) for role in ROLES}
+        found["test"].save(out / name, "test")
+        pooled |= spots.spotting_entry(found, job.spotting.twv_beta)
+    for role in () if stage.per_detector or "keywords" in pooled else ROLES:
         counts = (sum(entry[role][field.name] for entry in entries) for field in fields(WordErrors))
         rate = next(key for key in names.RATES if key in entries[0][role])
         pooled[role] = WordErrors(*counts).metrics(rate)
+        for key in (key for key in entries[0][role] if key not in pooled[role]):  # more counts
+            if isinstance(entries[0][role][key], int):
+                pooled[role][key] = sum(entry[role][key] for entry in entries)
     if isinstance(stage, Stage) and "classes" in entries[0]:
         common = _common_classes(name, entries)
         by_role = {

@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from dist_train.criteria import AnyCriterion
 from dist_train.criteria.detection import DetectorCriterion
+from dist_train.criteria.spotting import SpottingCriterion
 from dist_train.experiments.job_base import BaseJob, BaseStage
 from dist_train.models.fmllr import FmllrSettings
 from dist_train.models.gmm_hmm import ModelSettings
@@ -15,12 +16,19 @@ from dist_train.optimizers import AnyOptimizer
 from dist_train.scoring.metrics import AnyMetric, FScore
 from dist_train.tasks.classes import DetectionSettings
 from dist_train.tasks.detection import BiasSettings
+from dist_train.tasks.detection_based import WordDetectorSettings
+from dist_train.tasks.pruning import AnyPruning, SignalPruning
 from dist_train.tasks.recognition import DecodeSettings
+from dist_train.tasks.spotting import SpottingSettings
+
+WORD_KEYS = ("word_detectors", "prune")
 
 
 class Stage(BaseStage):
     usual_optimizers: ClassVar[dict[str, str]] = {
         "ml": "em",
+        "ml_garbage": "em",
+        "minimum_error": "rprop",
         "mde": "rprop",
         "mce_detector": "rprop",
         "": "ebw",
@@ -48,10 +56,45 @@ class Stage(BaseStage):
     decode: DecodeSettings | None = Field(
         None, description="Keys of `[decode]` that differ for this stage alone."
     )
+    word_detectors: WordDetectorSettings | None = Field(
+        None, description="A table: recognize by a detector for each word, with the start's model."
+    )
+    prune: AnyPruning | None = Field(
+        None, discriminator="name", description="A step that prunes the start's word detectors."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _train_nothing_for_word_detectors(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or not (keys := [k for k in WORD_KEYS if k in table]):
+            return table
+        if others := sorted(table.keys() & cls.model_fields.keys() - {"start", keys[0]}):
+            raise ValueError(f"a stage with {keys[0]} has no use for {' and '.join(others)}")
+        if "start" not in table:
+            raise ValueError(f"{keys[0]} needs start = the name of an earlier stage")
+        return table | {"criterion": "ml", "iterations": 0}
+
+    @property
+    def detects_words(self) -> bool:
+        return bool(self.word_detectors or self.prune)
+
+    @property
+    def method(self) -> tuple[str, str]:
+        if self.detects_words:
+            return "word_detectors", self.prune.name if self.prune else "unpruned"
+        return super().method
+
+    @property
+    def reads_spectra(self) -> bool:
+        return super().reads_spectra or isinstance(self.prune, SignalPruning)
 
     @property
     def per_detector(self) -> bool:
         return isinstance(self.criterion, DetectorCriterion) or self.bias is not None
+
+    @property
+    def spots(self) -> bool:
+        return isinstance(self.criterion, SpottingCriterion)
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
@@ -97,11 +140,21 @@ class Stage(BaseStage):
             )
         return self
 
+    @model_validator(mode="after")
+    def _check_spotter(self) -> Self:
+        if self.spots and self.start is None:
+            raise ValueError("a spotter needs start = the name of a stage that recognizes words")
+        fixed = {"units", "fmllr", "lda", "tree", "language_model", "decode", "metric", "bias"}
+        if self.spots and (keys := sorted(fixed & self.model_fields_set)):
+            raise ValueError(f"a spotter has no use for {' and '.join(keys)}")
+        return self
+
 
 class Job(BaseJob[Stage]):
     model: ModelSettings = ModelSettings()
     decode: DecodeSettings = DecodeSettings()
     detection: DetectionSettings | None = None
+    spotting: SpottingSettings | None = None
 
     @model_validator(mode="after")
     def _check_lineages(self) -> Self:
@@ -109,7 +162,33 @@ class Job(BaseJob[Stage]):
             self._check_places(name)
             self._check_detection(name)
             self._check_filters(name)
+            self._check_spotting(name)
+            self._check_word_detectors(name)
         return self
+
+    def _check_word_detectors(self, name: str) -> None:
+        *earlier, stage = self.lineage(name)
+        if bool(stage.prune) != (bool(earlier) and earlier[-1].detects_words):
+            raise ValueError(
+                f"stages.{name}.start: a stage with prune, and no other, starts from one with "
+                "word_detectors or prune"
+            )
+        if stage.detects_words and any(each.units for each in earlier):
+            raise ValueError(f"stages.{name}.start: word detectors cannot follow units")
+
+    def _check_spotting(self, name: str) -> None:
+        *earlier, stage = self.lineage(name)
+        from_spotter = bool(earlier) and earlier[-1].spots
+        if from_spotter and not stage.spots:
+            raise ValueError(f"stages.{name}.start: only a spotter can start from a spotter")
+        if not stage.spots:
+            return
+        if self.spotting is None:
+            raise ValueError(f"stages.{name}: needs a [spotting] table with its keywords")
+        if stage.criterion.discriminative and not from_spotter:
+            raise ValueError(f"stages.{name}.start: should name an 'ml_garbage' stage, or a later")
+        if any(each.fmllr or each.units for each in earlier):
+            raise ValueError(f"stages.{name}.start: a spotter cannot follow fmllr or units")
 
     def _check_detection(self, name: str) -> None:
         *earlier, stage = self.lineage(name)
@@ -145,6 +224,8 @@ class Job(BaseJob[Stage]):
         return self.decode.model_copy(update=own.model_dump(exclude_unset=True) if own else {})
 
     def stage_settings(self, name: str) -> dict[str, Any]:
-        decoding = None if self.stages[name].per_detector else self.decoding(name)
-        stage = self.stages[name].model_copy(update={"decode": decoding})
+        stage = self.stages[name]
+        decodes = not (stage.per_detector or stage.spots or stage.detects_words)
+        decoding = self.decoding(name) if decodes else None
+        stage = stage.model_copy(update={"decode": decoding})
         return stage.model_dump(mode="json", exclude_none=True)

@@ -14,7 +14,7 @@ from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.filterbanks import SHAPE_GROUPS, FilterbankSettings
 
 NAME = r"[A-Za-z0-9][A-Za-z0-9_-]*"  # it becomes a folder's name
-NAMED_TABLES = ("criterion", "optimizer", "metric")  # a name alone may stand for the table
+NAMED_TABLES = ("criterion", "optimizer", "metric", "prune")  # a name alone may stand for the table
 
 
 def default_store() -> Path:
@@ -38,6 +38,15 @@ class BaseStage(Settings):
     def per_detector(self) -> bool:
         """Whether each class gets a model of its own."""
         return False
+
+    @property
+    def method(self) -> tuple[str, str]:
+        """The names of its criterion and its optimiser, as results show them."""
+        return self.criterion.name, self.optimizer.name
+
+    @property
+    def reads_spectra(self) -> bool:
+        return bool(self.optimizer.learns_filters)
 
     @property
     def learns_shapes(self) -> bool:
@@ -90,6 +99,10 @@ class BaseJob(Settings, Generic[AnyStage]):
     def learns_filters(self) -> bool:
         return any(stage.optimizer.learns_filters for stage in self.stages.values())
 
+    @property
+    def reads_spectra(self) -> bool:
+        return any(stage.reads_spectra for stage in self.stages.values())
+
     @model_validator(mode="after")
     def _check_stages(self) -> Self:
         earlier: list[str] = []
@@ -119,6 +132,12 @@ class BaseJob(Settings, Generic[AnyStage]):
         """The stages that lead to this one, from the new model to itself."""
         stage = self.stages[name]
         return [*(self.lineage(stage.start) if stage.start else ()), stage]
+
+    def up_to(self, name: str) -> Self:
+        """With only this stage, and those that lead to it."""
+        start = self.stages[name].start
+        earlier = self.up_to(start).stages if start else {}
+        return self.model_copy(update={"stages": earlier | {name: self.stages[name]}})
 
     def stage_settings(self, name: str) -> dict[str, Any]:
         return self.stages[name].model_dump(mode="json", exclude_none=True)

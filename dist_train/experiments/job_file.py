@@ -115,6 +115,7 @@ def _key_places(text: str, path: Path | None) -> dict[Key, str]:
 def _explain(details: ErrorDetails, kind: type[Settings]) -> tuple[Key, str]:
     location = tuple(part for part in details["loc"] if isinstance(part, str))
     key, types = _follow(kind, location)
+    types = [each for each in types if each is not NoneType]
     match details["type"]:
         case "extra_forbidden":
             _, (table, *_) = _follow(kind, location[:-1])

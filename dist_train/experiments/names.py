@@ -9,17 +9,20 @@ SUPERSEDED, FOLDS, SEGMENTS = "_superseded", "_folds", "_segments"  # no stage's
 INPUTS_FILE, RESULT_FILE, MODEL_FOLDER = "inputs.json", "result.json", "model"
 CHECKPOINT_FILE, STEPS_FILE = "checkpoint.npz", "steps.npz"
 AS_PHONES = "as_phones"  # lists what its model could not give a phone reference
+AS_TIMES = "as_times"  # and what it could not give word times
 REFERENCES, HYPOTHESES, SPEAKERS = "ref.trn", "hyp.trn", "utt2spk"  # each after "ROLE."
-OUTCOMES = "outcomes.npz"  # after "ROLE." too
+OUTCOMES, SPOTS = "outcomes.npz", "spots.npz"  # after "ROLE." too
 DETECTORS = "detectors"  # a folder for each, like a stage's
 CLASS_TABLE, PRECISION_PLOT = "classes.csv", "precision.png"
 FILTER_PLOT, SHIFT_PLOT, CURVE_PLOT = "filters.png", "shifts.png", "curves.png"
 CONFUSION_TABLE, CONFUSION_PLOT = "confusion.csv", "confusion.png"
+KEYWORD_TABLE, DET_PLOT = "keywords.csv", "det.png"
 REPORTS = (
     *(CLASS_TABLE, PRECISION_PLOT, FILTER_PLOT, SHIFT_PLOT),
-    *(CURVE_PLOT, CONFUSION_TABLE, CONFUSION_PLOT),
+    *(CURVE_PLOT, CONFUSION_TABLE, CONFUSION_PLOT, KEYWORD_TABLE, DET_PLOT),
 )
 RATES = ("wer", "per", "error")  # the keys of an error rate: of words, of phones, of whole tokens
+FALSE_ALARMS = "false_alarms"  # what spotters are compared by, at equal recall
 
 
 def size_key(metric: str) -> str:

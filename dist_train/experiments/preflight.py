@@ -10,9 +10,13 @@ from dist_train.corpus.reading import Corpus, read_classes, read_corpus
 from dist_train.experiments.classifier_job import ClassifierJob
 from dist_train.experiments.dataset import scored_labels
 from dist_train.experiments.job import Job
+from dist_train.experiments.loaded_model import identity, in_phones_of, load_for_job
 from dist_train.experiments.segmenting import load_aligner
 from dist_train.experiments.starting import given_questions
 from dist_train.tasks.classes import asked_classes, require_examples
+from dist_train.tasks.manner import manner_classes
+from dist_train.tasks.pruning import AttributePruning
+from dist_train.tasks.spotting import spelled_keywords
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +32,11 @@ def read_checked(job: Job | ClassifierJob) -> tuple[Corpus, dict[str, Json]]:
             )
     if isinstance(job, Job):
         corpus = read_corpus(job.corpus)
-        return corpus, _further_inputs(job, corpus)
+        if job.model.load is None:
+            return corpus, _further_inputs(job, corpus)
+        loaded = load_for_job(job.model.load, job.frontend)
+        corpus, known = in_phones_of(loaded, corpus), {"model.load": identity(loaded)}
+        return corpus, {name: own | known for name, own in _further_inputs(job, corpus).items()}
     if job.segments:
         load_aligner(job.segments)
     corpus = (read_corpus if job.segments else read_classes)(job.corpus)
@@ -41,8 +49,14 @@ def _further_inputs(job: Job, corpus: Corpus) -> dict[str, Json]:
     for name, stage in job.stages.items():
         if (questions := given_questions(stage, corpus.lexicon)) is not None:
             inputs[name]["tree.questions"] = fingerprint({"classes": questions.tolist()})
+        if isinstance(stage.prune, AttributePruning):
+            manner_classes(corpus.lexicon)
     for name in _detecting_stages(job, corpus):
         inputs[name] |= job.model_dump(mode="json", include={"detection"})
+    if job.spotting:
+        spelled_keywords(job.spotting.keywords, corpus.lexicon, "spotting.keywords")
+    for name in (name for name, stage in job.stages.items() if stage.spots):
+        inputs[name] |= job.model_dump(mode="json", include={"spotting"})
     return inputs
 
 

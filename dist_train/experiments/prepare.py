@@ -27,7 +27,7 @@ class NoJob(Settings):
     frontend: FrontEndSettings = FrontEndSettings()
 
     @property
-    def learns_filters(self) -> bool:
+    def reads_spectra(self) -> bool:
         return False
 
 
@@ -45,7 +45,7 @@ def job_entries(
     """What the job trains on, which may be segments of `corpus`, and its place in the store."""
     if isinstance(job, ClassifierJob) and job.segments:
         corpus = cut_segments(corpus, job.corpus, job.segments, pool, out, report)
-    entries = fill_store(corpus, job.corpus, job.frontend, store, pool, report, job.learns_filters)
+    entries = fill_store(corpus, job.corpus, job.frontend, store, pool, report, job.reads_spectra)
     if isinstance(job, ClassifierJob):
         states = job.classifier.states
         for key, entry in entries.items():

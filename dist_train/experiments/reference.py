@@ -25,7 +25,8 @@ def with_key_tables(page: str) -> str:
         if owner:
             sections += _sections("", ClassifierJob, seen)
         for key in (key for key in NAMED_TABLES if key in stage.model_fields):
-            for kind in get_args(stage.model_fields[key].annotation):
+            kinds = get_args(stage.model_fields[key].annotation)
+            for kind in (kind for kind in kinds if kind is not NoneType):
                 title = f'{owner}`{key} = "{kind.model_fields["name"].default}"`'
                 sections += _sections(title, kind, seen)
     return page[: page.index(MARKER)] + MARKER + "".join(sections)

@@ -79,7 +79,7 @@ class _JobRunner:
             folds.append(runner.train(make_dataset(corpus, entries, job.corpus, folder, fold)))
 
         def pooled(name: str, _: Run) -> Json:
-            return pool_stage(self.out, name, job.stages[name], [f["stages"][name] for f in folds])
+            return pool_stage(self.out, job, name, [f["stages"][name] for f in folds])
 
         described = [each["data"] for each in folds]
         skipped = max(each["skipped"] for each in described)
@@ -94,7 +94,7 @@ class _JobRunner:
         key = output.claim(out, job, output.stage_inputs(job, data["fingerprint"], self.further))
         shared = flattened(job.model_dump(mode="json", exclude={"stages"}))
         tags = {"job": job.name, "data": data["fingerprint"], "dist_train.version": __version__}
-        only_recognizes = isinstance(job, Job) and job.detection is None
+        only_recognizes = isinstance(job, Job) and not (job.detection or job.spotting)
         results: Json = {"job": job.name, "data": data, "stages": {}}
 
         with self.tracker.run(
@@ -106,8 +106,8 @@ class _JobRunner:
                 stage_tags = tags | {
                     "mlflow.parentRunId": job_run.id,
                     "stage": name,
-                    "criterion": stage.criterion.name,
-                    "optimizer": stage.optimizer.name,
+                    "criterion": stage.method[0],
+                    "optimizer": stage.method[1],
                 }
                 with self.tracker.run(f"{key}-{name}", name, settings, stage_tags) as stage_run:
                     results["stages"][name] = run_stage(name, stage_run)

@@ -21,9 +21,13 @@ from dist_train.experiments.iterating import iterate, training_entry
 from dist_train.experiments.job import Job
 from dist_train.experiments.outcomes import Outcomes, with_scores
 from dist_train.experiments.progress import Report
+from dist_train.experiments.spotter_stage import METRIC as SPOTTING_METRIC
+from dist_train.experiments.spotter_stage import SpotterStage
 from dist_train.experiments.stage_base import BaseRunner
 from dist_train.experiments.starting import starting_point
+from dist_train.experiments.timed_references import Said, timed_references
 from dist_train.experiments.tracking import Run
+from dist_train.experiments.word_detector_stage import Judged, WordDetectorStage
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.topology import Topology, state_phones
 from dist_train.tasks.adaptation import Step, load_steps, save_steps
@@ -45,10 +49,23 @@ class StageRunner(BaseRunner[Job]):
         super().__init__(job, pool, out, report)
         self._dealer = Dealer(job, data, pool, out)
         self._classes: dict[int, Classes] = {}  # by dataset, so that a warning comes once
+        self._said: dict[str, dict[str, Said]] = {}  # by the stage that aligned
+        self._judged: dict[str, Judged] = {}  # by stage; they share the hypotheses
 
     def _train_and_score(self, name: str, tracked: Run) -> Json:
         stage, folder, started = self._job.stages[name], self._out / name, time.perf_counter()
         data = self._dealer.deal_for(name, self._load)
+        if stage.spots and self._job.spotting:
+            own = name, data, self._pool, folder, self._word_times(name, data)
+            return SpotterStage(self._job, self._job.spotting, *own).train_and_score(
+                self._load(str(stage.start)),
+                lambda state: self._show_iteration(name, state, SPOTTING_METRIC, tracked),
+            )
+        if stage.detects_words:
+            self._show(name, 0, "detecting")
+            words = WordDetectorStage(stage, data, self._pool, folder, self._word_times(name, data))
+            entry, self._judged[name] = words.run(self._judged.get(str(stage.start)))
+            return entry
         detecting = self._detecting(name, data)
         if stage.per_detector and detecting:
             runner = DetectorStage(self._job, name, data, self._pool, self._out, detecting.classes)
@@ -60,6 +77,18 @@ class StageRunner(BaseRunner[Job]):
         if detecting is None:
             return entry
         return with_scores(entry, {r: Outcomes.load(folder, r) for r in ROLES}, stage.metric)
+
+    def _word_times(self, name: str, data: Dataset) -> dict[str, Said]:
+        """By the last recognizer that leads to this stage. The shards get its feature steps."""
+        source = name
+        while (stage := self._job.stages[source]).spots or stage.detects_words:
+            source = str(stage.start)
+        recognizer = self._load(source)
+        adopt_steps(self._pool, recognizer.steps, recognizer.grammar)
+        if source not in self._said:
+            rest = self._job.corpus, self._out / source
+            self._said[source] = timed_references(self._pool, data, recognizer, *rest)
+        return self._said[source]
 
     def _detecting(self, name: str, data: Dataset) -> Detecting | None:
         if not (self._job.detection and data.lexicon.spells_phones):

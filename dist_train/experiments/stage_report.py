@@ -1,14 +1,12 @@
 """What a stage shows besides its scores: a table of classes, and plots of detectors and filters."""
 
-import csv
-import io
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from dist_train.common.sheets import as_text
-from dist_train.common.storage import Json, write_text
+from dist_train.common.sheets import write_rows
+from dist_train.common.storage import Json
 from dist_train.corpus.settings import ROLES
 from dist_train.experiments import names
 from dist_train.experiments.classifier_job import ClassifierJob
@@ -16,6 +14,7 @@ from dist_train.experiments.classifier_report import write_classifier_report
 from dist_train.experiments.filter_plots import plot_filters
 from dist_train.experiments.job import Job
 from dist_train.experiments.plots import drawing
+from dist_train.experiments.spotter_report import write_spotter_report
 from dist_train.models.filterbanks import Filterbanks
 from dist_train.tasks.classifier import Classifier
 from dist_train.tasks.detector_files import load_detectors
@@ -26,12 +25,14 @@ def write_report(job: Job | ClassifierJob, name: str, entries: Json, folder: Pat
     """`entries` are those of the stages so far. What is there already is not made again."""
     stage, entry, model = job.stages[name], entries[name], folder / names.MODEL_FOLDER
     if "classes" in entry and not (folder / names.PRECISION_PLOT).exists():
-        write_text(folder / names.CLASS_TABLE, class_table(entry))
+        write_rows(folder / names.CLASS_TABLE, _class_table(entry))
         before = entries.get(stage.start or "", {}).get("classes", {})
         with drawing(folder / names.PRECISION_PLOT) as figure:
             _draw_precision(
                 figure, before, entry["classes"], f"{name} on the test set", stage.start
             )
+    if "keywords" in entry:
+        write_spotter_report(name, entries, folder)
     if isinstance(job, ClassifierJob):
         write_classifier_report(name, entry, folder)
     plotted = (folder / names.FILTER_PLOT).exists()
@@ -50,21 +51,17 @@ def _learned_filters(
     return {name: Recognizer.load(model).model.filters}
 
 
-def class_table(entry: Json) -> str:
-    """CSV, with a row for each set and class. The weighted scores have no class."""
-    text, rows = io.StringIO(), []
+def _class_table(entry: Json) -> list[list[object]]:
+    """A row for each set and class. The weighted scores have no class."""
+    rows = []
     for role in ROLES:
         for name, own in entry["classes"].items():
-            labels = {"class": as_text(name), "phones": as_text(" ".join(own["phones"]))}
-            rows.append({"set": role, **labels, **own[role]})
+            rows.append(
+                {"set": role, "class": name, "phones": " ".join(own["phones"]), **own[role]}
+            )
         scores = {key: entry[role][key] for key in rows[-1] if isinstance(rows[-1][key], float)}
         rows.append({"set": role, **scores})
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(
-        {k: round(v, 2) if isinstance(v, float) else v for k, v in row.items()} for row in rows
-    )
-    return text.getvalue()
+    return [list(rows[0]), *([row.get(key) for key in rows[0]] for row in rows)]
 
 
 def _draw_precision(

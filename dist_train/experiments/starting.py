@@ -30,6 +30,8 @@ def starting_point(
     pool: Pool, job: Job, stage: Stage, grammar: Grammar, start: Recognizer | None
 ) -> tuple[tuple[Step, ...], GmmHmm]:
     """In the order in which they apply: the start's steps, then `fmllr`, `lda` and `tree`."""
+    if start is None and job.model.load:
+        start = Recognizer.load(job.model.load)
     if start is None:
         adopt_steps(pool, (), grammar)
         return (), _flat_model(pool, job, grammar.lexicon)

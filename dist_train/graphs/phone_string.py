@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Ints
+from dist_train.common.word_spans import WordSpans
 from dist_train.graphs.graph import NONE, Graph
 from dist_train.graphs.viterbi import Alignment
 from dist_train.models.topology import BEGINS_WORD, ENDS_WORD, Contexts
@@ -25,3 +26,11 @@ def phone_string(graph: Graph, path: Alignment) -> PhoneString:
     place = BEGINS_WORD * np.append(True, ends[:-1]) + ENDS_WORD * ends
     contexts = Contexts(place, np.append(silence, phone[:-1]), phone, np.append(phone[1:], silence))
     return PhoneString(contexts, word, np.append(0, path.spans.end[spoken]), path.states)
+
+
+def word_spans(string: PhoneString, silence: int) -> WordSpans:
+    """A word runs from the first phone after the last word that is not an optional silence."""
+    ends = np.flatnonzero(string.word != NONE)
+    spoken = np.flatnonzero((string.contexts.phone != silence) | (string.word != NONE))
+    firsts = spoken[np.searchsorted(spoken, np.append(0, ends + 1)[:-1])]
+    return WordSpans(string.word[ends], string.boundaries[firsts], string.boundaries[ends + 1])

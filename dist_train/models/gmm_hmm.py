@@ -1,6 +1,7 @@
 """The acoustic model's parameters."""
 
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -18,7 +19,12 @@ SMALLEST_VARIANCE = 1e-4  # stands in for the variance of a feature that never c
 
 
 class ModelSettings(Settings):
-    states_per_phone: int = Field(3, ge=1, description="Emitting states of a speech phone.")
+    load: Path | None = Field(
+        None, description="A model directory, which stages without a `start` begin from."
+    )
+    states_per_phone: int = Field(
+        3, ge=1, description="Emitting states of a phone or a whole word."
+    )
     silence_states: int = Field(3, ge=1, description="Emitting states of the silence phone.")
     silence_probability: float = Field(
         0.5, ge=0, lt=1, description="Probability of a silence before or after any word."

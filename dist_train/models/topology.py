@@ -54,6 +54,13 @@ def hmms_of(topology: Topology, contexts: Contexts) -> Ints:
     return table[contexts].astype(np.int64)
 
 
+def word_contexts(phones: Ints, silence: int) -> Contexts:
+    """Of one word between silences."""
+    places = np.arange(len(phones))
+    place = BEGINS_WORD * (places == 0) + ENDS_WORD * (places == len(phones) - 1)
+    return Contexts(place, np.append(silence, phones[:-1]), phones, np.append(phones[1:], silence))
+
+
 def without_context(topology: Topology) -> Topology:
     sizes = np.diff(topology.first)[topology.in_context[0, 0, :, 0]]
     return monophones(sizes.tolist(), topology.silence)

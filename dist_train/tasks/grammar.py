@@ -1,8 +1,9 @@
 """What may be said, and how."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from dist_train.corpus.language_model import LanguageModel, estimate_unigram
+from dist_train.corpus.language_model import END, LanguageModel, Ngram, estimate_unigram
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.graphs.building import build_graph
 from dist_train.graphs.graph import Graph
@@ -26,3 +27,8 @@ class Grammar:
     def uniform(self) -> "Grammar":
         """Any sequence of the lexicon's words, which the language model may not allow."""
         return replace(self, language_model=estimate_unigram([], self.lexicon.words))
+
+    def loop(self, words: Iterable[str]) -> "Grammar":
+        """Any sequence of these words, at no cost."""
+        free: dict[Ngram, float] = {(word,): 0.0 for word in (*sorted(words), END)}
+        return replace(self, language_model=LanguageModel(free, {}))

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
+from dist_train.common.word_spans import WordSpans
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.timed import Timed
 from dist_train.graphs.graph import NONE
 from dist_train.graphs.lattice import Lattice, rescore
-from dist_train.graphs.phone_string import PhoneString
+from dist_train.graphs.phone_string import PhoneString, word_spans
 from dist_train.models.scores import Scores
 
 
@@ -23,19 +24,16 @@ class Clock(NamedTuple):
         return [Timed(names[p], *times[i : i + 2]) for i, p in enumerate(string.contexts.phone)]
 
     def words(self, string: PhoneString, confidences: Floats | None = None) -> list[Timed]:
-        """A word runs from the first phone after the last word that is not an optional silence."""
-        times, silence = (
-            string.boundaries * self.shift,
-            self.lexicon.phone_ids[self.lexicon.silence],
-        )
-        words, first = [], 0
-        for index, (phone, word) in enumerate(zip(string.contexts.phone, string.word, strict=True)):
-            if word != NONE:
-                sure = None if confidences is None else float(confidences[index])
-                words.append(Timed(self.lexicon.words[word], times[first], times[index + 1], sure))
-            if word != NONE or (index == first and phone == silence):
-                first = index + 1
-        return words
+        spans = word_spans(string, self.lexicon.phone_ids[self.lexicon.silence])
+        sure = None if confidences is None else confidences[string.word != NONE]
+        return self.timed(spans, sure)
+
+    def timed(self, spans: WordSpans, confidences: Floats | None = None) -> list[Timed]:
+        sure = [None] * len(spans.word) if confidences is None else confidences.tolist()
+        return [
+            Timed(self.lexicon.words[word], start * self.shift, end * self.shift, each)
+            for (word, start, end), each in zip(spans.rows(), sure, strict=True)
+        ]
 
 
 class Presence(NamedTuple):

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from dist_train.graphs.phone_string import PhoneString
 from dist_train.tasks.alignment import Aligner
 from dist_train.training.reading import read_features
 
+Kept = TypeVar("Kept")
 # From an utterance and its alignment: a class for each frame, and a row to add to that class.
 Terms = Callable[[Features, PhoneString], tuple[Ints, Floats]]
 
@@ -31,18 +33,20 @@ def _align_training(shard: Shard, aligner: Aligner) -> bool:
     return bool(shard.supervision)
 
 
-def aligned_phones(pool: Pool, aligner: Aligner) -> dict[tuple[str, str], Ints]:
-    """The phones of every utterance that can be aligned, by role and id."""
-    return reduce(operator.or_, pool.each(partial(_aligned_phones, aligner=aligner)))
+def aligned_sets(
+    pool: Pool, aligner: Aligner, keep: Callable[[PhoneString], Kept]
+) -> dict[tuple[str, str], Kept]:
+    """What `keep` takes from every utterance that can be aligned, by role and id."""
 
+    def on_shard(shard: Shard) -> dict[tuple[str, str], Kept]:
+        return {
+            (role, example.id): keep(string)
+            for role, examples in shard.sets.items()
+            for example, features, _ in read_features(shard, examples, aligner.filters)
+            if (string := aligner.align(features, example.words))
+        }
 
-def _aligned_phones(shard: Shard, aligner: Aligner) -> dict[tuple[str, str], Ints]:
-    return {
-        (role, example.id): string.contexts.phone
-        for role, examples in shard.sets.items()
-        for example, features, _ in read_features(shard, examples, aligner.filters)
-        if (string := aligner.align(features, example.words))
-    }
+    return reduce(operator.or_, pool.each(on_shard))
 
 
 def class_sums(pool: Pool, terms: Terms) -> tuple[Ints, Floats]:

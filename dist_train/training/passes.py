@@ -3,13 +3,13 @@
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from dist_train.cluster.pool import Pool
 from dist_train.cluster.shard import Shard
-from dist_train.common.arrays import Features, Floats
+from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.exact_sums import on_grid
 from dist_train.common.storage import digests
 from dist_train.corpus.lexicon import Lexicon
@@ -23,6 +23,7 @@ from dist_train.models.statistics import Statistics
 from dist_train.tasks.recognition import Decoder
 from dist_train.training.reading import Item, read_features
 
+Made = TypeVar("Made")
 Searched: TypeAlias = tuple[dict[str, Any], list[Skip]]  # supervision by utterance id
 
 
@@ -170,16 +171,17 @@ def decode(
     pool: Pool, role: str, model: GmmHmm, decoders: Sequence[Decoder]
 ) -> list[dict[str, list[str]]]:
     """For each decoder, the words of each utterance of a set. They share the scoring."""
-    work = partial(_decode, role=role, model=model, decoders=decoders)
-    by_id = reduce(operator.or_, pool.each(work))
+    by_id = each_scored(pool, role, model, lambda scores: [d.transcribe(scores) for d in decoders])
     return [{key: each[index] for key, each in by_id.items()} for index in range(len(decoders))]
 
 
-def _decode(
-    shard: Shard, role: str, model: GmmHmm, decoders: Sequence[Decoder]
-) -> dict[str, list[list[str]]]:
-    scorer, hypotheses = Scorer(model), {}
-    for example, features, _ in read_features(shard, shard.sets[role], model.filters):
-        scores = scorer.score(features).scores
-        hypotheses[example.id] = [decoder.transcribe(scores) for decoder in decoders]
-    return hypotheses
+def each_scored(
+    pool: Pool, role: str, model: GmmHmm, work: Callable[[Scores], Made], states: Ints | None = None
+) -> dict[str, Made]:
+    """What `work` makes of the unscaled scores of each utterance of a set."""
+
+    def on_shard(shard: Shard) -> dict[str, Made]:
+        scorer, items = Scorer(model), read_features(shard, shard.sets[role], model.filters)
+        return {each.id: work(scorer.score(x, states).scores) for each, x, _ in items}
+
+    return reduce(operator.or_, pool.each(on_shard))

@@ -30,6 +30,7 @@ from tests.builders import (
     tiny_utterances,
 )
 from tests.criteria.enumeration import OBJECTIVES, Enumeration, pooled_mde
+from tests.criteria.test_spotting import CRITERIA as SPOTTING
 from tests.oracles import plain_scores, sum_paths
 
 GRAPH, MODEL = tiny_system()
@@ -78,7 +79,7 @@ CRITERIA = ENUMERATED | {
 
 
 def test_every_criterion_has_finite_differences_and_an_enumeration():
-    kinds = set(get_args(get_args(AnyCriterion)[0]))
+    kinds = set(get_args(get_args(AnyCriterion)[0])) - set(map(type, SPOTTING.values()))
     assert {type(each) for each in CRITERIA.values()} == kinds
     assert {type(each) for each in ENUMERATED.values()} == kinds
 

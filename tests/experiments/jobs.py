@@ -40,3 +40,12 @@ def stop_at(stage, iteration):
             raise KeyboardInterrupt
 
     return report
+
+
+def word_job(corpus, stage, *overrides):
+    job = load_job(ADAPTED_JOB.with_name("words.toml"), [f"corpus.path={corpus}", *overrides])
+    return job.up_to(stage)
+
+
+def audio_of(corpus, references):
+    return [next(corpus.rglob(f"{key}.wav")) for key in transcripts(references)]

@@ -147,8 +147,9 @@ def test_the_an4_jobs_start_every_other_criterion_from_a_baseline():
     stages = load_job(QUICK_JOB.with_name("an4_criteria.toml")).stages
     every = {kind.model_fields["name"].default for kind in get_args(get_args(AnyCriterion)[0])}
     compared = {name: stage.criterion.name for name, stage in stages.items() if stage.start == "ml"}
-    detectors = load_job(QUICK_JOB.with_name("an4_mde.toml")).stages.values()
-    assert compared == {name: name for name in every - {s.criterion.name for s in detectors}}
+    others = (load_job(QUICK_JOB.with_name(f"an4_{job}.toml")) for job in ("mde", "spotting"))
+    elsewhere = {stage.criterion.name for job in others for stage in job.stages.values()}
+    assert compared == {name: name for name in every - elsewhere}
 
 
 def test_the_manual_lists_the_present_keys():

@@ -1,0 +1,36 @@
+"""Maximum likelihood for a spotter's garbage model, on every phone of the training speech."""
+
+from collections.abc import Callable
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Floats, Ints
+from dist_train.criteria.base import Outcome
+from dist_train.criteria.spotting import SpottingCriterion, aligned
+from dist_train.graphs.graph import Graph
+from dist_train.models.scores import Posteriors, Scores
+
+
+class Speech(NamedTuple):
+    frames: Floats  # one where there is no silence
+    phones: int  # each is a visit
+    wanted: Ints  # the garbage state
+
+
+class GarbageLikelihood(SpottingCriterion[Speech]):
+    discriminative: ClassVar[bool] = False
+
+    name: Literal["ml_garbage"] = "ml_garbage"
+
+    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Speech:
+        string = aligned(graph, words, score())
+        spoken = string.contexts.phone != graph.topology.silence
+        frames = np.repeat(spoken, np.diff(string.boundaries)).astype(np.float64)
+        return Speech(frames, int(spoken.sum()), graph.topology.states[-1:])
+
+    def evaluate(self, supervision: Speech, scores: Scores) -> Outcome:
+        counts = Posteriors(np.zeros(scores.frames.shape), np.zeros(len(scores.visits)))
+        counts.frames[:, -1], counts.visits[-1] = supervision.frames, supervision.phones
+        total = supervision.frames @ scores.frames[:, -1] + supervision.phones * scores.visits[-1]
+        return Outcome(float(total), counts)

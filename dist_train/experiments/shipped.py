@@ -1,0 +1,11 @@
+"""The job files that come with the package."""
+
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1]
+# A wheel has them inside the package, and a checkout beside it.
+JOBS = PACKAGE / "jobs" if (PACKAGE / "jobs").is_dir() else PACKAGE.parent / "jobs"
+
+
+def shipped_job(name: str) -> Path:
+    return JOBS / f"{name}.toml"

@@ -1,0 +1,55 @@
+"""A spotter's detections in one set, judged and stored, so that any threshold can be read off."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dist_train.common.storage import Json, read_arrays, reading, write_arrays
+from dist_train.experiments import names
+from dist_train.scoring.spotting import Trials, joined, spotting_metrics, term_values
+
+
+class Spots(NamedTuple):
+    utterances: list[str]
+    keywords: list[str]
+    trials: Trials  # scores are less the threshold, so that those of several folds compare
+    valued: NDArray[np.bool_]  # which detections pass the threshold for the term-weighted value
+
+    def metrics(self, beta: float, keyword: int | None = None) -> dict[str, float]:
+        trials, valued = self.trials, self.trials.only(self.valued)
+        if keyword is not None:
+            trials, valued = trials.of_keyword(keyword), valued.of_keyword(keyword)
+        return spotting_metrics(trials, 0.0) | {"twv": float(term_values(valued, beta).sum())}
+
+    def save(self, folder: Path, role: str) -> None:
+        header = {"utterances": self.utterances, "keywords": self.keywords}
+        arrays = self.trials._asdict() | {"valued": self.valued}
+        write_arrays(folder / f"{role}.{names.SPOTS}", names.VERSION, header, arrays)
+
+    @classmethod
+    def load(cls, folder: Path, role: str) -> "Spots":
+        header, arrays = read_arrays(path := folder / f"{role}.{names.SPOTS}", names.VERSION)
+        with reading(path):
+            trials = Trials(*(arrays[name] for name in Trials._fields))
+            return cls(header["utterances"], header["keywords"], trials, arrays["valued"])
+
+
+def pooled(parts: Sequence[Spots]) -> Spots:
+    return Spots(
+        [key for part in parts for key in part.utterances],
+        parts[0].keywords,
+        joined([part.trials for part in parts]),
+        np.concatenate([part.valued for part in parts]),
+    )
+
+
+def spotting_entry(by_role: dict[str, Spots], beta: float) -> Json:
+    """The part of a stage's entry that holds its scores: of each set, and of each keyword."""
+    keywords = {
+        word: {role: spots.metrics(beta, index) for role, spots in by_role.items()}
+        for index, word in enumerate(by_role["test"].keywords)
+    }
+    return {role: spots.metrics(beta) for role, spots in by_role.items()} | {"keywords": keywords}
