@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test format docs clean
+.PHONY: install demo test bench format docs clean
 
 install: $(INSTALLED)
 
@@ -22,6 +22,9 @@ test: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest
+
+bench: $(INSTALLED)
+	$(BIN)/dist-train bench
 
 format: $(INSTALLED)
 	$(BIN)/ruff check --fix .

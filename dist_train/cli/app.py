@@ -12,8 +12,9 @@ import typer
 
 from dist_train import __version__
 from dist_train.cli import display
+from dist_train.cli.bench import bench
 from dist_train.cli.compare import compare
-from dist_train.cli.files import align, decode, detect, score
+from dist_train.cli.files import align, decode, detect, score, spot
 from dist_train.common.errors import UserError
 
 app = typer.Typer(
@@ -95,7 +96,7 @@ def prepare(
     display.show_table(["set", *next(iter(summary.values()))], rows)
 
 
-for command in (decode, align, detect, score, compare):
+for command in (decode, align, detect, spot, score, compare, bench):
     app.command()(command)
 
 

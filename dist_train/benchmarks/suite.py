@@ -1,0 +1,57 @@
+"""Running the benchmarks, and reporting them with the machine that they ran on."""
+
+import os
+import platform
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+from dist_train import __version__
+from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.spotting import spotting
+from dist_train.common.errors import UserError, suggestion
+from dist_train.common.storage import write_json
+from dist_train.corpus.synthetic import write_synthetic_corpus
+from dist_train.experiments.progress import Report
+from dist_train.experiments.tracking import SQLITE
+
+VERSION = 1
+BENCHMARKS: dict[str, Callable[[Bench], list[Row]]] = {"spotting": spotting}
+
+
+def run_benchmarks(
+    corpus: Path | None, only: Sequence[str], folder: Path, listing: Path | None, report: Report
+) -> tuple[str, list[Row]]:
+    """What they ran on, and the rows. `listing` gets both as JSON."""
+    for name in only:
+        if name not in BENCHMARKS:
+            raise UserError(f"--only {name}: no such benchmark; {suggestion(name, BENCHMARKS)}")
+    if not hasattr(os, "sched_setaffinity"):
+        raise UserError("the benchmarks pin processes to cores, which needs Linux")
+    folder = folder.absolute()
+    folder.mkdir(parents=True, exist_ok=True)
+    os.environ["MLFLOW_TRACKING_URI"] = f"{SQLITE}{folder / 'mlflow.db'}"  # not among users' runs
+    bench = Bench((corpus or _usual_corpus(folder)).absolute(), folder, report)
+    rows = [row for name in only or BENCHMARKS for row in BENCHMARKS[name](bench)]
+    machine = _machine()
+    if listing:
+        listed = [asdict(row) | {"holds": row.holds} for row in rows]
+        about = {"dist_train": __version__, "machine": machine, "corpus": bench.corpus.name}
+        write_json(listing, VERSION, about | {"rows": listed})
+    return f"Corpus: {bench.corpus.name}. Machine: {machine}.", rows
+
+
+def _usual_corpus(folder: Path) -> Path:
+    """AN4 if it is at hand, and else synthetic speech."""
+    for parent in (os.environ.get("DIST_TRAIN_CORPORA", "data"), "data"):
+        if (an4 := Path(parent, "an4")).is_dir():
+            return an4
+    if not (synthetic := folder / "synthetic").is_dir():
+        write_synthetic_corpus(synthetic, speakers=40)
+    return synthetic
+
+
+def _machine() -> str:
+    named = re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())
+    return f"{len(os.sched_getaffinity(0))} cores of {named[1] if named else platform.machine()}"

@@ -1,0 +1,40 @@
+"""The bench command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dist_train.cli import display
+
+
+def bench(
+    corpus: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The speech.", show_default="data/an4, or synthetic"),
+    ] = None,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Only this benchmark. May be repeated.")
+    ] = None,
+    out: Annotated[Path, typer.Option(help="For models and made-up data.")] = Path("runs/bench"),
+    listing: Annotated[
+        Path | None, typer.Option("--json", metavar="FILE", help="Also write the measurements.")
+    ] = None,
+) -> None:
+    """Measure speed and memory against their targets."""
+    from dist_train.benchmarks.suite import run_benchmarks
+
+    with display.progress() as report:
+        note, rows = run_benchmarks(corpus, only or [], out, listing, report)
+    cells = [
+        [
+            row.work,
+            row.unit,
+            "" if row.figure is None else f"{row.figure:.{0 if row.figure >= 100 else 2}f}",
+            f"{'≤' if row.at_most else '≥'} {row.target:g}",
+            {True: "met", False: "missed", None: "not run"}[row.holds],
+        ]
+        for row in rows
+    ]
+    display.show_table(["work", "unit", "measured", "target", ""], cells, labels=2)
+    display.results.print(f"\n{note}")
