@@ -19,7 +19,7 @@ def kernel(function: Function) -> Function:
 
 def vector_kernel(function: Function) -> Function:
     """A kernel over finite numbers only, which frees the compiler to use vector instructions."""
-    finite = {"nnan", "ninf", "nsz", "contract"}
+    finite = {"nnan", "ninf", "nsz", "contract", "reassoc"}
     compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=finite)
     return cast(Function, compiler(function))
 

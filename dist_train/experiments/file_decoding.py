@@ -12,6 +12,7 @@ from dist_train.corpus.timed import Timed, format_ctm
 from dist_train.corpus.transcripts import trn_line
 from dist_train.corpus.utterance import Utterance
 from dist_train.experiments.audio_files import as_utterances
+from dist_train.frontend.extraction import Extractor
 from dist_train.models.emissions import Scorer
 from dist_train.models.scores import Scores
 from dist_train.tasks import detection_based
@@ -90,8 +91,6 @@ def _decoded(
 def _detected(
     system: DetectionBased, utterances: Sequence[Utterance], problems: Problems
 ) -> Iterator[tuple[str, Reading]]:
-    from dist_train.frontend.extraction import Extractor  # only this needs torch
-
     recognizer, judge, by_id = system.recognizer, system.judge(), {u.id: u for u in utterances}
     clock, scorer = recognizer.clock(), Scorer(recognizer.model)
     extractor = Extractor(recognizer.frontend)

@@ -11,11 +11,12 @@ from dist_train.common.storage import fingerprint
 from dist_train.corpus import store
 from dist_train.corpus.audio import fetch
 from dist_train.corpus.utterance import Utterance
+from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
 
 Group: TypeAlias = list[Utterance]  # normalised together
 
-RECIPE = 1  # raise it when the same audio and settings would give other features
+RECIPE = 2  # raise it when the same audio and settings would give other features
 PART_UTTERANCES = 64
 
 
@@ -61,8 +62,6 @@ def _filled(
         return store.Part(path).entries()
     except UserError:
         pass  # missing or damaged; a store is a cache
-    from dist_train.frontend.extraction import Extractor  # a warm store never waits for torch
-
     extractor, problems = Extractor(settings), Problems()
     extract = extractor.spectra_rows if spectra else extractor.rows
     rows = [row for group in groups for row in extract(group, problems)]

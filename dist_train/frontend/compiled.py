@@ -1,7 +1,7 @@
-"""The front end of one utterance and its gradient, compiled, for a step after every token.
+"""From spectra to features and back, compiled: for fixed filters, and for a step after every token.
 
-It repeats `cepstra.py`, against which it is tested, because autograd's overhead is many times the
-arithmetic of a short token.
+It repeats `cepstra.py`, against which it is tested, because torch's overhead is many times the
+arithmetic of a short utterance.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_train.common.arrays import Floats
+from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.compiled import inline, kernel
 from dist_train.frontend.cosines import dct_matrix
 from dist_train.frontend.settings import ENERGY_FLOOR, VARIANCE_FLOOR, FrontEndSettings
@@ -39,22 +39,38 @@ class Forward(NamedTuple):
 def forward(spectra: Floats, weights: Floats, recipe: Recipe) -> Forward:
     energies = spectra @ weights.T
     cepstra = np.log(np.maximum(energies, ENERGY_FLOOR)) @ recipe.dct.T
-    frames, width = cepstra.shape
-    features, variances = np.zeros((frames, width * (1 + recipe.deltas))), np.ones(width)
-    for i in range(width):
-        mean = cepstra[:, i].mean() if recipe.removes_mean else 0.0
-        if recipe.divides_by_spread:
-            variances[i] = cepstra[:, i].var()
-        spread = math.sqrt(max(variances[i], VARIANCE_FLOOR))
-        for t in range(frames):
-            features[t, i] = (cepstra[t, i] - mean) / spread
-    for first in range(0, width * recipe.deltas, width):
-        for t in range(frames):
-            for lag in range(-recipe.window, recipe.window + 1):
-                near, slope = _neighbour(t, lag, frames, recipe.window)
-                for i in range(first, first + width):
-                    features[t, width + i] += slope * features[near, i]
-    return Forward(features, energies, variances)
+    features, variances = finish(cepstra, np.array([0, len(cepstra)]), recipe)
+    return Forward(np.asarray(features, np.float64), energies, variances)
+
+
+@kernel
+def finish(cepstra: Features, first: Ints, recipe: Recipe) -> tuple[Features, Floats]:
+    """Normalise the joined cepstra of some utterances, and append their deltas."""
+    width = cepstra.shape[1]
+    features = np.zeros((len(cepstra), width * (1 + recipe.deltas)), cepstra.dtype)
+    means, variances = np.zeros(width), np.zeros(width) + (not recipe.divides_by_spread)
+    for t in range(len(cepstra) * recipe.removes_mean):
+        for i in range(width):
+            means[i] += cepstra[t, i]
+    means /= len(cepstra)
+    for t in range(len(cepstra) * recipe.divides_by_spread):
+        for i in range(width):
+            variances[i] += (cepstra[t, i] - means[i]) ** 2 / len(cepstra)
+    factors = 1 / np.sqrt(np.maximum(variances, VARIANCE_FLOOR))
+    for t in range(len(cepstra)):
+        for i in range(width):
+            features[t, i] = (cepstra[t, i] - means[i]) * factors[i]
+    for utterance in range(len(first) - 1):
+        own = features[first[utterance] : first[utterance + 1]]
+        for column in range(0, width * recipe.deltas, width):
+            for t in range(len(own)):
+                slopes = own[t, column + width :]
+                for lag in range(1, recipe.window + 1):
+                    after, slope = _neighbour(t, lag, len(own), recipe.window)
+                    later, earlier = own[after, column:], own[max(t - lag, 0), column:]
+                    for i in range(width):
+                        slopes[i] += slope * (later[i] - earlier[i])
+    return features, variances
 
 
 @kernel

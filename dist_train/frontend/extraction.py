@@ -1,29 +1,29 @@
 """From utterances' audio to their features."""
 
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
-import torch
 
-from dist_train.common.arrays import Features, Floats
+from dist_train.common.arrays import Features, Floats, offsets
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.audio import UnusableAudioError, decode_audio, fetch
 from dist_train.corpus.store import Row
 from dist_train.corpus.utterance import Utterance
-from dist_train.frontend.cepstra import FrontEnd
-from dist_train.frontend.learning import Refiltered
-from dist_train.frontend.settings import FrontEndSettings
-from dist_train.frontend.spectra import power_spectra
+from dist_train.frontend.compiled import Recipe, finish
+from dist_train.frontend.filterbank import first_filterbank
+from dist_train.frontend.framing import frame_spectra
+from dist_train.frontend.settings import ENERGY_FLOOR, FULL_SCALE, FrontEndSettings
 
 LOUDEST_SAMPLE = 1e6  # times full scale; much more would overflow the float32 spectra
 
 
 class Extractor:
     def __init__(self, settings: FrontEndSettings) -> None:
-        torch.set_num_threads(1)  # a worker has one CPU, and the rounding must not vary
-        self._settings = settings
-        self._front_end = FrontEnd(settings)
+        self._settings, self._recipe = settings, Recipe.of(settings)
+        self._filters = first_filterbank(settings).T.astype(np.float32)
+        self._dct = self._recipe.dct.T.astype(np.float32)
         self._fetch = lru_cache(maxsize=1)(fetch)  # segments of one recording come in a run
 
     def rows(
@@ -34,31 +34,36 @@ class Extractor:
         With `learned` filterbanks, their features are [banks, frames, dimensions].
         """
 
-        def features(spectra: Iterable[torch.Tensor]) -> list[Features]:
-            if learned is None:
-                return [each.numpy() for each in self._front_end(spectra)]
-            if not (held := [each.numpy() for each in spectra]):
+        def features(spectra: Iterable[Features]) -> list[Features]:
+            if not (held := list(map(self._cepstra, spectra) if learned is None else spectra)):
                 return []
-            lengths = list(map(len, held))
-            return Refiltered(self._settings, learned, np.concatenate(held), lengths).features
+            joined, lengths = np.concatenate(held), list(map(len, held))
+            if learned is None:
+                first = offsets(lengths)
+                return np.split(finish(joined, first, self._recipe)[0], first[1:-1])
+            from dist_train.frontend.learning import Refiltered  # only this needs torch
+
+            return Refiltered(self._settings, learned, joined, lengths).features
 
         return self._rows(group, problems, features, self._settings.dimensions)
 
     def spectra_rows(self, group: Sequence[Utterance], problems: Problems) -> list[Row]:
-        return self._rows(group, problems, lambda s: [e.numpy() for e in s], self._settings.bins)
+        return self._rows(group, problems, list, self._settings.bins)
 
-    @torch.no_grad()
+    def _cepstra(self, spectra: Features) -> Features:
+        return np.log(np.maximum(spectra @ self._filters, np.float32(ENERGY_FLOOR))) @ self._dct
+
     def _rows(
         self,
         group: Sequence[Utterance],
         problems: Problems,
-        convert: Callable[[Iterable[torch.Tensor]], list[Features]],
+        convert: Callable[[Iterable[Features]], list[Features]],
         width: int,
     ) -> list[Row]:
         no_frames = np.empty((0, width), np.float32)
         rows: dict[str, Row] = {}
 
-        def usable_spectra() -> Iterator[torch.Tensor]:  # one at a time: spectra are large
+        def usable_spectra() -> Iterator[Features]:  # one at a time: spectra are large
             for utterance in group:
                 try:
                     spectra, rate = self._spectra(utterance)
@@ -75,7 +80,7 @@ class Extractor:
             row if row.problem else row._replace(features=next(features)) for row in rows.values()
         ]
 
-    def _spectra(self, utterance: Utterance) -> tuple[torch.Tensor, int]:
+    def _spectra(self, utterance: Utterance) -> tuple[Features, int]:
         settings = self._settings
         data = self._fetch(utterance.recording) if utterance.recording.command else None
         audio = decode_audio(
@@ -85,5 +90,9 @@ class Extractor:
             raise UnusableAudioError("is shorter than one frame")
         if np.abs(audio.samples).max() > LOUDEST_SAMPLE:
             raise UnusableAudioError("has samples far beyond full scale")
-        spectra = power_spectra(torch.from_numpy(audio.samples), settings, utterance.id)
-        return spectra, audio.source_rate
+        samples = audio.samples
+        if settings.dither:  # seeded by the utterance's id alone
+            random = np.random.default_rng(zlib.crc32(utterance.id.encode()))
+            noise = random.standard_normal(len(samples), np.float32)
+            samples = samples + settings.dither / FULL_SCALE * noise
+        return frame_spectra(samples, settings), audio.source_rate

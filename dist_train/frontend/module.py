@@ -17,7 +17,7 @@ class WaveformFrontEnd(torch.nn.Module):
     def __init__(self, settings: FrontEndSettings) -> None:
         super().__init__()
         self.sample_rate = settings.sample_rate
-        self._front_end = FrontEnd(settings.model_copy(update={"dither": 0.0}))
+        self._front_end = FrontEnd(settings)
         self.filterbank = torch.nn.Parameter(self._front_end.filterbank, requires_grad=False)
         del self._front_end.filterbank  # so that the state holds it once
 
@@ -30,6 +30,6 @@ class WaveformFrontEnd(torch.nn.Module):
             )
         features = []
         for samples in waveforms.to(self.filterbank.dtype).reshape(-1, waveforms.shape[-1]):
-            cepstra = front_end.cepstra(power_spectra(samples, settings, ""), self.filterbank)
+            cepstra = front_end.cepstra(power_spectra(samples, settings), self.filterbank)
             features.append(front_end.finish(cepstra, [len(cepstra)]))
         return torch.stack(features).reshape(*waveforms.shape[:-1], *features[0].shape)

@@ -11,6 +11,7 @@ from dist_train.common.settings import Settings
 from dist_train.common.storage import read_json, reading, write_json
 
 VERSION, FILE = 1, "frontend.json"
+FULL_SCALE = 32768.0  # work in steps of 16-bit audio, as Kaldi and HTK do
 ENERGY_FLOOR = 1e-2  # below the rounding noise of 16-bit audio; keeps digital silence finite
 VARIANCE_FLOOR = 1e-4
 FIXED_BY_WEIGHTS = ("sample_rate", "filters", "filter_shape", "low_hz", "high_hz")

@@ -10,6 +10,7 @@ from dist_train.common import storage
 from dist_train.common.errors import Problems
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.caching import normalisation_groups
+from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.graphs.warping import warp
 from dist_train.models.prototypes import Prototypes
@@ -32,8 +33,6 @@ class Classifier:
         self, utterances: Sequence[Utterance], problems: Problems
     ) -> Iterator[tuple[str, dict[str, float]]]:
         """Each usable utterance's id, and each label's distance per frame, the nearest first."""
-        from dist_train.frontend.extraction import Extractor  # only this needs torch
-
         model, states = self.model, self.model.vectors.shape[1]
         learned = self.frontend.with_weights(model.filters.matrices[0]) if model.filters else None
         extractor = Extractor(learned or self.frontend)

@@ -11,6 +11,7 @@ from dist_train.corpus.language_model import format_arpa, read_arpa
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.caching import normalisation_groups
+from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.tasks.adaptation import Adaptation, Adapter, Step, load_steps, save_steps
@@ -50,8 +51,6 @@ class Recognizer:
 
         With `transcripts`, a speaker is adapted to on those utterances that have one.
         """
-        from dist_train.frontend.extraction import Extractor  # only this needs torch
-
         extractor = Extractor(self.frontend)
         steps = [Adapter(s, self.grammar) if isinstance(s, Adaptation) else s for s in self.steps]
         learned = self.model.filters.matrices if self.model.filters else None

@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
 import scipy.fft
+import soundfile
 import torch
 
+from dist_train.common.errors import Problems
+from dist_train.corpus.utterance import Recording, Utterance
 from dist_train.frontend.cepstra import FrontEnd, with_deltas
+from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.frontend.spectra import power_spectra
 
@@ -12,7 +16,7 @@ NOISE = torch.from_numpy(np.random.default_rng(0).normal(0, 0.1, 4000).astype(np
 
 def features(signals, **changes):
     settings = FrontEndSettings(**changes)
-    return FrontEnd(settings)([power_spectra(each, settings, "id") for each in signals])
+    return FrontEnd(settings)([power_spectra(each, settings) for each in signals])
 
 
 def test_a_frame_agrees_with_the_textbook_steps():
@@ -51,11 +55,33 @@ def test_digital_silence_gives_finite_features():
     assert features([torch.zeros(400)], normalise_variance=True)[0].isfinite().all()
 
 
-def test_dither_depends_on_the_utterance_alone():
-    settings = FrontEndSettings(dither=1.0)
-    first, other, again = (power_spectra(torch.zeros(800), settings, key) for key in "aba")
-    assert torch.equal(first, again)
-    assert not torch.equal(first, other)
+def extracted(folder, signals, **changes):
+    for key, samples in signals.items():
+        soundfile.write(folder / f"{key}.wav", samples, 16000, "FLOAT")
+    group = [Utterance(key, "", Recording(folder / f"{key}.wav")) for key in signals]
+    return [row.features for row in Extractor(FrontEndSettings(**changes)).rows(group, Problems())]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"normalise": "none", "deltas": 0, "c0": False, "preemphasis": 0, "frame_ms": 32},
+        {"normalise_variance": True, "deltas": 3, "delta_window": 3, "shift_ms": 1},
+    ],
+)
+def test_the_compiled_front_end_agrees_with_the_differentiable_one(tmp_path, changes):
+    signals = {"long": NOISE + 0.3, "one frame": 5 * NOISE[:512], "hush": 0 * NOISE}
+    pairs = extracted(tmp_path, signals, **changes), features(signals.values(), **changes)
+    for found, expected in zip(*pairs, strict=True):
+        np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_dither_depends_on_the_utterance_alone(tmp_path):
+    dithered, hush = {"dither": 1.0, "normalise": "none"}, np.zeros(800)
+    first, other = extracted(tmp_path, {"a": hush, "b": hush}, **dithered)
+    np.testing.assert_array_equal(other, *extracted(tmp_path, {"b": hush}, **dithered))
+    assert (first != other).all()
 
 
 def test_gradients_flow_through_normalisation_and_deltas():

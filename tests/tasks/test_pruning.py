@@ -35,7 +35,7 @@ def test_the_signal_tells_a_hum_from_a_hiss():
     hum = sum(np.sin(2 * np.pi * 150 * n * times) / n**2 for n in range(1, 6))
     hiss = np.diff(RANDOM.normal(size=4001))
     (low, high, voicing, _), (hiss_low, hiss_high, hiss_voicing, _) = (
-        signal_cues(power_spectra(torch.tensor(0.1 * x), settings, "").numpy(), settings).mean(0)
+        signal_cues(power_spectra(torch.tensor(0.1 * x), settings).numpy(), settings).mean(0)
         for x in (hum, hiss)
     )
     assert low > hiss_low + 3
