@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dist_train.common.storage import Json
+from dist_train.experiments.classifier_job import ClassifierJob
 from dist_train.experiments.job import Job
 from dist_train.experiments.names import MODEL_FOLDER
 from dist_train.experiments.progress import Report
@@ -16,7 +17,7 @@ class Bench:
     folder: Path  # for models and made-up data, which a later run uses again
     report: Report
 
-    def trained(self, job: Job, stage: str) -> Path:
+    def trained(self, job: Job | ClassifierJob, stage: str) -> Path:
         """The stage's model directory."""
         run_job(job.up_to(stage), self.folder / job.name, report=self.report)
         return self.folder / job.name / stage / MODEL_FOLDER
