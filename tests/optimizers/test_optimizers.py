@@ -9,8 +9,10 @@ from hypothesis import given
 from dist_train.common.errors import UserError
 from dist_train.common.storage import read_arrays, write_arrays
 from dist_train.criteria import AnyCriterion
+from dist_train.criteria.minimum_error import MinimumError
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.criteria.mmi import MutualInformation
+from dist_train.criteria.spotting import SpottingCriterion
 from dist_train.models.gmm_hmm import GmmHmm, flat_start
 from dist_train.models.gradient import GAUSSIAN_GROUPS, moved, steps_between
 from dist_train.models.statistics import Moments, Statistics
@@ -28,6 +30,7 @@ from tests.builders import (
     tiny_system,
     tiny_utterances,
 )
+from tests.criteria import test_spotting as spotting
 
 GRAPH, MODEL = tiny_system()
 MMI = MutualInformation(acoustic_scale=0.5)
@@ -37,6 +40,7 @@ OTHER_CRITERIA = [
     aimed(kind(acoustic_scale=0.5))
     for kind in get_args(get_args(AnyCriterion)[0])
     if kind not in (MaximumLikelihood, MutualInformation)
+    and not issubclass(kind, SpottingCriterion)
 ]
 
 
@@ -90,7 +94,23 @@ def mean_moves(optimizer, slopes):
 )
 def test_every_update_raises_the_objective(criterion, optimizer):
     statistics_of = statistics_function(criterion, GRAPH, MODEL, tiny_utterances(frames=40))
-    model, memory, objectives = MODEL, {}, []
+    assert_rises(statistics_of, MODEL, optimizer)
+
+
+@pytest.mark.parametrize("kind", GROUPED)
+def test_every_update_raises_a_spotters_objective(kind):
+    system = spotting.SYSTEMS["monophones"]
+    criterion, utterances = (
+        MinimumError(slope=0.2).spotting(system.network),
+        spotting.utterances(40),
+    )
+    assert_rises(
+        statistics_function(criterion, system.graph, system.model, utterances), system.model, kind()
+    )
+
+
+def assert_rises(statistics_of, model, optimizer):
+    memory, objectives = {}, []
     for iteration in range(4):
         statistics = statistics_of(model)
         statistics.reference *= optimizer.needs_reference  # as in training
