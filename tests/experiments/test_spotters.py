@@ -37,7 +37,7 @@ def spotted(model, *arguments):
 def test_training_lowers_the_loss_and_dev_sets_the_threshold(finished):
     out, stages = finished
     assert stages["me"]["objective"][-1] > stages["me"]["objective"][0]
-    assert stages["ml"]["gaussians"] == stages["mono"]["gaussians"] + 32
+    assert stages["ml"]["curves"]["gaussians"][-1] == stages["mono"]["gaussians"] + 32
     for name in ("ml", "me"):
         assert stages[name]["dev"]["fa_per_kw_hour"] <= 300
         assert Spotter.load(out / name / "model").threshold == stages[name]["tuned"]["threshold"]
