@@ -109,17 +109,15 @@ def read_stages(
             )
     if not stages:
         raise UserError("--metric per: no stage has one phone string to score")
-    return [
-        _at_recall(each, [s for s in stages if s.scored_on == each.scored_on], recall)
-        for each in stages
-    ]
+    return [_at_recall(each, stages, recall) for each in stages]
 
 
-def _at_recall(stage: Stage, peers: Sequence[Stage], recall: float | None) -> Stage:
+def _at_recall(stage: Stage, stages: Sequence[Stage], recall: float | None) -> Stage:
     """By default, that of the first spotter at its own threshold, as far as all can reach it."""
     if (trials := stage.trials) is None:
         return stage
-    every, said = [each.trials for each in peers if each.trials], max(trials.occurrences.sum(), 1)
+    every = [each.trials for each in stages if each.trials and each.scored_on == stage.scored_on]
+    said = max(trials.occurrences.sum(), 1)
     if recall is None:
         hits = min(every[0].hit[every[0].score > 0].sum(), *(each.hit.sum() for each in every))
     elif (hits := math.ceil(round(recall * said / 100, 6))) > trials.hit.sum():

@@ -48,14 +48,17 @@ def finish(cepstra: Features, first: Ints, recipe: Recipe) -> tuple[Features, Fl
     """Normalise the joined cepstra of some utterances, and append their deltas."""
     width = cepstra.shape[1]
     features = np.zeros((len(cepstra), width * (1 + recipe.deltas)), cepstra.dtype)
-    means, variances = np.zeros(width), np.zeros(width) + (not recipe.divides_by_spread)
-    for t in range(len(cepstra) * recipe.removes_mean):
-        for i in range(width):
-            means[i] += cepstra[t, i]
-    means /= len(cepstra)
-    for t in range(len(cepstra) * recipe.divides_by_spread):
-        for i in range(width):
-            variances[i] += (cepstra[t, i] - means[i]) ** 2 / len(cepstra)
+    means, variances = np.zeros(width), np.ones(width)
+    if recipe.removes_mean:
+        for t in range(len(cepstra)):
+            for i in range(width):
+                means[i] += cepstra[t, i]
+        means /= len(cepstra)
+    if recipe.divides_by_spread:
+        variances[:] = 0
+        for t in range(len(cepstra)):
+            for i in range(width):
+                variances[i] += (cepstra[t, i] - means[i]) ** 2 / len(cepstra)
     factors = 1 / np.sqrt(np.maximum(variances, VARIANCE_FLOOR))
     for t in range(len(cepstra)):
         for i in range(width):
