@@ -1,17 +1,16 @@
 """The transcript's paths among all paths: what the sequence criteria are computed on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Annotated, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
 from dist_train.criteria.base import Discriminative
-from dist_train.graphs.forward_backward import PathSum, forward_backward
+from dist_train.criteria.path_sums import OfPathSums
 from dist_train.graphs.graph import Graph, used_states
 from dist_train.graphs.lattice import (
     Lattice,
-    lattice_forward_backward,
     make_lattice,
     restrict_lattice,
 )
@@ -19,7 +18,7 @@ from dist_train.graphs.lattice_search import LatticeSettings, search_spans
 from dist_train.graphs.phone_string import PhoneString, phone_string
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.segments import used_cells
-from dist_train.graphs.trellis import WIDEST_PROBABILITY_BEAM
+from dist_train.graphs.summed import Summed
 from dist_train.graphs.viterbi import best_path
 from dist_train.models.emissions import Cells
 from dist_train.models.scores import Scores
@@ -45,12 +44,6 @@ class Competition(NamedTuple, Generic[Paths]):
 AnyCompetition: TypeAlias = Competition[Graph | Lattice]
 
 
-def path_sum(paths: Graph | Lattice, scores: Scores) -> PathSum:
-    if isinstance(paths, Lattice):
-        return lattice_forward_backward(paths, scores)
-    return forward_backward(paths, scores, WIDEST_PROBABILITY_BEAM)  # drops paths e^300 behind
-
-
 def on_lattice(
     graph: Graph, words: Ints, scores: Scores, settings: LatticeSettings
 ) -> Competition[Lattice]:
@@ -64,13 +57,20 @@ def on_lattice(
     return Competition(restrict_lattice(lattice, words), lattice, cells, truth, graph.topology)
 
 
-class SequenceCriterion(Discriminative[AnyCompetition]):
+class SequenceCriterion(Discriminative[AnyCompetition], OfPathSums[AnyCompetition]):
     """A function of two sums: over the transcript's paths, and over all."""
 
     denominator: Literal["lattice", "exact"] = Field(
         "lattice", description="Compete against a lattice, or against the whole graph."
     )
     lattice: LatticeKey = LatticeSettings()
+
+    @property
+    def search_key(self) -> Hashable:
+        return self.acoustic_scale, self.denominator, self.lattice
+
+    def sums(self, supervision: AnyCompetition) -> list[Summed]:
+        return [Summed(supervision.reference), Summed(supervision.everything)]
 
     def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> AnyCompetition:
         if self.denominator == "lattice":

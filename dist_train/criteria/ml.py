@@ -6,11 +6,12 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from dist_train.common.arrays import Ints
-from dist_train.criteria.base import Criterion, Outcome
-from dist_train.graphs.forward_backward import forward_backward
+from dist_train.common.arrays import Floats, Ints
+from dist_train.criteria.base import Outcome
+from dist_train.criteria.path_sums import OfPathSums
 from dist_train.graphs.graph import Graph, used_states
 from dist_train.graphs.restrict import restrict
+from dist_train.graphs.summed import Summed
 from dist_train.graphs.viterbi import best_path_posteriors
 from dist_train.models.scores import Scores
 
@@ -20,7 +21,7 @@ class Transcript(NamedTuple):
     wanted: Ints  # states
 
 
-class MaximumLikelihood(Criterion[Transcript]):
+class MaximumLikelihood(OfPathSums[Transcript]):
     discriminative: ClassVar[bool] = False
 
     name: Literal["ml"] = "ml"
@@ -34,10 +35,20 @@ class MaximumLikelihood(Criterion[Transcript]):
         spelled, _ = restrict(graph, words)
         return Transcript(spelled, used_states(spelled))
 
+    @property
+    def only_sums(self) -> bool:
+        return self.alignment == "baum_welch"
+
+    def sums(self, supervision: Transcript) -> list[Summed]:
+        return [Summed(supervision.graph, self.beam)]
+
+    def of_sums(self, sums: Floats) -> tuple[float, Floats]:
+        return float(sums[0]), np.ones(1)
+
     def evaluate(self, supervision: Transcript, scores: Scores) -> Outcome:
         # At a flat start every state scores alike, and a best path would be arbitrary.
         opening = scores.frames[0, supervision.wanted]
-        viterbi = self.alignment == "viterbi" and (len(opening) <= 1 or np.ptp(opening) > 1e-3)
-        search = best_path_posteriors if viterbi else forward_backward
-        log_total, posteriors = search(supervision.graph, scores, self.beam)
+        if self.only_sums or (len(opening) > 1 and np.ptp(opening) <= 1e-3):
+            return super().evaluate(supervision, scores)
+        log_total, posteriors = best_path_posteriors(supervision.graph, scores, self.beam)
         return Outcome(log_total, posteriors, posteriors)

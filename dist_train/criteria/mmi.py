@@ -2,23 +2,19 @@
 
 from typing import Literal
 
-from dist_train.criteria.base import Outcome
-from dist_train.criteria.competition import AnyCompetition, SequenceCriterion, path_sum
-from dist_train.models.scores import Scores
+import numpy as np
+
+from dist_train.common.arrays import Floats
+from dist_train.criteria.competition import SequenceCriterion
 
 
 class MutualInformation(SequenceCriterion):
     name: Literal["mmi"] = "mmi"
 
-    def evaluate(self, supervision: AnyCompetition, scores: Scores) -> Outcome:
-        return log_posterior(supervision, scores, scores)
+    def of_sums(self, sums: Floats) -> tuple[float, Floats]:
+        return log_posterior(sums)
 
 
-def log_posterior(supervision: AnyCompetition, scores: Scores, competing: Scores) -> Outcome:
-    numerator = path_sum(supervision.reference, scores)
-    denominator = path_sum(supervision.everything, competing)
-    return Outcome(
-        objective=numerator.log_total - denominator.log_total,
-        gradient=numerator.posteriors.minus(denominator.posteriors),
-        reference=numerator.posteriors,
-    )
+def log_posterior(sums: Floats) -> tuple[float, Floats]:
+    numerator, denominator = sums.tolist()
+    return numerator - denominator, np.array([1.0, -1.0])

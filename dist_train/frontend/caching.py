@@ -3,10 +3,10 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TypeAlias
 
 from dist_train.common.errors import Problems, UserError
+from dist_train.common.places import inside
 from dist_train.common.storage import fingerprint
 from dist_train.corpus import store
 from dist_train.corpus.audio import fetch
@@ -41,13 +41,13 @@ def plan_parts(utterances: Sequence[Utterance], settings: FrontEndSettings) -> l
 
 
 def fill_part(
-    groups: list[Group], settings: FrontEndSettings, folder: Path, with_spectra: bool = False
+    groups: list[Group], settings: FrontEndSettings, folder: str, with_spectra: bool = False
 ) -> dict[str, store.Entry]:
     """Make what the store does not have whole, and return the part's entries by utterance id."""
     key = _key(groups, settings)
-    entries = _filled(folder / f"{key}.arrow", groups, settings, spectra=False)
+    entries = _filled(inside(folder, f"{key}.arrow"), groups, settings, spectra=False)
     if with_spectra:
-        _filled(path := folder / f"{key}.spectra.arrow", groups, settings, spectra=True)
+        _filled(path := inside(folder, f"{key}.spectra.arrow"), groups, settings, spectra=True)
         for group in groups:
             first = entries[group[0].id].row
             source = store.Spectra(path, range(first, first + len(group)), settings)
@@ -56,7 +56,7 @@ def fill_part(
 
 
 def _filled(
-    path: Path, groups: list[Group], settings: FrontEndSettings, spectra: bool
+    path: str, groups: list[Group], settings: FrontEndSettings, spectra: bool
 ) -> dict[str, store.Entry]:
     try:
         return store.Part(path).entries()

@@ -17,8 +17,8 @@ class FrontEnd(torch.nn.Module):
     def __init__(self, settings: FrontEndSettings) -> None:
         super().__init__()
         self.settings = settings
-        self.register_buffer("filterbank", torch.tensor(first_filterbank(settings)).float())
-        self.register_buffer("dct", torch.tensor(dct_matrix(settings)).float())
+        self.register_buffer("filterbank", torch.from_numpy(first_filterbank(settings)).float())
+        self.register_buffer("dct", torch.from_numpy(dct_matrix(settings)).float())
 
     def forward(self, spectra: Iterable[Tensor]) -> list[Tensor]:
         """The features of utterances that are normalised together."""

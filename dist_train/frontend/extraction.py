@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from dist_train.common.arrays import Features, Floats, offsets
+from dist_train.common.devices import on_tensors
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.audio import UnusableAudioError, decode_audio, fetch
 from dist_train.corpus.store import Row
@@ -34,21 +35,29 @@ class Extractor:
         With `learned` filterbanks, their features are [banks, frames, dimensions].
         """
 
-        def features(spectra: Iterable[Features]) -> list[Features]:
+        def features(signals: Iterable[Features]) -> list[Features]:
+            if on_tensors() and learned is None:
+                from dist_train.frontend.learning import features_on_device  # it needs torch
+
+                return features_on_device(self._settings, signals)
+            spectra = map(self._spectra, signals)
             if not (held := list(map(self._cepstra, spectra) if learned is None else spectra)):
                 return []
             joined, lengths = np.concatenate(held), list(map(len, held))
             if learned is None:
                 first = offsets(lengths)
                 return np.split(finish(joined, first, self._recipe)[0], first[1:-1])
-            from dist_train.frontend.learning import Refiltered  # only this needs torch
+            from dist_train.frontend.learning import Refiltered  # so does this
 
             return Refiltered(self._settings, learned, joined, lengths).features
 
         return self._rows(group, problems, features, self._settings.dimensions)
 
     def spectra_rows(self, group: Sequence[Utterance], problems: Problems) -> list[Row]:
-        return self._rows(group, problems, list, self._settings.bins)
+        return self._rows(group, problems, lambda s: [*map(self._spectra, s)], self._settings.bins)
+
+    def _spectra(self, samples: Features) -> Features:
+        return frame_spectra(samples, self._settings)
 
     def _cepstra(self, spectra: Features) -> Features:
         return np.log(np.maximum(spectra @ self._filters, np.float32(ENERGY_FLOOR))) @ self._dct
@@ -63,24 +72,24 @@ class Extractor:
         no_frames = np.empty((0, width), np.float32)
         rows: dict[str, Row] = {}
 
-        def usable_spectra() -> Iterator[Features]:  # one at a time: spectra are large
+        def usable_signals() -> Iterator[Features]:  # one at a time: they are large
             for utterance in group:
                 try:
-                    spectra, rate = self._spectra(utterance)
+                    samples, rate = self._samples(utterance)
                 except UnusableAudioError as error:
                     rows[utterance.id] = Row(utterance.id, no_frames, 0, str(error))
                 except UserError as error:
                     problems.include(error)
                 else:
                     rows[utterance.id] = Row(utterance.id, no_frames, rate, None)
-                    yield spectra
+                    yield samples
 
-        features = iter(convert(usable_spectra()))
+        features = iter(convert(usable_signals()))
         return [
             row if row.problem else row._replace(features=next(features)) for row in rows.values()
         ]
 
-    def _spectra(self, utterance: Utterance) -> tuple[Features, int]:
+    def _samples(self, utterance: Utterance) -> tuple[Features, int]:
         settings = self._settings
         data = self._fetch(utterance.recording) if utterance.recording.command else None
         audio = decode_audio(
@@ -95,4 +104,4 @@ class Extractor:
             random = np.random.default_rng(zlib.crc32(utterance.id.encode()))
             noise = random.standard_normal(len(samples), np.float32)
             samples = samples + settings.dither / FULL_SCALE * noise
-        return frame_spectra(samples, settings), audio.source_rate
+        return samples, audio.source_rate

@@ -1,14 +1,17 @@
-"""Features under learned filterbanks, and the way back from a gradient by them."""
+"""Features by torch: on a device, or under learned filterbanks and with the way back to them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from dist_train.common.arrays import Features, Floats, offsets
+from dist_train.common.devices import put, torch_device
 from dist_train.frontend.cepstra import FrontEnd
 from dist_train.frontend.settings import FrontEndSettings
+from dist_train.frontend.spectra import power_spectra
 
 
 class Refiltered:
@@ -22,24 +25,34 @@ class Refiltered:
         lengths: Sequence[int],
         differentiable: bool = False,
     ) -> None:
-        frames = torch.tensor(spectra)  # a copy, as torch has no read-only tensors
-        front_end = _front_end(settings, frames.dtype)
-        self._matrices = torch.tensor(matrices, dtype=frames.dtype, requires_grad=differentiable)
-        cepstra = (front_end.cepstra(frames, matrix) for matrix in self._matrices)
-        self._features = torch.stack([front_end.finish(each, lengths) for each in cepstra])
-        whole, ends = self._features.detach().numpy(), offsets(lengths)[1:-1]
+        self._matrices = put(matrices.astype(spectra.dtype)).requires_grad_(differentiable)
+        self._features = refiltered(settings, self._matrices, put(spectra), lengths)
+        whole, ends = self._features.numpy(force=True), offsets(lengths)[1:-1]
         self._gradient = np.zeros(whole.shape, whole.dtype)
         self.features: list[Features] = np.split(whole, ends, axis=1)
         self.gradients: list[Features] = np.split(self._gradient, ends, axis=1)
 
     def backward(self) -> Floats:
         """The gradient by the matrices, once the caller has filled in `gradients`."""
-        outer = torch.from_numpy(self._gradient)
-        (gradient,) = torch.autograd.grad(self._features, self._matrices, outer)
-        return gradient.double().numpy()
+        (gradient,) = torch.autograd.grad(self._features, self._matrices, put(self._gradient))
+        return gradient.double().numpy(force=True)
+
+
+def features_on_device(settings: FrontEndSettings, signals: Iterable[Features]) -> list[Features]:
+    front_end = _front_end(settings, torch.float32, torch_device())
+    features = front_end(power_spectra(put(samples), settings) for samples in signals)
+    return [each.numpy(force=True) for each in features]
+
+
+def refiltered(
+    settings: FrontEndSettings, matrices: Tensor, spectra: Tensor, lengths: Sequence[int]
+) -> Tensor:
+    """[banks, frames, dimensions]"""
+    front_end = _front_end(settings, spectra.dtype, spectra.device)
+    return torch.stack([front_end.finish(front_end.cepstra(spectra, m), lengths) for m in matrices])
 
 
 @cache
-def _front_end(settings: FrontEndSettings, dtype: torch.dtype) -> FrontEnd:
+def _front_end(settings: FrontEndSettings, dtype: torch.dtype, device: torch.device) -> FrontEnd:
     torch.set_num_threads(1)  # a worker has one CPU, and the rounding must not vary
-    return FrontEnd(settings).to(dtype)
+    return FrontEnd(settings).to(device, dtype)

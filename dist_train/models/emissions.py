@@ -44,20 +44,31 @@ class Emissions:
         return float(np.finfo(self.shares.dtype).eps)
 
 
+class Packed(NamedTuple):
+    factors: Floats  # [Gaussians, 1 + 2·dimensions] on the powers
+    log_stay: Floats  # [states]
+    visits: Floats  # [states]
+    bank: Ints  # [states]
+    banks: int
+
+
+def pack(model: GmmHmm) -> Packed:
+    factors, filters = _packed(model.weights, model.means, model.variances), model.filters
+    banks, log_stay = len(filters.matrices) if filters else 1, np.log(model.self_loops)
+    if filters and banks > 1:
+        mean, variance = filters.background[:, None]
+        factors -= _packed(np.ones(1), mean, variance)
+    bank = filters.of_state if filters else np.zeros(model.num_states, np.int64)
+    return Packed(factors, log_stay, np.log1p(-model.self_loops) - log_stay, bank, banks)
+
+
 class Scorer:
     """A model packed for scoring. It computes in the precision of the features that it gets."""
 
     def __init__(self, model: GmmHmm, acoustic_scale: float = 1.0) -> None:
         self._first, self._sizes = model.first_gaussian, np.diff(model.first_gaussian)
-        self._scale = acoustic_scale
-        self._log_stay = np.log(model.self_loops)
-        self._visits = acoustic_scale * (np.log1p(-model.self_loops) - self._log_stay)
-        packed = _packed(model.weights, model.means, model.variances)
-        self._bank = model.filters.of_state if model.filters else np.zeros_like(self._sizes)
-        self._banks = len(model.filters.matrices) if model.filters else 1
-        if model.filters and self._banks > 1:
-            mean, variance = model.filters.background[:, None]
-            packed -= _packed(np.ones(1), mean, variance)
+        packed, self._log_stay, visits, self._bank, self._banks = pack(model)
+        self._scale, self._visits = acoustic_scale, acoustic_scale * visits
         self._packed: dict[type, Features] = {
             np.float64: packed,
             np.float32: packed.astype(np.float32),

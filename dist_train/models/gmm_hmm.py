@@ -15,6 +15,7 @@ from dist_train.models.topology import Topology
 
 INITIAL_SELF_LOOP = 0.75
 WEIGHT_FLOOR = 1e-5
+FARTHEST_MEAN = 1e5  # standard deviations from zero; float32 scores mean nothing long before
 SMALLEST_VARIANCE = 1e-4  # stands in for the variance of a feature that never changes
 
 
@@ -65,7 +66,9 @@ class GmmHmm:
         return floored / group_totals(floored, self.first_gaussian)
 
     def has_diverged(self) -> bool:
-        return not all(np.isfinite(array).all() for array in self.to_arrays().values())
+        finite = all(np.isfinite(array).all() for array in self.to_arrays().values())
+        far = np.abs(self.means) > FARTHEST_MEAN * np.sqrt(self.variances)
+        return not finite or bool(far.any())
 
     def to_arrays(self) -> Arrays:
         arrays = {f"topology_{k}": np.asarray(v) for k, v in self.topology._asdict().items()}

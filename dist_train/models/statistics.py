@@ -65,8 +65,12 @@ class Statistics:
         """`by_features` is filled with the derivative by the features, over the acoustic scale."""
         _share_out(emissions, gradient, self.numerator, self.denominator, by_features)
         self.visits += on_grid(gradient.visits, emissions.precision)
-        self.objective += on_grid(objective, emissions.precision)
-        self.frames += len(gradient.frames)
+        self.count(on_grid(objective, emissions.precision), len(gradient.frames))
+
+    def count(self, objective: float, frames: int) -> None:
+        """One more utterance."""
+        self.objective += objective
+        self.frames += frames
         self.utterances += 1
 
     def add_reference(self, emissions: Emissions, posteriors: Posteriors) -> None:

@@ -1,0 +1,47 @@
+"""Where the dense work of the current worker runs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+from numpy.typing import NDArray
+
+from dist_train.common.errors import SurroundingsError
+
+if TYPE_CHECKING:
+    import torch
+
+Device: TypeAlias = Literal["cpu", "cuda", "cpu_tensors"]
+
+_device: ContextVar[Device] = ContextVar("device", default="cpu")
+
+
+@contextmanager
+def using(device: Device) -> Iterator[None]:
+    earlier = _device.set(device)
+    try:
+        yield
+    finally:
+        _device.reset(earlier)
+
+
+def on_tensors() -> bool:
+    return _device.get() != "cpu"
+
+
+def torch_device() -> "torch.device":
+    import torch
+
+    if _device.get() != "cuda":
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        raise SurroundingsError("device = 'cuda', but torch finds no GPU that it can use")
+    return torch.device("cuda")  # Ray shows a worker only its own
+
+
+def put(array: NDArray[Any]) -> "torch.Tensor":
+    """A copy on the device, as torch has no read-only tensors."""
+    import torch
+
+    return torch.tensor(array, device=torch_device())
