@@ -21,7 +21,7 @@ test: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=logical --maxprocesses=4
 
 bench: $(INSTALLED)
 	$(BIN)/dist-train bench
@@ -31,7 +31,7 @@ format: $(INSTALLED)
 	$(BIN)/ruff format .
 
 docs: $(INSTALLED)
-	$(BIN)/python -m dist_train.experiments.reference docs/jobs.md
+	$(BIN)/python -m dist_train.experiments.reference docs/keys.md
 
 # Compiled kernels and the tools' caches. Runs and data stay.
 clean:

@@ -2,8 +2,10 @@
 
 import itertools
 import math
+import operator
 import subprocess
 import sys
+from functools import reduce
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -144,7 +146,17 @@ def pool_of(*shards):
         )
         for shard in shards
     ]
-    return SimpleNamespace(shards=made, each=lambda function: list(map(function, made)))
+    return pool_over(made)
+
+
+def pool_over(shards):
+    def each(function, change=None):
+        return list(map(function, shards))
+
+    def total(function, combine=operator.add):
+        return reduce(combine, each(function))
+
+    return SimpleNamespace(shards=shards, each=each, total=total)
 
 
 def tiny_utterances(seed=0, frames=9):

@@ -1,39 +1,170 @@
-"""Workers as Ray actors."""
+"""Workers as Ray actors. A dead one is rebuilt, as its shard follows from what the driver holds."""
 
+import logging
+import operator
 import pickle
+import threading
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from functools import reduce
+from pathlib import Path
 from typing import Any
 
 import ray
 from ray import cloudpickle
-from ray.exceptions import RayActorError, RayTaskError
-from ray.util import ActorPool
+from ray.exceptions import ObjectLostError, OutOfMemoryError, RayActorError, RayTaskError
 
-from dist_train.cluster.pool import Item, Result, Worker
-from dist_train.cluster.shard import Sets, Shard, divide
-from dist_train.common.errors import UserError
+from dist_train.cluster.actors import Seat, Seating
+from dist_train.cluster.journal import Journal
+from dist_train.cluster.pool import Change, Combine, Item, Result
+from dist_train.cluster.shard import Sets, Shard, divide, rows_by_part
+from dist_train.common.errors import SurroundingsError, UserError
+from dist_train.corpus.store import Part
+
+log = logging.getLogger(__name__)
+
+FAN_IN = 8  # the most results that one process adds up
+MOST_DEATHS = 3  # of one shard's workers, in one pass
+PARTS_AT_ONCE = 16
+LOST = (RayActorError, ObjectLostError, OutOfMemoryError)
 
 
 class RayPool:
-    def __init__(self, workers: int) -> None:
-        actor_class = ray.remote(num_cpus=1)(Worker)
-        self._actors: list[Any] = [actor_class.remote() for _ in range(workers)]
+    def __init__(self, seating: Seating, seats: Sequence[Seat]) -> None:
+        self._seating, self._seats = seating, list(seats)
+        self._shards: list[Sets] = [{} for _ in seats]
+        self._journal: Journal[Any] = Journal()
+        self._closed = threading.Event()
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        with _as_local_errors():
-            pool = ActorPool(self._actors)
-            yield from pool.map(lambda actor, item: actor.apply.remote(function, item), list(items))
+    def map(
+        self, function: Callable[[Item], Result], items: Sequence[Item], reads: Sequence[Path]
+    ) -> Iterator[Result]:
+        shared, waiting, deaths = _shared(function), deque(range(len(items))), Counter[int]()
+        seeing = self._gather(lambda actor: actor.sees.remote(reads))
+        idle = [worker for worker, sees in enumerate(seeing) if sees]
+        running: dict[Any, tuple[int, int]] = {}
+        done: dict[int, Result] = {}
+        for wanted in range(len(items)):
+            while wanted not in done:
+                while idle and waiting:
+                    worker, item = idle.pop(), waiting.popleft()
+                    running[self._actor(worker).apply.remote(shared, items[item])] = worker, item
+                if not running:  # only the driver has the files
+                    item = waiting.popleft()
+                    done[item] = function(items[item])
+                    continue
+                worker, item = running.pop(ready := ray.wait(list(running))[0][0])
+                try:
+                    done[item] = _get(ready)
+                except LOST as error:
+                    waiting.appendleft(item)
+                    self._rebuild(worker, error, deaths)
+                    if not self._gather(lambda actor: actor.sees.remote(reads), [worker])[0]:
+                        continue
+                idle.append(worker)
+            yield done.pop(wanted)
 
     def deal(self, sets: Sets, whole_speakers: bool = False) -> None:
-        pairs = zip(self._actors, divide(sets, len(self._actors), whole_speakers), strict=True)
-        with _as_local_errors():
-            ray.get([actor.take.remote(shard) for actor, shard in pairs])
+        shards = divide(sets, len(self._seats), whole_speakers)
+        if shards == self._shards:  # they keep their lattices for the next trial
+            return
+        self._shards, self._journal, deaths = shards, Journal(), Counter[int]()
+        pairs = zip(self._seats, shards, strict=True)
+        for worker, lacking in enumerate([seat.actor.take.remote(shard) for seat, shard in pairs]):
+            try:
+                self._send(worker, _get(lacking))
+            except LOST as error:
+                self._rebuild(worker, error, deaths)
 
-    def each(self, function: Callable[[Shard], Result]) -> list[Result]:
-        shared = ray.put(_Copied(function))  # it carries the parameters, so they go out once
-        with _as_local_errors():
-            return ray.get([actor.run.remote(shared) for actor in self._actors])
+    def each(
+        self, function: Callable[[Shard], Result], change: Change | None = None
+    ) -> list[Result]:
+        shared = _shared(function)
+        results = self._gather(lambda actor: actor.run.remote(shared))
+        if change:
+            self._journal.add(change, shared)
+        return results
+
+    def total(
+        self, function: Callable[[Shard], Result], combine: Combine[Result] = operator.add
+    ) -> Result:
+        if len(self._seats) <= FAN_IN:
+            return reduce(combine, self.each(function))
+        shared, deaths = _shared(function), Counter[int]()
+        for _ in range(MOST_DEATHS * len(self._seats)):
+            level = [(seat.actor, seat.actor.run.remote(shared)) for seat in self._seats]
+            while len(level) > FAN_IN:
+                groups = (level[first : first + FAN_IN] for first in range(0, len(level), FAN_IN))
+                level = [
+                    (actors[0], actors[0].combine.remote(combine, *parts))
+                    for actors, parts in (zip(*group, strict=True) for group in groups)
+                ]
+            try:
+                return reduce(combine, (_get(part) for _, part in level))
+            except LOST:  # the whole pass is repeated, so nothing can count twice
+                self._gather(lambda actor: actor.sees.remote([]), deaths=deaths)
+        raise SurroundingsError("results keep getting lost; the same command resumes")
+
+    def split(self, count: int) -> Sequence["RayPool"]:
+        seats, self._seats, count = self._seats, [], min(count, len(self._seats))
+        return [RayPool(self._seating, seats[first::count]) for first in range(count)]
+
+    def close(self) -> None:
+        self._closed.set()
+        for seat in self._seats:
+            seat.vacate()
+
+    def _actor(self, worker: int) -> Any:
+        return self._seats[worker].actor
+
+    def _gather(
+        self,
+        call: Callable[[Any], Any],
+        workers: Sequence[int] | None = None,
+        deaths: Counter[int] | None = None,
+    ) -> list[Any]:
+        """One result for each shard: a lost one is asked of the rebuilt shard alone."""
+        workers = range(len(self._seats)) if workers is None else workers
+        deaths, results = Counter() if deaths is None else deaths, {}
+        for worker, pending in [(each, call(self._actor(each))) for each in workers]:
+            while worker not in results:
+                try:
+                    results[worker] = _get(pending)
+                except LOST as error:
+                    self._rebuild(worker, error, deaths)
+                    pending = call(self._actor(worker))
+        return list(results.values())
+
+    def _rebuild(self, worker: int, error: Exception, deaths: Counter[int]) -> None:
+        while not self._closed.is_set() and deaths[worker] < MOST_DEATHS:
+            deaths[worker] += 1
+            log.warning("worker %d died; rebuilding its shard", worker + 1)
+            self._seats[worker].vacate()
+            self._seats[worker] = self._seating.replacement()
+            try:
+                self._send(worker, _get(self._actor(worker).take.remote(self._shards[worker])))
+                for step in self._journal:
+                    _get(self._actor(worker).run.remote(step))
+                return
+            except LOST as again:
+                error = again
+        reason = " ".join(str(error).split())[-400:]
+        raise SurroundingsError(
+            f"worker {worker + 1} keeps dying, as when memory runs out; the same command resumes. "
+            f"Ray: {reason}"
+        )
+
+    def _send(self, worker: int, lacking: Sequence[str]) -> None:
+        """To a node that does not share the store: only its own rows."""
+        rows = rows_by_part(self._shards[worker]) if lacking else {}
+        for first in range(0, len(lacking), PARTS_AT_ONCE):
+            some = lacking[first : first + PARTS_AT_ONCE]
+            _get(self._actor(worker).receive.remote({p: Part(p).excerpt(rows[p]) for p in some}))
+
+
+def _shared(function: object) -> Any:
+    """It carries the parameters, so they go out once."""
+    return ray.put(_Copied(function))
 
 
 class _Copied:
@@ -49,14 +180,14 @@ class _Copied:
         return pickle.loads, (self._bytes,)
 
 
-@contextmanager
-def _as_local_errors() -> Iterator[None]:
+def _get(pending: Any) -> Any:
+    """Raises what a worker would have raised in this process."""
     try:
-        yield
+        return ray.get(pending)
     except RayTaskError as error:
-        if isinstance(error.cause, UserError):
-            raise error.cause from None
+        cause = error.cause
+        while isinstance(cause, RayTaskError):  # from further down the tree
+            cause = cause.cause
+        if isinstance(cause, (UserError, ArithmeticError, *LOST)):
+            raise cause from None
         raise
-    except RayActorError as error:
-        reason = " ".join(str(error).split())[-400:]
-        raise UserError(f"a worker died; run the same command to resume. Ray: {reason}") from None

@@ -22,16 +22,18 @@ LOCAL_ENVIRONMENT = LOOPBACK_ENVIRONMENT | {"RAY_worker_niceness": "0"}
 
 
 @contextmanager
-def local_ray(cpus: int) -> Iterator[None]:
+def local_ray(cpus: int, gpus: int = 0) -> Iterator[None]:
     """A Ray of our own that listens on loopback and contacts nothing."""
     with _session(LOCAL_ENVIRONMENT):
         import ray
 
-        with offline_start():
+        # The agent of a full installation would gather metrics that no dashboard shows.
+        minimal = "ray._private.utils.get_dashboard_dependency_error"
+        with offline_start(), mock.patch(minimal, return_value=ImportError()):
             ray.init(
                 address="local",
                 num_cpus=cpus,
-                num_gpus=0,
+                num_gpus=gpus,
                 include_dashboard=False,
                 logging_level=logging.ERROR,
             )
@@ -56,9 +58,9 @@ def offline_start() -> Iterator[None]:
 
 
 @contextmanager
-def joined_ray(address: str) -> Iterator[int]:
-    """Connect to a running cluster, and yield the number of its CPUs that are free."""
-    host = None if address == "auto" else _check_reachable(address)
+def joined_ray(address: str) -> Iterator[tuple[float, float]]:
+    """Connect to a running cluster, and yield its free CPUs and GPUs."""
+    host = None if address == "auto" else check_reachable(address)
     with _session(LOOPBACK_ENVIRONMENT if host in LOOPBACK_HOSTS else {}):
         import ray
 
@@ -66,7 +68,8 @@ def joined_ray(address: str) -> Iterator[int]:
             ray.init(address=address, logging_level=logging.ERROR)
         except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
             raise UserError(f"cannot join the Ray cluster at {address}: {error}") from None
-        yield int(ray.available_resources().get("CPU", 0))
+        free = ray.available_resources()
+        yield free.get("CPU", 0), free.get("GPU", 0)
 
 
 @contextmanager
@@ -80,13 +83,14 @@ def _session(environment: dict[str, str]) -> Iterator[None]:
             ray.shutdown()
 
 
-def _check_reachable(address: str) -> str:
+def check_reachable(address: str) -> str:
     """Return the host. Left to itself, Ray retries a dead address for minutes."""
     try:
         parts = urlsplit(address if "://" in address else f"//{address}")
-        if not (parts.hostname and parts.port):
+        port = parts.port or {"http": 80, "https": 443}.get(parts.scheme)
+        if not (parts.hostname and port):
             raise ValueError("expected HOST:PORT or 'auto'")
-        socket.create_connection((parts.hostname, parts.port), CONNECT_SECONDS).close()
+        socket.create_connection((parts.hostname, port), CONNECT_SECONDS).close()
     except (OSError, ValueError) as error:
         raise UserError(f"cannot reach a Ray cluster at {address}: {error}") from None
     return parts.hostname

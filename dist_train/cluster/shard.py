@@ -3,7 +3,6 @@
 import heapq
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 from dist_train.common.arrays import Features
@@ -12,6 +11,7 @@ from dist_train.models.transforms import Transform
 
 COPIES = "copies"  # of the training set, at other speeds: trained on, but never scored
 TRAINING_ROLES = ("train", COPIES)
+MANY_PARTS = 16  # for each shard
 
 
 class Example(NamedTuple):
@@ -29,9 +29,11 @@ class Shard:
         self.sets = sets
         self.training = [example for role in TRAINING_ROLES for example in sets.get(role, ())]
         self.supervision: dict[str, Any] = {}  # graphs, lattices or alignments, by utterance id
-        self.shared: tuple[object, Any] | None = None  # a search that several detectors start from
+        self.shared: tuple[object, Any] | None = (
+            None  # a search that stages or trials have in common
+        )
         self.transforms: list[tuple[str, dict[Entry, Transform]]] = []  # keyed by what made them
-        self._open_part = cache(Part)
+        self.parts: dict[str, Part] = {}  # those that are open
 
     def features(self, example: Example) -> Features:
         features = self._open_part(example.entry.part).features(example.entry.row)
@@ -42,14 +44,31 @@ class Shard:
     def spectra(self, source: Spectra) -> tuple[Features, list[int]]:
         return self._open_part(source.part).joined(source.rows)
 
+    def _open_part(self, place: str) -> Part:
+        if place not in self.parts:
+            self.parts[place] = Part(place)
+        return self.parts[place]
+
+
+def rows_by_part(sets: Sets) -> dict[str, set[int]]:
+    rows: dict[str, set[int]] = defaultdict(set)
+    for entry in (example.entry for examples in sets.values() for example in examples):
+        rows[entry.part].add(entry.row)
+        if entry.spectra:
+            rows[entry.spectra.part].update(entry.spectra.rows)
+    return rows
+
 
 def divide(sets: Sets, count: int, whole_speakers: bool) -> list[Sets]:
     """Share out every set so that the shards have nearly equal numbers of frames."""
     shards: list[dict[str, list[Example]]] = [{role: [] for role in sets} for _ in range(count)]
     for role, examples in sets.items():
         groups = defaultdict(list)
+        # In a large corpus each part goes to one worker, so that no other need open or fetch it.
+        whole_parts = len({each.entry.part for each in examples}) >= MANY_PARTS * count
         for example in examples:
-            groups[example.speaker if whole_speakers else example.id].append(example)
+            unit = example.entry.part if whole_parts else example.id
+            groups[example.speaker if whole_speakers else unit].append(example)
         loads = [(0, index) for index in range(count)]
         for group in sorted(groups.values(), key=_frames, reverse=True):
             frames, lightest = loads[0]

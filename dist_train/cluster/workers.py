@@ -9,41 +9,61 @@ from threadpoolctl import threadpool_limits
 
 from dist_train.cluster.pool import InProcessPool, Pool
 from dist_train.cluster.ray_session import joined_ray, local_ray
+from dist_train.cluster.settings import ClusterSettings
+from dist_train.common import devices
 from dist_train.common.errors import UserError
 
 log = logging.getLogger(__name__)
 
 
 @contextmanager
-def open_pool(workers: int | None, address: str | None, utterances: int) -> Iterator[Pool]:
-    """`workers` is 0 for this process alone, or None for one on each CPU."""
+def open_pool(
+    workers: int | None,
+    address: str | None,
+    utterances: int,
+    device: devices.Device = "cpu",
+    settings: ClusterSettings | None = None,
+) -> Iterator[Pool]:
+    """`workers` is 0 for this process alone, or None for as many as there is room for."""
+    settings = settings or ClusterSettings()
+    gpus = settings.gpus_per_worker if device == "cuda" else 0.0
+    if workers == 0 and address:
+        raise UserError("--workers 0 runs without Ray, so it cannot have an --address")
+    local_gpus = _local_gpus() if gpus and not address else 0
     if workers == 0:
-        if address:
-            raise UserError("--workers 0 runs without Ray, so it cannot have an --address")
-        yield InProcessPool()
+        yield InProcessPool(device)
         return
-    useful = max(utterances, 1)
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))  # or the driver's LDA varies in its last bit
         if address:
-            free = stack.enter_context(joined_ray(address))
-            count = min(workers or max(free, 1), useful)
-            if count > free:
-                raise UserError(f"{count} workers need a CPU each; the cluster has {free} free")
+            room = _room(*stack.enter_context(joined_ray(address)), gpus)
+            count = min(workers or max(room, 1), max(utterances, 1))
         else:
-            cpus = _local_cpus()
-            if workers and workers > cpus:
-                log.warning(
-                    "this machine has %d CPUs: using %d workers, not %d", cpus, cpus, workers
-                )
-            count = min(workers or cpus, cpus, useful)
-            stack.enter_context(local_ray(count))
-        from dist_train.cluster.ray_pool import RayPool  # Ray must be imported by its session
+            room = _room(_local_cpus(), local_gpus, gpus)
+            if workers and workers > room:
+                log.warning("this machine has room for %d workers, not %d", room, workers)
+            count = min(workers or room, room, max(utterances, 1))
+            stack.enter_context(local_ray(count, local_gpus))
+        from dist_train.cluster.actors import Seating  # Ray must be imported by its session
+        from dist_train.cluster.ray_pool import RayPool
 
-        yield RayPool(count)
+        seating = Seating(device, gpus, waits=settings.wait_for_autoscaling and bool(address))
+        yield RayPool(seating, seating.seats(count))
+
+
+def _room(cpus: float, gpus: float, gpus_each: float) -> int:
+    return min(int(cpus), int(gpus) * int(1 / gpus_each)) if gpus_each else int(cpus)
 
 
 def _local_cpus() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def _local_gpus() -> int:
+    import torch
+
+    with devices.using("cuda"):
+        devices.torch_device()  # refuses if there is none
+    return torch.cuda.device_count()

@@ -18,6 +18,10 @@ class UserError(Exception):
         return "\n  ".join(lines)
 
 
+class SurroundingsError(UserError):
+    """The fault is the machine's or the cluster's, so another trial would meet it too."""
+
+
 class Problems:
     """Collects faults, so that one pass over the input reports them all."""
 

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.errors import UserError
+from dist_train.common.errors import SurroundingsError, UserError
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 Json: TypeAlias = dict[str, Any]
@@ -36,7 +36,7 @@ def replacing(path: Path) -> Iterator[Path]:
         scratch.replace(path)
         shutil.rmtree(displaced, ignore_errors=True)
     except OSError as error:
-        raise UserError(f"{path}: cannot be written: {error.strerror or error}") from None
+        raise SurroundingsError(f"{path}: cannot be written: {error.strerror or error}") from None
     finally:
         if scratch.is_dir():
             shutil.rmtree(scratch)
@@ -86,7 +86,7 @@ def group(arrays: Arrays, name: str) -> Arrays:
     return {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
 
 
-def check_version(path: Path, found: int, supported: int) -> None:
+def check_version(path: Path | str, found: int, supported: int) -> None:
     if found > supported:
         raise UserError(
             f"{path}: has format version {found}, and this release reads up to {supported}; "
@@ -95,7 +95,7 @@ def check_version(path: Path, found: int, supported: int) -> None:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path | str) -> Iterator[None]:
     """Turn what a missing or damaged file of ours raises into a message."""
     try:
         yield

@@ -3,16 +3,16 @@
 A file is a *part*, with one row per utterance. Parts are memory-mapped and never copied.
 """
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Container, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
 
+from dist_train.common import places
 from dist_train.common.arrays import Features, offsets
 from dist_train.common.settings import Settings
-from dist_train.common.storage import check_version, reading, replacing
+from dist_train.common.storage import check_version, reading
 
 VERSION = 1
 
@@ -27,7 +27,7 @@ class Row(NamedTuple):
 class Spectra(NamedTuple):
     """Where the power spectra of utterances that are normalised together lie."""
 
-    part: Path  # its rows are in the order of the features' part
+    part: str  # its rows are in the order of the features' part
     rows: range
     settings: Settings  # of the front end
 
@@ -35,7 +35,7 @@ class Spectra(NamedTuple):
 class Entry(NamedTuple):
     """Where an utterance's features lie, and what is known of them without loading them."""
 
-    part: Path
+    part: str  # a path or a URI
     row: int
     frames: int
     source_rate: int
@@ -43,7 +43,12 @@ class Entry(NamedTuple):
     spectra: Spectra | None = None  # only for a job that learns filters
 
 
-def write_part(path: Path, rows: Sequence[Row], dimensions: int) -> None:
+def write_part(place: str, rows: Sequence[Row], dimensions: int) -> None:
+    with places.writing(place) as file:
+        _write(file, rows, dimensions)
+
+
+def _write(file: pa.NativeFile, rows: Sequence[Row], dimensions: int) -> None:
     values = np.concatenate([row.features for row in rows], dtype=np.float32).ravel()
     frames = pa.FixedSizeListArray.from_arrays(pa.array(values), dimensions)
     table = pa.table(
@@ -57,16 +62,16 @@ def write_part(path: Path, rows: Sequence[Row], dimensions: int) -> None:
         },
         metadata={"version": str(VERSION)},
     )
-    with replacing(path) as scratch, pa.ipc.new_file(str(scratch), table.schema) as writer:
+    with pa.ipc.new_file(file, table.schema) as writer:
         writer.write_table(table)
 
 
 class Part:
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        with reading(path):
-            reader = pa.ipc.open_file(pa.memory_map(str(path)))
-            check_version(path, int(reader.schema.metadata[b"version"]), VERSION)
+    def __init__(self, place: str, content: pa.Buffer | None = None) -> None:
+        self._place = place
+        with reading(place):
+            reader = pa.ipc.open_file(places.mapped(place) if content is None else content)
+            check_version(place, int(reader.schema.metadata[b"version"]), VERSION)
             self._columns = reader.get_batch(0)
             features = self._columns["features"]
             self._first = np.asarray(features.offsets.to_pylist())
@@ -81,11 +86,20 @@ class Part:
         first = self._first[rows.start : rows.stop + 1]
         return self._frames[first[0] : first[-1]], np.diff(first).tolist()
 
+    def excerpt(self, kept: Container[int]) -> bytes:
+        """A part in which only these rows have their frames."""
+        rows = [
+            Row(key, self.features(entry.row)[: None if entry.row in kept else 0], 0, None)
+            for key, entry in self.entries().items()
+        ]
+        _write(stream := pa.BufferOutputStream(), rows, self._frames.shape[1])
+        return bytes(stream.getvalue())
+
     def entries(self) -> dict[str, Entry]:
         rows = self._columns.drop_columns("features").to_pylist()
         return {
             row["id"]: Entry(
-                self._path, index, len(self.features(index)), row["source_rate"], row["problem"]
+                self._place, index, len(self.features(index)), row["source_rate"], row["problem"]
             )
             for index, row in enumerate(rows)
         }

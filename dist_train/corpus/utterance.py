@@ -42,6 +42,10 @@ class Skip(NamedTuple):
     reason: str
 
 
+def unaligned(utterance: str, cause: object) -> Skip:
+    return Skip(utterance, f"cannot be aligned with its transcript: {cause}")
+
+
 @dataclass(frozen=True)
 class Layout:
     """The utterances of each set, as written, and the files that were found beside them."""

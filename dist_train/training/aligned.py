@@ -2,12 +2,12 @@
 
 import operator
 from collections.abc import Callable, Iterator
-from functools import partial, reduce
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
-from dist_train.cluster.pool import Pool
+from dist_train.cluster.pool import Change, Pool
 from dist_train.cluster.shard import Shard
 from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.errors import UserError
@@ -19,11 +19,12 @@ from dist_train.training.reading import read_features
 Kept = TypeVar("Kept")
 # From an utterance and its alignment: a class for each frame, and a row to add to that class.
 Terms = Callable[[Features, PhoneString], tuple[Ints, Floats]]
+ClassSums = tuple[Ints, Floats]
 
 
 def align_training(pool: Pool, aligner: Aligner) -> None:
     """The shards keep the alignments. Training will list the utterances that have none."""
-    if not any(pool.each(partial(_align_training, aligner=aligner))):
+    if not any(pool.each(partial(_align_training, aligner=aligner), Change.SUPERVISION)):
         raise UserError("no training utterance can be aligned with its transcript")
 
 
@@ -46,17 +47,22 @@ def aligned_sets(
             if (string := aligner.align(features, example.words))
         }
 
-    return reduce(operator.or_, pool.each(on_shard))
+    return pool.total(on_shard, operator.or_)
 
 
-def class_sums(pool: Pool, terms: Terms) -> tuple[Ints, Floats]:
+def class_sums(pool: Pool, terms: Terms) -> ClassSums:
     """The classes that occur in the aligned data, in order, and the sum of each one's rows."""
-    parts = [part for part in pool.each(partial(_class_sums, terms=terms)) if part]
-    return _merged(parts)
+    sums = pool.total(partial(_class_sums, terms=terms), _both)
+    assert sums, "`align_training` refuses data that has no alignment"
+    return sums
 
 
-def _class_sums(shard: Shard, terms: Terms) -> tuple[Ints, Floats] | None:
-    parts: list[tuple[Ints, Floats]] = []
+def _both(one: ClassSums | None, other: ClassSums | None) -> ClassSums | None:
+    return _merged([one, other]) if one and other else one or other
+
+
+def _class_sums(shard: Shard, terms: Terms) -> ClassSums | None:
+    parts: list[ClassSums] = []
     for features, string in _alignments(shard):
         classes, rows = terms(features, string)
         present = np.unique(classes)
@@ -69,7 +75,7 @@ def _class_sums(shard: Shard, terms: Terms) -> tuple[Ints, Floats] | None:
 
 def total_scatter(pool: Pool, terms: Terms) -> Floats:
     """Σ row·rowᵀ over the aligned data."""
-    return reduce(operator.add, pool.each(partial(_total_scatter, terms=terms)))
+    return pool.total(partial(_total_scatter, terms=terms))
 
 
 def _total_scatter(shard: Shard, terms: Terms) -> Floats:
@@ -86,7 +92,7 @@ def _alignments(shard: Shard) -> Iterator[tuple[Features, PhoneString]]:
             yield shard.features(example), shard.supervision[example.id]
 
 
-def _merged(parts: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
+def _merged(parts: list[ClassSums]) -> ClassSums:
     classes = np.unique(np.concatenate([present for present, _ in parts]))
     totals = np.zeros((len(classes), parts[0][1].shape[1]))
     for present, sums in parts:

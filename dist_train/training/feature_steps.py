@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
-from dist_train.cluster.pool import Pool
+from dist_train.cluster.pool import Change, Pool
 from dist_train.cluster.shard import TRAINING_ROLES, Shard
 from dist_train.common.storage import digests, fingerprint
 from dist_train.corpus.language_model import format_arpa
@@ -17,7 +17,7 @@ from dist_train.tasks.grammar import Grammar
 def adopt_steps(pool: Pool, steps: Sequence[Step], grammar: Grammar) -> None:
     """The shards keep the transforms that they already have for the first of these steps."""
     keyed = [(_key(step, grammar), step) for step in steps]
-    pool.each(partial(_adopt, steps=keyed, grammar=grammar))
+    pool.each(partial(_adopt, steps=keyed, grammar=grammar), Change.FEATURES)
 
 
 def _key(step: Step, grammar: Grammar) -> str:

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import cache, partial
 from typing import TypeVar
 
 from dist_train.cluster.pool import Pool
@@ -29,7 +29,7 @@ def each_heard(
             made[example.id] = work(example.id, heard)
         return made
 
-    return reduce(operator.or_, pool.each(on_shard))
+    return pool.total(on_shard, operator.or_)
 
 
 def _spectra(shard: Shard, example: Example) -> Features:

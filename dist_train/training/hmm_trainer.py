@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from dist_train.cluster.pool import Pool
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.utterance import Skip
@@ -41,8 +43,9 @@ class HmmTrainer(Trainer[GmmHmm, Statistics]):
         )
         state.skips = sorted(self._unsupervised + unaligned)
         if iteration < updates:
-            state.model, state.memory = optimizer.update(
-                state.model, statistics, state.memory, iteration
-            )
+            with np.errstate(all="ignore"):  # the caller looks for divergence
+                state.model, state.memory = optimizer.update(
+                    state.model, statistics, state.memory, iteration
+                )
         size = statistics.utterances if criterion.per_utterance else statistics.frames
         return statistics.objective / max(size, 1), statistics

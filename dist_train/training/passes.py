@@ -2,18 +2,19 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from dist_train.cluster.pool import Pool
+from dist_train.cluster.pool import Change, Pool, add_parts
 from dist_train.cluster.shard import Shard
 from dist_train.common.arrays import Features, Floats, Ints
+from dist_train.common.devices import on_tensors
 from dist_train.common.exact_sums import on_grid
 from dist_train.common.storage import digests
 from dist_train.corpus.lexicon import Lexicon
-from dist_train.corpus.utterance import Skip
+from dist_train.corpus.utterance import Skip, unaligned
 from dist_train.criteria.base import Criterion
 from dist_train.graphs.graph import Graph, NoPathError
 from dist_train.models.emissions import Emissions, Scorer
@@ -29,7 +30,7 @@ Searched: TypeAlias = tuple[dict[str, Any], list[Skip]]  # supervision by uttera
 
 def feature_moments(pool: Pool) -> tuple[Floats, Floats]:
     """The mean and the variance of the training features."""
-    count, first, second = reduce(operator.add, pool.each(_feature_sums))
+    count, first, second = pool.total(_feature_sums)
     return first / count, second / count - (first / count) ** 2
 
 
@@ -58,13 +59,11 @@ def supervise(
     key = None
     if share and criterion.search_key is not None:
         key = criterion.search_key, digests(model.to_arrays() | {"graph": graph.weight})
-    skips = [
-        skip for some in pool.each(partial(_supervise, search=search, key=key)) for skip in some
-    ]
+    skips = pool.each(partial(_supervise, search=search, key=key), Change.SUPERVISION)
     if criterion.surveys:
-        surveyed = reduce(operator.add, pool.each(partial(_survey, criterion=criterion)))
-        pool.each(partial(_complete, criterion=criterion, surveyed=surveyed))
-    return skips
+        surveyed = pool.total(partial(_survey, criterion=criterion))
+        pool.each(partial(_complete, criterion=criterion, surveyed=surveyed), Change.AMENDMENT)
+    return [skip for some in skips for skip in some]
 
 
 def _supervise(shard: Shard, search: Callable[[Shard], Searched], key: object) -> list[Skip]:
@@ -74,6 +73,7 @@ def _supervise(shard: Shard, search: Callable[[Shard], Searched], key: object) -
         return skips
     key = key, [made_by for made_by, _ in shard.transforms]
     if shard.shared is None or shard.shared[0] != key:
+        shard.shared = None
         shard.shared = key, search(shard)
     supervision, skips = shard.shared[1]
     shard.supervision = dict(supervision)
@@ -94,7 +94,7 @@ def _search(
         try:
             supervision[example.id] = criterion.prepare(graph, words, partial(score, features))
         except NoPathError as error:
-            skips.append(_unaligned(example.id, error))
+            skips.append(unaligned(example.id, error))
     return supervision, skips
 
 
@@ -116,8 +116,7 @@ def accumulate(
     with_filters: bool = False,
 ) -> tuple[Statistics, list[Skip]]:
     if criterion.tallies:
-        tallies = pool.each(partial(_tally, criterion=criterion, model=model))
-        criterion = criterion.given(reduce(operator.add, tallies))
+        criterion = criterion.given(pool.total(partial(_tally, criterion=criterion, model=model)))
     work = partial(
         _accumulate,
         criterion=criterion,
@@ -125,8 +124,7 @@ def accumulate(
         with_reference=with_reference,
         with_filters=with_filters,
     )
-    statistics, skips = zip(*pool.each(work), strict=True)
-    return reduce(operator.add, statistics), [skip for some in skips for skip in some]
+    return pool.total(work, add_parts)
 
 
 def _tally(shard: Shard, criterion: Criterion[Any], model: GmmHmm) -> Floats:
@@ -139,13 +137,17 @@ def _tally(shard: Shard, criterion: Criterion[Any], model: GmmHmm) -> Floats:
 def _accumulate(
     shard: Shard, criterion: Criterion[Any], model: GmmHmm, with_reference: bool, with_filters: bool
 ) -> tuple[Statistics, list[Skip]]:
+    if on_tensors():
+        from dist_train.training.on_device import accumulate_on_device  # only this needs torch
+
+        return accumulate_on_device(shard, criterion, model, with_reference, with_filters)
     statistics, skips = Statistics.zeros(model), []
     by_filters = statistics.filters if with_filters else None
     for item, supervision, emissions in _scored(shard, criterion, model, by_filters):
         try:
             outcome = criterion.evaluate(supervision, emissions.scores)
         except NoPathError as error:
-            skips.append(_unaligned(item.example.id, error))
+            skips.append(unaligned(item.example.id, error))
             continue
         statistics.add(emissions, outcome.objective, outcome.gradient, item.gradient)
         if with_reference and outcome.reference:
@@ -161,10 +163,6 @@ def _scored(
     for item in read_features(shard, supervised, model.filters, by_filters):
         supervision = shard.supervision[item.example.id]
         yield item, supervision, scorer.score(item.features, supervision.wanted)
-
-
-def _unaligned(utterance: str, error: NoPathError) -> Skip:
-    return Skip(utterance, f"cannot be aligned with its transcript: {error}")
 
 
 def decode(
@@ -184,4 +182,4 @@ def each_scored(
         scorer, items = Scorer(model), read_features(shard, shard.sets[role], model.filters)
         return {each.id: work(scorer.score(x, states).scores) for each, x, _ in items}
 
-    return reduce(operator.or_, pool.each(on_shard))
+    return pool.total(on_shard, operator.or_)

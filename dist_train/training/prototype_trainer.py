@@ -3,11 +3,11 @@
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
-from dist_train.cluster.pool import Pool
+from dist_train.cluster.pool import Pool, add_parts
 from dist_train.cluster.shard import Example, Shard
 from dist_train.common.arrays import Floats
 from dist_train.criteria.prototype import Measure
@@ -40,8 +40,8 @@ class KMeansTrainer(Trainer[Prototypes, None]):
     def _advance(
         self, state: Checkpoint[Prototypes], iteration: int, updates: int, cold: bool
     ) -> tuple[float, None]:
-        parts = self.pool.each(partial(_nearest_sums, reader=self.reader, model=state.model))
-        distance, sums = (reduce(operator.add, each) for each in zip(*parts, strict=True))
+        nearest = partial(_nearest_sums, reader=self.reader, model=state.model)
+        distance, sums = self.pool.total(nearest, add_parts)
         if iteration < updates:
             state.model = replace(state.model, vectors=Lloyd().update(state.model.vectors, sums))
         return -distance / float(sums[..., 0].sum()), None
@@ -66,7 +66,7 @@ class DescentTrainer(Trainer[Prototypes, None]):
         self, state: Checkpoint[Prototypes], iteration: int, updates: int, cold: bool
     ) -> tuple[float, None]:
         model, examples = state.model, sorted(self.whole.training, key=lambda each: each.id)
-        losses = self.pool.each(
+        loss = self.pool.total(
             partial(_total_loss, reader=self.reader, model=model, measure=self.measure)
         )
         if iteration < updates:
@@ -75,7 +75,7 @@ class DescentTrainer(Trainer[Prototypes, None]):
             rates = self.optimizer.rates(iteration, updates, batches)
             epoch = self._online if self.optimizer.batch == 1 else self._in_batches
             state.model = epoch(model, [examples[index] for index in order], rates)
-        return -sum(losses) / len(examples), None
+        return -loss / len(examples), None
 
     def _online(self, model: Prototypes, examples: list[Example], rates: Floats) -> Prototypes:
         own, recipe = parameters(model), self.reader.recipe
@@ -129,8 +129,7 @@ def summed_gradients(
             tokens.add_gradients(batch, own, reader.recipe, model.norms, measure, *sums)
         return sums
 
-    by_vectors, by_steps = zip(*pool.each(on_shard), strict=True)
-    return reduce(operator.add, by_vectors), reduce(operator.add, by_steps)
+    return pool.total(on_shard, add_parts)
 
 
 def classify(pool: Pool, role: str, reader: Reader, model: Prototypes) -> dict[str, int]:
@@ -143,4 +142,4 @@ def classify(pool: Pool, role: str, reader: Reader, model: Prototypes) -> dict[s
             nearest += distances.argmin(axis=1).tolist()
         return {each.id: label for each, label in zip(examples, nearest, strict=True)}
 
-    return reduce(operator.or_, pool.each(on_shard))
+    return pool.total(on_shard, operator.or_)

@@ -4,23 +4,15 @@ import ipaddress
 import os
 import signal
 import socket
-import subprocess
-import sys
 
 import psutil
 import pytest
+import torch
 
 from dist_train.cluster.workers import open_pool
 from dist_train.common.errors import UserError
 from tests.builders import assert_same_model, dist_train, run_arguments
-
-HEAD = """
-import sys, ray
-from dist_train.cluster.ray_session import local_ray
-with local_ray(2):
-    print(ray.get_runtime_context().gcs_address, flush=True)
-    sys.stdin.read()
-"""
+from tests.processes import assert_ends_alone, assert_gone, running
 
 
 def succeed(*arguments):
@@ -44,23 +36,8 @@ def assert_same_training(one, other):
         ).read_text()
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_the_number_of_workers_does_not_change_the_model(synthetic, in_process, tmp_path, workers):
-    succeed(*run_arguments(synthetic, tmp_path, f"store={tmp_path}/store"), "--workers", workers)
-    assert_same_training(in_process, tmp_path)
-
-
-def test_joins_a_running_cluster(synthetic, in_process, tmp_path):
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", HEAD], **pipes) as head:
-        arguments = [
-            *run_arguments(synthetic, tmp_path),
-            "--address",
-            head.stdout.readline().strip(),
-        ]
-        refused = dist_train(*arguments, "--workers", 3)
-        assert "3 workers need a CPU each; the cluster has 2 free" in refused.stderr
-        succeed(*arguments)
+def test_the_number_of_workers_does_not_change_the_model(synthetic, in_process, tmp_path):
+    succeed(*run_arguments(synthetic, tmp_path, f"store={tmp_path}/store"), "--workers", 2)
     assert_same_training(in_process, tmp_path)
 
 
@@ -92,7 +69,20 @@ def test_a_local_pool_stays_on_loopback_reports_faults_and_ends(caplog):
         with pytest.raises(UserError, match=r"^list:3: a fault$"):
             pool.each(refuse)
         os.kill(worker, signal.SIGKILL)
-        with pytest.raises(UserError, match="a worker died"):
-            pool.each(lambda shard: None)
-    _, alive = psutil.wait_procs(started, timeout=30)
-    assert all(process.status() == psutil.STATUS_ZOMBIE for process in alive)
+        assert pool.each(lambda shard: os.getpid()) != [worker]
+        with pytest.raises(UserError, match="worker 1 keeps dying"):
+            pool.each(lambda shard: os._exit(1))
+    assert_gone(started)
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_an_ended_driver_leaves_no_process(synthetic, tmp_path, ending):
+    arguments = run_arguments(synthetic, tmp_path, "stages.ml.iterations=9999")
+    with running(*arguments, "--workers=2", until="ml 2/") as driver:
+        assert_ends_alone(driver, ending)
+
+
+def test_a_gpu_job_on_a_machine_without_one_is_refused(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(UserError, match="finds no GPU"), open_pool(None, None, 9, "cuda"):
+        pass

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import soundfile
@@ -21,7 +23,7 @@ def wav(tmp_path):
 def entry_of(path, start=0.0, end=None, command=None, **settings):
     recording = Recording(path.parent, command) if command else Recording(path)
     utterance = Utterance("id", "speaker", recording, (), start, end, audio_place="segments:1")
-    return fill_part([[utterance]], FrontEndSettings(**settings), path.parent / "store")["id"]
+    return fill_part([[utterance]], FrontEndSettings(**settings), str(path.parent / "store"))["id"]
 
 
 def features_of(path, **options):
@@ -31,15 +33,15 @@ def features_of(path, **options):
 
 def test_a_part_is_reused_until_its_audio_or_settings_change(wav):
     part = entry_of(wav).part
-    inode = part.stat().st_ino
-    assert entry_of(wav).part.stat().st_ino == inode
+    inode = Path(part).stat().st_ino
+    assert Path(entry_of(wav).part).stat().st_ino == inode
     assert entry_of(wav, filters=20).part != part
     soundfile.write(wav, SAMPLES[::-1], 16000)
     assert entry_of(wav).part != part
 
 
 def test_a_damaged_part_is_made_again(wav):
-    expected, part = features_of(wav).copy(), entry_of(wav).part
+    expected, part = features_of(wav).copy(), Path(entry_of(wav).part)
     part.write_bytes(part.read_bytes()[:1000])
     np.testing.assert_array_equal(features_of(wav), expected)
 

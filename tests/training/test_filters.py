@@ -15,7 +15,7 @@ from dist_train.models.emissions import Scorer
 from dist_train.models.filterbanks import SHAPE_GROUPS, Filterbanks
 from dist_train.models.gradient import gradient, moved
 from dist_train.training.passes import accumulate, supervise
-from tests.builders import random_model, tiny_utterances
+from tests.builders import pool_over, random_model, tiny_utterances
 from tests.criteria.test_criteria import CRITERIA, SYSTEMS
 from tests.oracles import plain_scores
 
@@ -43,7 +43,7 @@ def spectra_pool(settings):
         return frames, [FRAMES] * len(source.rows)
 
     shard = SimpleNamespace(training=training, spectra=joined)
-    return SimpleNamespace(each=lambda function: [function(shard)])
+    return pool_over([shard])
 
 
 def filtered_model(settings, of_state=(0, 0, 0, 0, 0)):

@@ -9,7 +9,7 @@ from dist_train.optimizers.ebw import ExtendedBaumWelch
 from dist_train.optimizers.rprop import Rprop
 from dist_train.training.checkpoint import Checkpoint, DevScore
 from dist_train.training.hmm_trainer import HmmTrainer
-from tests.builders import statistics_function, tiny_system, tiny_utterances
+from tests.builders import pool_over, statistics_function, tiny_system, tiny_utterances
 
 GRAPH, MODEL = tiny_system()
 UTTERANCES = tiny_utterances(frames=30)
@@ -20,7 +20,8 @@ def trainer(optimizer, score_dev=lambda model: DevScore(0, {}, {})):
     """On one new shard of the tiny utterances, whose words are their own ids."""
     examples = [SimpleNamespace(id=i, words=words) for i, (_, words) in enumerate(UTTERANCES)]
     shard = SimpleNamespace(training=examples, features=lambda each: UTTERANCES[each.id][0])
-    pool = SimpleNamespace(each=lambda function: [function(shard)])
+    shard.transforms, shard.shared = [], None
+    pool = pool_over([shard])
     lexicon = SimpleNamespace(word_ids=range(3))
     return HmmTrainer(pool, MMI, optimizer, GRAPH, lexicon, score_dev=score_dev)
 

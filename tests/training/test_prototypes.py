@@ -29,7 +29,7 @@ from dist_train.training.prototype_trainer import (
     Reader,
     summed_gradients,
 )
-from tests.builders import seeds
+from tests.builders import pool_over, seeds
 
 LABELS = {"a": 0, "b": 1, "c": 2}
 SHARP, SOFT = Norms(math.inf, 10.0, 1), Norms(3.0, 4.0, 3)
@@ -65,7 +65,7 @@ class Task:
             random.normal(size=(3, 3, 2, settings.dimensions)), 1.0, norms, filters
         )
         parts = [self._shard(self.examples[first::shards]) for first in range(shards)]
-        self.pool = SimpleNamespace(each=lambda function: list(map(function, parts)))
+        self.pool = pool_over(parts)
 
     def _shard(self, examples):
         return SimpleNamespace(training=examples, spectra=lambda own: own, features=self.features)

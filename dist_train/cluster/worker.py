@@ -1,0 +1,53 @@
+"""The state of one worker. As a Ray actor or in the driver's process, it is the same code."""
+
+import socket
+from collections.abc import Callable, Sequence
+from functools import reduce
+from pathlib import Path
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from dist_train.cluster.shard import Sets, Shard, rows_by_part
+from dist_train.common import devices, places
+from dist_train.common.code_version import code_digest
+from dist_train.common.errors import SurroundingsError
+from dist_train.corpus.store import Part
+
+Result = TypeVar("Result")
+
+
+class Worker:
+    def __init__(self, device: devices.Device, code: str | None = None) -> None:
+        threadpool_limits(1)  # the parallelism is across workers
+        self._device, self._shard = device, Shard({})
+        self._has_other_code = code is not None and code != code_digest()
+
+    def sees(self, paths: Sequence[Path]) -> bool:
+        return all(path.exists() for path in paths)
+
+    def take(self, sets: Sets) -> list[str]:
+        """Returns the parts of the store that must be sent. The same shard keeps what it has."""
+        if sets != self._shard.sets:
+            self._shard = Shard(sets)
+        wanted = rows_by_part(sets).keys() - self._shard.parts.keys()
+        return [each for each in wanted if not (places.is_uri(each) or Path(each).exists())]
+
+    def receive(self, excerpts: dict[str, bytes]) -> None:
+        self._shard.parts |= {
+            key: Part(key, places.spilled(data)) for key, data in excerpts.items()
+        }
+
+    def apply(self, function: Callable[[Any], Result], item: object) -> Result:
+        if self._has_other_code:
+            raise SurroundingsError(
+                f"the node {socket.gethostname()} has another version of dist-train than the driver"
+            )
+        with devices.using(self._device):
+            return function(item)
+
+    def run(self, function: Callable[[Shard], Result]) -> Result:
+        return self.apply(function, self._shard)
+
+    def combine(self, function: Callable[[Result, Result], Result], *parts: Result) -> Result:
+        return reduce(function, parts)

@@ -1,0 +1,62 @@
+"""The command line, with a death in the middle of each criterion's third pass."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import psutil
+
+from dist_train.cli.app import main
+from dist_train.cluster import ray_pool
+from dist_train.training import passes
+
+
+def is_first(mark):
+    try:
+        mark.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def sabotage(victim, marks, criteria):
+    driver, accumulate, seen = os.getpid(), passes._accumulate, []
+
+    def strike():
+        if victim == "node":
+            node = psutil.Process(int(os.environ["TEST_NODE"]))
+            for each in (node, *node.children(recursive=True)):
+                if each.pid != os.getpid():
+                    each.kill()
+        os.kill(driver if victim == "driver" else os.getpid(), signal.SIGKILL)
+
+    def doomed(shard, criterion, **rest):
+        scored, unharmed = passes._scored, passes._accumulate  # in the worker
+
+        def half_way(*arguments):
+            for index, each in enumerate(scored(*arguments)):
+                if index == 3 and is_first(marks / criterion.name):
+                    strike()
+                yield each
+
+        passes._scored = half_way
+        try:
+            return unharmed(shard, criterion, **rest)
+        finally:
+            passes._scored = scored
+
+    def counted(pool, criterion, *rest, whole=passes.accumulate):
+        seen.append(criterion.name)
+        due = criterion.name in criteria and seen.count(criterion.name) == 3
+        passes._accumulate = doomed if due else accumulate
+        return whole(pool, criterion, *rest)
+
+    passes.accumulate = counted
+
+
+if __name__ == "__main__":
+    victim, marks, criteria, fan_in, *sys.argv[1:] = sys.argv[1:]
+    ray_pool.FAN_IN = int(fan_in)
+    sabotage(victim, Path(marks), criteria.split(","))
+    main()
