@@ -12,6 +12,8 @@ from dist_train.common.errors import UserError
 if TYPE_CHECKING:
     import torch
 
+    from dist_train.experiments.pyfunc import Predictor
+
 __version__ = "0.1.0"
 __all__ = ["UserError", "load_frontend"]
 
@@ -27,3 +29,10 @@ def load_frontend(path: str | PathLike[str]) -> "torch.nn.Module":
     from dist_train.frontend.settings import load_settings
 
     return WaveformFrontEnd(load_settings(Path(path)))
+
+
+def _load_pyfunc(path: str) -> "Predictor":
+    """MLflow calls this. Stored models name this module, so it must stay here."""
+    from dist_train.experiments.pyfunc import Predictor
+
+    return Predictor(Path(path))

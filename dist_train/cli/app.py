@@ -4,6 +4,7 @@ import gc
 import io
 import logging
 import os
+import signal
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -15,6 +16,8 @@ from dist_train.cli import display
 from dist_train.cli.bench import bench
 from dist_train.cli.compare import compare
 from dist_train.cli.files import align, decode, detect, score, spot
+from dist_train.cli.options import Address, Overrides, Workers
+from dist_train.cli.sweeps import submit, sweep
 from dist_train.common.errors import UserError
 
 app = typer.Typer(
@@ -23,19 +26,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-Overrides = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a job key. May be repeated."),
-]
-Workers = Annotated[
-    int | None,
-    typer.Option(min=0, help="Ray workers; 0 runs in this process.", show_default="one per CPU"),
-]
-Address = Annotated[
-    str | None,
-    typer.Option(help="Join this Ray cluster (HOST:PORT or auto) instead of starting one."),
-]
 
 
 def _print_version(asked: bool) -> None:
@@ -78,7 +68,12 @@ def run(
 @app.command()
 def prepare(
     corpus: Annotated[Path, typer.Argument(metavar="CORPUS_DIR")],
-    out: Annotated[Path, typer.Option(help="The store. A job uses it with --set store=DIR.")],
+    out: Annotated[
+        str,
+        typer.Option(
+            metavar="DIR", help="The store, or its URI. A job uses it with --set store=DIR."
+        ),
+    ],
     job: Annotated[
         Path | None, typer.Option(help="Take the corpus and front-end settings from this job.")
     ] = None,
@@ -96,7 +91,7 @@ def prepare(
     display.show_table(["set", *next(iter(summary.values()))], rows)
 
 
-for command in (decode, align, detect, spot, score, compare, bench):
+for command in (sweep, submit, decode, align, detect, spot, score, compare, bench):
     app.command()(command)
 
 
@@ -127,9 +122,10 @@ def main() -> None:
     package_log = logging.getLogger("dist_train")
     package_log.handlers, package_log.propagate = [display.WarningHandler()], False
     gc.set_threshold(100_000)  # the large imports spend a fifth of their time in collections
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's Ctrl-C
     try:
         app()
-    except (UserError, OSError) as error:
+    except (UserError, OSError, ArithmeticError) as error:
         display.show_message("error", "bold red", str(error))
         sys.exit(1)
     finally:

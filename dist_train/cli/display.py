@@ -19,6 +19,7 @@ Stages: TypeAlias = Mapping[str, Mapping[str, Any]]  # entries of results.json
 Show: TypeAlias = Callable[[Stages], None]
 
 COLUMN_GAP = 2
+REPEAT_AFTER = 120  # seconds
 
 results = Console(markup=False, highlight=False, emoji=False)
 messages = Console(stderr=True, markup=False, highlight=False, emoji=False)
@@ -29,8 +30,15 @@ def show_message(label: str, style: str, text: str) -> None:
 
 
 class WarningHandler(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown: dict[str, float] = {}
+
     def emit(self, record: logging.LogRecord) -> None:
-        show_message("warning", "yellow", record.getMessage())
+        """Folds and trials repeat the same warnings."""
+        if record.created - self._shown.get(text := record.getMessage(), 0) > REPEAT_AFTER:
+            show_message("warning", "yellow", text)
+        self._shown[text] = record.created
 
 
 @contextmanager

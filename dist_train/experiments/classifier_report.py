@@ -1,15 +1,13 @@
-"""What a classifier's stage shows besides its scores: learning curves and confusions."""
+"""What a classifier's stage shows besides its scores: its confusions."""
 
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from dist_train.common.arrays import Ints
 from dist_train.common.errors import Problems
 from dist_train.common.sheets import write_rows
-from dist_train.common.storage import Json
 from dist_train.corpus.transcripts import read_transcripts
 from dist_train.experiments import names
 from dist_train.experiments.plots import drawing
@@ -17,16 +15,14 @@ from dist_train.experiments.plots import drawing
 MOST_NAMED, MOST_NUMBERED = 60, 20  # classes, for labels and counts to be legible
 
 
-def write_classifier_report(name: str, entry: Json, folder: Path) -> None:
-    if (folder / names.CURVE_PLOT).exists():
+def write_classifier_report(name: str, folder: Path) -> None:
+    if (folder / names.CONFUSION_PLOT).exists():
         return
     labels, counts = confusions(folder)
     rows = ([label, *row] for label, row in zip(labels, counts, strict=True))
     write_rows(folder / names.CONFUSION_TABLE, [["true / chosen", *labels], *rows])
     with drawing(folder / names.CONFUSION_PLOT) as figure:
         _draw_confusions(figure, labels, counts, f"{name} on the test set")
-    with drawing(folder / names.CURVE_PLOT) as figure:
-        _draw_curves(figure, name, entry)
 
 
 def confusions(folder: Path) -> tuple[list[str], Ints]:
@@ -57,20 +53,3 @@ def _draw_confusions(figure: Figure, labels: list[str], counts: Ints, title: str
     for row, column in np.argwhere(counts) if len(labels) <= MOST_NUMBERED else ():
         colour = "white" if shares[row, column] > 0.4 else "black"
         axes.text(column, row, counts[row, column], ha="center", va="center", color=colour, size=8)
-
-
-def _draw_curves(figure: Figure, name: str, entry: Json) -> None:
-    figure.set_size_inches(8, 3.2)
-    figure.suptitle(name)
-    minimised = "distance per frame" if entry["criterion"] == "kmeans" else "loss per token"
-    curves = {
-        f"training {minimised}": np.negative(entry["objective"]),
-        "dev error (%)": entry["curves"]["dev_error"],
-    }
-    for axes, (label, values) in zip(figure.subplots(1, 2), curves.items(), strict=True):
-        axes.plot(values, marker=".")
-        axes.axvline(entry["best_iteration"], color="0.5", linestyle=":", label="chosen")
-        axes.set(xlabel="iteration", ylabel=label)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.grid(alpha=0.3)
-    axes.legend(frameon=False)

@@ -11,7 +11,6 @@ from dist_train.cluster.pool import Pool
 from dist_train.cluster.shard import Shard
 from dist_train.common.errors import UserError
 from dist_train.common.storage import Json
-from dist_train.corpus.settings import ROLES
 from dist_train.corpus.transcripts import write_trn
 from dist_train.criteria.prototype import KMeans
 from dist_train.experiments import names
@@ -19,9 +18,8 @@ from dist_train.experiments.classifier_job import ClassifierJob, ClassifierStage
 from dist_train.experiments.dataset import Dataset
 from dist_train.experiments.evaluation import Transcripts, write_references
 from dist_train.experiments.iterating import iterate, training_entry
-from dist_train.experiments.progress import Report
+from dist_train.experiments.progress import Report, Watch
 from dist_train.experiments.stage_base import BaseRunner
-from dist_train.experiments.tracking import Run
 from dist_train.frontend.compiled import Recipe
 from dist_train.models.filterbanks import Filterbanks, FilterbankSettings
 from dist_train.models.prototypes import Prototypes
@@ -48,7 +46,7 @@ class ClassifierRunner(BaseRunner[ClassifierJob]):
         self._reader = Reader(label_ids, Recipe.of(job.frontend))
         pool.deal(data.sets)
 
-    def _train_and_score(self, name: str, tracked: Run) -> Json:
+    def _train_and_score(self, name: str, watch: Watch) -> Json:
         job, stage, folder = self._job, self._job.stages[name], self._out / name
         if (folder / names.CHECKPOINT_FILE).exists():
             state = Checkpoint.load(folder / names.CHECKPOINT_FILE, Prototypes)
@@ -61,10 +59,10 @@ class ClassifierRunner(BaseRunner[ClassifierJob]):
 
         trainer, size = self._trainer(stage), self._data.training_size
         for _ in iterate(job, name, trainer, state, size, folder, keep_best):
-            self._show_iteration(name, state, METRIC, tracked)
+            self._show_iteration(name, state, METRIC, watch)
         started, entry = time.perf_counter(), training_entry(job, name, state, METRIC)
         keep_best()
-        for role in ROLES:
+        for role in self._data.roles:
             hypotheses, entry[role] = self._scored(role, state.best)
             write_trn(folder / f"{role}.{names.HYPOTHESES}", hypotheses)
             write_references(self._data, role, folder)

@@ -3,11 +3,12 @@
 import logging
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from dist_train.cluster.shard import COPIES, TRAINING_ROLES, Example
 from dist_train.common.errors import UserError
+from dist_train.common.places import stem
 from dist_train.common.storage import Json, fingerprint, write_text
 from dist_train.corpus.folding import Folding, folded
 from dist_train.corpus.held_out import split_sets
@@ -37,6 +38,13 @@ class Dataset:
     corpus_lm: LanguageModel | None
     folding: Folding
     skips: list[Skip]
+    roles: tuple[str, ...] = ROLES  # the sets that a stage is scored on
+    # Its forms in phones, by what aligned them. They serve every trial of a sweep.
+    in_phones: dict[str, "Dataset"] = field(default_factory=dict, init=False)
+
+    def for_tuning(self) -> "Dataset":
+        """The test set is gone, so it can have no say."""
+        return replace(self, sets=self.sets | {"test": []}, roles=("dev",))
 
     @property
     def metric(self) -> str:
@@ -97,7 +105,7 @@ class Dataset:
     def _fingerprint(self) -> str:
         """It changes with the audio, the front end, the text, the split, the lexicon or the LM."""
         sets = {
-            role: [(each.id, each.speaker, each.words, each.entry.part.stem) for each in examples]
+            role: [(each.id, each.speaker, each.words, stem(each.entry.part)) for each in examples]
             for role, examples in self.sets.items()
         }
         language = [asdict(self.lexicon), self.corpus_lm and format_arpa(self.corpus_lm)]

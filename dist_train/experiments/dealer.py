@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dist_train.cluster.pool import Pool
 from dist_train.cluster.shard import Example
+from dist_train.common.storage import fingerprint, read_json
 from dist_train.corpus.lexicon import phone_lexicon
 from dist_train.corpus.utterance import Skip
 from dist_train.experiments import names
@@ -24,19 +25,19 @@ NO_PHONES = "has no phones: a word is not in the lexicon, or it cannot be aligne
 
 class Dealer:
     def __init__(self, job: Job, data: Dataset, pool: Pool, out: Path) -> None:
-        self._job, self._pool, self._out = job, pool, out
-        self._datasets: dict[str | None, Dataset] = {None: data}  # by the stage that aligned them
+        self._job, self._words, self._pool, self._out = job, data, pool, out
         self._dealt: Dataset | None = None
 
     def deal_for(self, name: str, load: Callable[[str], Recognizer]) -> Dataset:
         """Give the workers the data of this stage. `load` opens an earlier stage's model."""
         switches = [each.start for each in self._job.lineage(name) if each.units == "phones"]
-        source = (
-            switches[0] if switches and not self._datasets[None].lexicon.spells_phones else None
-        )
-        if source is not None and source not in self._datasets:
-            self._datasets[source] = self._as_phones(load(source), self._out / source)
-        return self._deal(self._datasets[source])
+        if not switches or self._words.lexicon.spells_phones:
+            return self._deal(self._words)
+        folder, known = self._out / (source := str(switches[0])), self._words.in_phones
+        key = fingerprint(read_json(folder / names.INPUTS_FILE, names.VERSION))
+        if key not in known:
+            known[key] = self._as_phones(load(source), folder)
+        return self._deal(known[key])
 
     def _deal(self, data: Dataset) -> Dataset:
         if data is not self._dealt:
@@ -48,7 +49,7 @@ class Dealer:
 
     def _as_phones(self, recognizer: Recognizer, folder: Path) -> Dataset:
         """The model chooses among each word's pronunciations. Silence is optional, as for words."""
-        data = self._deal(self._datasets[None])
+        data = self._deal(self._words)
         adopt_steps(self._pool, recognizer.steps, recognizer.grammar)
         aligner = Aligner(recognizer.grammar, recognizer.model)
         aligned = aligned_sets(self._pool, aligner, lambda string: string.contexts.phone)

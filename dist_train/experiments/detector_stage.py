@@ -6,7 +6,6 @@ from pathlib import Path
 
 from dist_train.cluster.pool import Pool
 from dist_train.common.storage import Json, read_json, write_json
-from dist_train.corpus.settings import ROLES
 from dist_train.criteria.detection import DetectorCriterion, Target
 from dist_train.experiments import names
 from dist_train.experiments.dataset import Dataset
@@ -61,7 +60,7 @@ class DetectorStage:
         report(self.name, len(starts), len(starts) + 1, note)
 
         save_detectors(folder / names.MODEL_FOLDER, detectors, shared=False)
-        for role in ROLES:
+        for role in self.data.roles:
             summed([Outcomes.load(own, role) for own in folders]).save(folder, role)
         on_dev = self.data.occurrences("dev")
         weights = [sum(on_dev[phone] for phone in self.classes[name]) for name in entries]
@@ -106,7 +105,7 @@ class DetectorStage:
 
         started = time.perf_counter()
         entry = training_entry(job, self.name, state, evaluator.metric)
-        for role in ROLES:
+        for role in self.data.roles:
             evaluator.transcribe(role, state.best, entry["tuned"], folder)
         entry["seconds"] += time.perf_counter() - started
         return entry

@@ -91,5 +91,6 @@ def merged_entries(entries: Sequence[Json], weights: Sequence[float] | None = No
 
 
 def curve_points(entry: Json) -> list[dict[str, float]]:
-    curves = {"objective": entry["objective"], **entry["curves"]}
+    curves, metric = {"objective": entry["objective"], **entry["curves"]}, entry["metric"]
+    curves["dev_error"] = [names.as_error(metric, value) for value in curves[f"dev_{metric}"]]
     return [dict(zip(curves, point, strict=True)) for point in zip(*curves.values(), strict=True)]

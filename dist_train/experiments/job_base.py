@@ -1,13 +1,15 @@
 """What every job has: a corpus, a front end and named stages."""
 
 import re
-from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import platformdirs
 from pydantic import Field, model_validator
 
+from dist_train.cluster.settings import ClusterSettings
+from dist_train.common.devices import Device
 from dist_train.common.errors import suggestion
+from dist_train.common.places import Place
 from dist_train.common.settings import Settings
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.frontend.settings import FrontEndSettings
@@ -17,8 +19,8 @@ NAME = r"[A-Za-z0-9][A-Za-z0-9_-]*"  # it becomes a folder's name
 NAMED_TABLES = ("criterion", "optimizer", "metric", "prune")  # a name alone may stand for the table
 
 
-def default_store() -> Path:
-    return platformdirs.user_cache_path("dist-train") / "features"
+def default_store() -> str:
+    return str(platformdirs.user_cache_path("dist-train") / "features")
 
 
 class BaseStage(Settings):
@@ -88,9 +90,14 @@ AnyStage = TypeVar("AnyStage", bound=BaseStage)
 class BaseJob(Settings, Generic[AnyStage]):
     name: str = Field(min_length=1, description="Names the run; by default the job file's stem.")
     experiment: str = Field("dist-train", min_length=1, description="The MLflow experiment.")
-    store: Path = Field(
-        default_factory=default_store, description="The feature store, which jobs can share."
+    store: Place = Field(
+        default_factory=default_store,
+        description="The feature store, which jobs can share: a folder, or a URI for pyarrow.",
     )
+    device: Device = Field(
+        "cpu", description='Where training runs; `"cpu_tensors"` checks the GPU code on a CPU.'
+    )
+    cluster: ClusterSettings = ClusterSettings()
     corpus: CorpusSettings
     frontend: FrontEndSettings = FrontEndSettings()
     stages: dict[str, AnyStage] = Field(min_length=1)

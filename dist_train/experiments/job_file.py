@@ -3,15 +3,17 @@
 import re
 import tomllib
 from collections.abc import Sequence
+from copy import deepcopy
 from pathlib import Path
 from types import NoneType
-from typing import Any, TypeVar, get_args
+from typing import Any, NamedTuple, TypeAlias, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from dist_train.common.errors import Problems, UserError, suggestion
 from dist_train.common.settings import Settings
+from dist_train.common.storage import Json
 from dist_train.common.text import read_text
 from dist_train.experiments.classifier_job import ClassifierJob
 from dist_train.experiments.job import Job
@@ -21,9 +23,25 @@ Loaded = TypeVar("Loaded", bound=Settings)
 Key = tuple[str, ...]
 
 
-def load_job(path: Path, overrides: Sequence[str] = ()) -> Job | ClassifierJob:
+class Value(NamedTuple):
+    """An override that is not text."""
+
+    key: str
+    value: Any
+    place: str
+
+
+Override: TypeAlias = str | Value  # as a string, KEY=VALUE
+
+
+def load_job(path: Path, overrides: Sequence[Override] = ()) -> Job | ClassifierJob:
+    return read_job(path, overrides)[0]
+
+
+def read_job(path: Path, overrides: Sequence[Override]) -> tuple[Job | ClassifierJob, Json]:
+    """Also the tables that it was made of, with the overrides in them."""
     text, defaults = read_text(path), {"name": path.stem}
-    if _trains_classifier(_parsed(text, path)):
+    if _trains_classifier(parsed(text, path)):
         return _validated(ClassifierJob, text, path, overrides, defaults)
     return _validated(Job, text, path, overrides, defaults)
 
@@ -36,7 +54,7 @@ def _trains_classifier(tables: dict[str, Any]) -> bool:
     return "classifier" in tables or "kmeans" in names
 
 
-def _parsed(text: str, path: Path | None) -> dict[str, Any]:
+def parsed(text: str, path: Path | None) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -44,27 +62,27 @@ def _parsed(text: str, path: Path | None) -> dict[str, Any]:
 
 
 def load_settings(
-    kind: type[Loaded], path: Path | None, overrides: Sequence[str], defaults: dict[str, Any]
+    kind: type[Loaded], path: Path | None, overrides: Sequence[Override], defaults: dict[str, Any]
 ) -> Loaded:
-    return _validated(kind, read_text(path) if path else "", path, overrides, defaults)
+    return _validated(kind, read_text(path) if path else "", path, overrides, defaults)[0]
 
 
 def _validated(
     kind: type[Loaded],
     text: str,
     path: Path | None,
-    overrides: Sequence[str],
+    overrides: Sequence[Override],
     defaults: dict[str, Any],
-) -> Loaded:
-    tables = defaults | _parsed(text, path)
+) -> tuple[Loaded, Json]:
+    tables = defaults | parsed(text, path)
     places = _key_places(text, path)
     for override in overrides:
-        key = _apply(override, tables, kind)
-        places[key] = f"--set {override}"
+        given = _from_text(override, kind) if isinstance(override, str) else override
+        places[key := _apply(given, tables)] = given.place
         for length in range(1, len(key)):
             places.setdefault(key[:length], places[key])
     try:
-        return kind.model_validate(tables)
+        return kind.model_validate(tables), tables
     except ValidationError as invalid:
         problems = Problems()
         for details in invalid.errors():
@@ -76,25 +94,30 @@ def _validated(
         raise
 
 
-def _apply(override: str, tables: dict[str, Any], kind: type[Settings]) -> Key:
+def _from_text(override: str, kind: type[Settings]) -> Value:
     dotted, equals, text = override.partition("=")
     key = tuple(dotted.strip().split("."))
     if not equals or not all(key):
         raise UserError(f"--set {override}: expected KEY=VALUE, such as corpus.path=data/an4")
-    table = tables
-    for depth, part in enumerate(key[:-1], start=1):
-        if part in NAMED_TABLES and isinstance(table.get(part), str):
-            table[part] = {"name": table[part]}
-        table = table.setdefault(part, {})
-        if not isinstance(table, dict):
-            raise UserError(f"--set {override}: {'.'.join(key[:depth])} is not a table")
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         value = text  # a string needs no quotes
     _, types = _follow(kind, key)
     takes_text = types[:1] in ([str], [Path]) and set(types[1:]) <= {NoneType}
-    table[key[-1]] = text if takes_text and not isinstance(value, str) else value
+    value = text if takes_text and not isinstance(value, str) else value
+    return Value(dotted.strip(), value, f"--set {override}")
+
+
+def _apply(given: Value, tables: Json) -> Key:
+    key, table = tuple(given.key.split(".")), tables
+    for depth, part in enumerate(key[:-1], start=1):
+        if part in NAMED_TABLES and isinstance(table.get(part), str):
+            table[part] = {"name": table[part]}
+        table = table.setdefault(part, {})
+        if not isinstance(table, dict):
+            raise UserError(f"{given.place}: {'.'.join(key[:depth])} is not a table")
+    table[key[-1]] = deepcopy(given.value)
     return key
 
 

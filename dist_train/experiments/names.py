@@ -5,6 +5,10 @@ VERSION = 1  # of every JSON file among them
 JOB_FILE, RESULTS_FILE, SKIPS_FILE = "job.json", "results.json", "skipped.tsv"
 SUPERSEDED, FOLDS, SEGMENTS = "_superseded", "_folds", "_segments"  # no stage's name starts so
 
+# In a sweep's folder. The last three are laid out like runs.
+SWEEP_FILE, BEST_JOB = "sweep.json", "best.toml"
+BASELINE, TRIALS, BEST = "baseline", "trials", "best"
+
 # In a stage's folder.
 INPUTS_FILE, RESULT_FILE, MODEL_FOLDER = "inputs.json", "result.json", "model"
 CHECKPOINT_FILE, STEPS_FILE = "checkpoint.npz", "steps.npz"
@@ -23,6 +27,11 @@ REPORTS = (
 )
 RATES = ("wer", "per", "error")  # the keys of an error rate: of words, of phones, of whole tokens
 FALSE_ALARMS = "false_alarms"  # what spotters are compared by, at equal recall
+
+
+def as_error(metric: str, value: float) -> float:
+    """Lower is better: an error rate as it is, and what a score lacks to 100."""
+    return value if metric in RATES else 100 - value
 
 
 def size_key(metric: str) -> str:

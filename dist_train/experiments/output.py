@@ -53,18 +53,23 @@ def claim(out: Path, job: BaseJob[Any], inputs: dict[str, Json]) -> str:
 
     The key stays the same for as long as the same job resumes in this folder.
     """
-    outdated = [name for name in inputs if _is_outdated(out / name, inputs[name])]
     previous = read_json(out / JOB_FILE, VERSION) if (out / JOB_FILE).exists() else {}
+    set_aside_outdated(out, inputs)
     identity = fingerprint({"name": job.name, "stages": inputs})
     resumed = previous.get("identity") == identity
-    if outdated or (previous and not resumed):
-        _set_aside(out, [*outdated, RESULTS_FILE, JOB_FILE])
+    if not resumed and (out / JOB_FILE).exists():
+        _set_aside(out, [RESULTS_FILE, JOB_FILE])
     key = previous["key"] if resumed else uuid.uuid4().hex
     settings = job.model_dump(mode="json")
     write_json(out / JOB_FILE, VERSION, {"key": key, "identity": identity, "settings": settings})
     for name in inputs:
         write_json(out / name / INPUTS_FILE, VERSION, {"inputs": inputs[name]})
     return key
+
+
+def set_aside_outdated(out: Path, inputs: dict[str, Json]) -> None:
+    if outdated := [name for name in inputs if _is_outdated(out / name, inputs[name])]:
+        _set_aside(out, [*outdated, RESULTS_FILE, JOB_FILE])
 
 
 def _is_outdated(folder: Path, inputs: Json) -> bool:

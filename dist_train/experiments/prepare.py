@@ -5,7 +5,10 @@ from pathlib import Path
 from typing import TypeAlias
 
 from dist_train.cluster.pool import Pool
+from dist_train.cluster.settings import ClusterSettings
 from dist_train.cluster.workers import open_pool
+from dist_train.common.devices import Device
+from dist_train.common.places import is_uri
 from dist_train.common.settings import Settings
 from dist_train.corpus.reading import Corpus, read_corpus
 from dist_train.corpus.settings import CorpusSettings
@@ -25,6 +28,8 @@ from dist_train.tasks.classifier import too_short
 class NoJob(Settings):
     corpus: CorpusSettings
     frontend: FrontEndSettings = FrontEndSettings()
+    device: Device = "cpu"
+    cluster: ClusterSettings = ClusterSettings()
 
     @property
     def reads_spectra(self) -> bool:
@@ -40,7 +45,7 @@ def load_preparation(corpus: Path, job_file: Path | None, overrides: Sequence[st
 
 
 def job_entries(
-    job: Preparation, corpus: Corpus, store: Path, pool: Pool, out: Path, report: Report
+    job: Preparation, corpus: Corpus, store: str, pool: Pool, out: Path, report: Report
 ) -> tuple[Corpus, Entries]:
     """What the job trains on, which may be segments of `corpus`, and its place in the store."""
     if isinstance(job, ClassifierJob) and job.segments:
@@ -56,7 +61,7 @@ def job_entries(
 
 def prepare_store(
     settings: Preparation,
-    store: Path,
+    store: str,
     workers: int | None = None,
     address: str | None = None,
     report: Report = report_nothing,
@@ -65,12 +70,13 @@ def prepare_store(
     corpus = (
         read_corpus(settings.corpus) if isinstance(settings, NoJob) else read_checked(settings)[0]
     )
-    with open_pool(workers, address, corpus.size) as pool:
-        corpus, entries = job_entries(settings, corpus, store, pool, store, report)
+    out = Path("runs", "prepare") if is_uri(store) else Path(store)  # for lists of what is skipped
+    with open_pool(workers, address, corpus.size, settings.device, settings.cluster) as pool:
+        corpus, entries = job_entries(settings, corpus, store, pool, out, report)
     if not settings.corpus.folds:
-        return make_dataset(corpus, entries, settings.corpus, store).summary()
+        return make_dataset(corpus, entries, settings.corpus, out).summary()
     sizes: dict[str, dict[str, int]] = {}
     for fold in range(settings.corpus.folds):
-        data = make_dataset(corpus, entries, settings.corpus, fold_folder(store, fold), fold)
+        data = make_dataset(corpus, entries, settings.corpus, fold_folder(out, fold), fold)
         sizes |= {f"{fold_label(fold)} {role}": each for role, each in data.summary().items()}
     return sizes

@@ -1,8 +1,11 @@
 """How long work tells its caller where it is."""
 
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 from dist_train.experiments.names import shown
+
+Watch: TypeAlias = Callable[[Sequence[Mapping[str, float]]], None]  # gets the curves so far
 
 
 class Report(Protocol):
@@ -11,6 +14,10 @@ class Report(Protocol):
 
 def report_nothing(task: str, done: int, total: int, note: str = "") -> None:
     pass
+
+
+def labelled(report: Report, label: str) -> Report:
+    return lambda task, done, total, note="": report(f"{label} {task}", done, total, note)
 
 
 def dev_note(entry: dict[str, Any]) -> str:

@@ -13,6 +13,7 @@ from dist_train.common.storage import write_text
 from dist_train.experiments.classifier_job import ClassifierJob, ClassifierStage
 from dist_train.experiments.job import Job, Stage
 from dist_train.experiments.job_base import NAMED_TABLES, BaseJob
+from dist_train.experiments.sweep_file import SweepSettings
 
 MARKER = "<!-- keys -->\n"
 
@@ -29,6 +30,7 @@ def with_key_tables(page: str) -> str:
             for kind in (kind for kind in kinds if kind is not NoneType):
                 title = f'{owner}`{key} = "{kind.model_fields["name"].default}"`'
                 sections += _sections(title, kind, seen)
+    sections += _sections("A sweep file", SweepSettings, seen)
     return page[: page.index(MARKER)] + MARKER + "".join(sections)
 
 
@@ -42,7 +44,7 @@ def _sections(title: str, kind: type[BaseModel], seen: set[type[BaseModel]]) -> 
             nested += _sections(name, inner, seen)
         if field.description:
             rows.append(f"| `{key}` | {_values(field)} | {field.description} |\n")
-    head = f"\n### {title}\n\n| key | default | meaning |\n| --- | --- | --- |\n"
+    head = f"\n## {title}\n\n| key | default | meaning |\n| --- | --- | --- |\n"
     return [head, *rows, *nested] if rows and title else nested
 
 

@@ -48,7 +48,8 @@ def cut_segments(
     for role, utterances in corpus.sets.items():
         for utterance in utterances:
             speakers[role, utterance.speaker].append(utterance)
-    found = pool.map(partial(_phones, recognizer=load_aligner(settings)), list(speakers.values()))
+    align, groups = partial(_phones, recognizer=load_aligner(settings)), list(speakers.values())
+    found = pool.map(align, groups, [group[0].recording.path for group in groups])
     sets: dict[str, list[Utterance]] = {role: [] for role in corpus.sets}
     lost = []
     for done, (((role, _), own), phones) in enumerate(zip(speakers.items(), found, strict=True)):

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-PACKAGE = Path(__file__).parents[1]
+from dist_train.common.code_version import PACKAGE
+
 # A wheel has them inside the package, and a checkout beside it.
 JOBS = PACKAGE / "jobs" if (PACKAGE / "jobs").is_dir() else PACKAGE.parent / "jobs"
 

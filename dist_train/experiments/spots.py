@@ -50,6 +50,6 @@ def spotting_entry(by_role: dict[str, Spots], beta: float) -> Json:
     """The part of a stage's entry that holds its scores: of each set, and of each keyword."""
     keywords = {
         word: {role: spots.metrics(beta, index) for role, spots in by_role.items()}
-        for index, word in enumerate(by_role["test"].keywords)
+        for index, word in enumerate(by_role["dev"].keywords)
     }
     return {role: spots.metrics(beta) for role, spots in by_role.items()} | {"keywords": keywords}

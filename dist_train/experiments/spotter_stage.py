@@ -10,7 +10,6 @@ import numpy as np
 from dist_train.cluster.pool import Pool
 from dist_train.common.errors import UserError
 from dist_train.common.storage import Json
-from dist_train.corpus.settings import ROLES
 from dist_train.corpus.transcripts import write_trn
 from dist_train.criteria.spotting import SpottingCriterion
 from dist_train.experiments import names
@@ -74,7 +73,7 @@ class SpotterStage:
 
         started, entry = time.perf_counter(), training_entry(job, self.name, state, METRIC)
         keep_best()
-        by_role = {role: judge.write(role, state.best, entry["tuned"]) for role in ROLES}
+        by_role = {role: judge.write(role, state.best, entry["tuned"]) for role in self.data.roles}
         entry["seconds"] += time.perf_counter() - started
         return entry | spotting_entry(by_role, self.settings.twv_beta)
 
@@ -113,7 +112,7 @@ class _Judge:
                 for key, each in said.items()
             }
             for role, said in stage.said.items()
-            if role in ROLES
+            if role in stage.data.roles
         }
         if not any(len(each.word) for each in self._said["dev"].values()):
             raise UserError(

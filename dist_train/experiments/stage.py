@@ -11,7 +11,6 @@ from dist_train.cluster.pool import Pool
 from dist_train.common.arrays import Floats
 from dist_train.common.storage import Json
 from dist_train.corpus.lexicon import Lexicon
-from dist_train.corpus.settings import ROLES
 from dist_train.experiments import names
 from dist_train.experiments.dataset import Dataset
 from dist_train.experiments.dealer import Dealer
@@ -20,13 +19,12 @@ from dist_train.experiments.evaluation import Candidate, Detecting, Evaluator, w
 from dist_train.experiments.iterating import iterate, training_entry
 from dist_train.experiments.job import Job
 from dist_train.experiments.outcomes import Outcomes, with_scores
-from dist_train.experiments.progress import Report
+from dist_train.experiments.progress import Report, Watch
 from dist_train.experiments.spotter_stage import METRIC as SPOTTING_METRIC
 from dist_train.experiments.spotter_stage import SpotterStage
 from dist_train.experiments.stage_base import BaseRunner
 from dist_train.experiments.starting import starting_point
 from dist_train.experiments.timed_references import Said, timed_references
-from dist_train.experiments.tracking import Run
 from dist_train.experiments.word_detector_stage import Judged, WordDetectorStage
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.topology import Topology, state_phones
@@ -52,14 +50,14 @@ class StageRunner(BaseRunner[Job]):
         self._said: dict[str, dict[str, Said]] = {}  # by the stage that aligned
         self._judged: dict[str, Judged] = {}  # by stage; they share the hypotheses
 
-    def _train_and_score(self, name: str, tracked: Run) -> Json:
+    def _train_and_score(self, name: str, watch: Watch) -> Json:
         stage, folder, started = self._job.stages[name], self._out / name, time.perf_counter()
         data = self._dealer.deal_for(name, self._load)
         if stage.spots and self._job.spotting:
             own = name, data, self._pool, folder, self._word_times(name, data)
             return SpotterStage(self._job, self._job.spotting, *own).train_and_score(
                 self._load(str(stage.start)),
-                lambda state: self._show_iteration(name, state, SPOTTING_METRIC, tracked),
+                lambda state: self._show_iteration(name, state, SPOTTING_METRIC, watch),
             )
         if stage.detects_words:
             self._show(name, 0, "detecting")
@@ -71,12 +69,12 @@ class StageRunner(BaseRunner[Job]):
             runner = DetectorStage(self._job, name, data, self._pool, self._out, detecting.classes)
             entry = runner.train_and_score(self._report)
         else:
-            entry = self._one_model(name, data, detecting, tracked, started)
-        for role in ROLES:
+            entry = self._one_model(name, data, detecting, watch, started)
+        for role in data.roles:
             write_references(data, role, folder)
         if detecting is None:
             return entry
-        return with_scores(entry, {r: Outcomes.load(folder, r) for r in ROLES}, stage.metric)
+        return with_scores(entry, {r: Outcomes.load(folder, r) for r in data.roles}, stage.metric)
 
     def _word_times(self, name: str, data: Dataset) -> dict[str, Said]:
         """By the last recognizer that leads to this stage. The shards get its feature steps."""
@@ -99,7 +97,7 @@ class StageRunner(BaseRunner[Job]):
         return Detecting(self._classes[id(data)], self._job.stages[name].metric)
 
     def _one_model(
-        self, name: str, data: Dataset, detecting: Detecting | None, tracked: Run, started: float
+        self, name: str, data: Dataset, detecting: Detecting | None, watch: Watch, started: float
     ) -> Json:
         job, folder, decoding = self._job, self._out / name, self._job.decoding(name)
         free_loop = detecting and decoding.language_model == "corpus"
@@ -123,7 +121,7 @@ class StageRunner(BaseRunner[Job]):
                 save_detectors(folder / names.MODEL_FOLDER, own, shared=True)
 
         setting_up = time.perf_counter() - started
-        self._train(name, state, evaluator, tracked, keep_best)
+        self._train(name, state, evaluator, watch, keep_best)
 
         started = time.perf_counter() - setting_up
         self._show(name, len(state.history), "decoding")
@@ -131,7 +129,9 @@ class StageRunner(BaseRunner[Job]):
         keep_best()
         if detecting:
             entry["classes"] = {k: {"phones": members} for k, members in detecting.classes.items()}
-        entry |= {r: evaluator.transcribe(r, state.best, entry["tuned"], folder) for r in ROLES}
+        entry |= {
+            r: evaluator.transcribe(r, state.best, entry["tuned"], folder) for r in data.roles
+        }
         entry["seconds"] += time.perf_counter() - started
         return entry
 
@@ -157,7 +157,7 @@ class StageRunner(BaseRunner[Job]):
         name: str,
         state: Checkpoint[GmmHmm],
         evaluator: Evaluator,
-        tracked: Run,
+        watch: Watch,
         keep_best: Callable[[], None],
     ) -> None:
         job, stage, data = self._job, self._job.stages[name], evaluator.data
@@ -168,7 +168,7 @@ class StageRunner(BaseRunner[Job]):
         for statistics in iterate(job, name, trainer, state, data.training_size, folder, keep_best):
             if len(state.history) == 1 and stage.start is None:
                 _warn_of_unseen_phones(state.model.topology, statistics.visits, data.lexicon)
-            self._show_iteration(name, state, evaluator.metric, tracked)
+            self._show_iteration(name, state, evaluator.metric, watch)
 
     def _load(self, name: str) -> Recognizer:
         return Recognizer.load(self._out / name / names.MODEL_FOLDER)

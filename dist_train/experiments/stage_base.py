@@ -10,7 +10,8 @@ from dist_train.corpus.settings import ROLES
 from dist_train.experiments import names
 from dist_train.experiments.iterating import curve_points, training_entry
 from dist_train.experiments.job_base import BaseJob
-from dist_train.experiments.progress import Report, dev_note
+from dist_train.experiments.progress import Report, Watch, dev_note
+from dist_train.experiments.pyfunc import describe_for_mlflow
 from dist_train.experiments.tracking import Run
 from dist_train.training.checkpoint import Checkpoint
 
@@ -21,11 +22,11 @@ class BaseRunner(ABC, Generic[OwnJob]):
     def __init__(self, job: OwnJob, pool: Pool, out: Path, report: Report) -> None:
         self._job, self._pool, self._out, self._report = job, pool, out, report
 
-    def run(self, name: str, tracked: Run) -> Json:
+    def run(self, name: str, watch: Watch) -> Json:
         """The stage's entry in results.json. A stage that has finished is not run again."""
         path = self._out / name / names.RESULT_FILE
         if not path.exists():
-            write_json(path, names.VERSION, self._train_and_score(name, tracked))
+            write_json(path, names.VERSION, self._train_and_score(name, watch))
         result = read_json(path, names.VERSION)
         detectors = len(result["classes"]) if self._job.stages[name].per_detector else 0
         steps = detectors + 1 if detectors else len(result["objective"]) + 1
@@ -33,10 +34,10 @@ class BaseRunner(ABC, Generic[OwnJob]):
         return result
 
     @abstractmethod
-    def _train_and_score(self, name: str, tracked: Run) -> Json: ...
+    def _train_and_score(self, name: str, watch: Watch) -> Json: ...
 
-    def _show_iteration(self, name: str, state: Checkpoint[Any], metric: str, tracked: Run) -> None:
-        tracked.log_curves(curve_points(training_entry(self._job, name, state, metric)))
+    def _show_iteration(self, name: str, state: Checkpoint[Any], metric: str, watch: Watch) -> None:
+        watch(curve_points(training_entry(self._job, name, state, metric)))
         last = state.history[-1]
         dev = dev_note({"metric": metric, "dev": last.dev.metrics})
         self._show(name, len(state.history), f"objective {last.objective:.4g}, {dev}")
@@ -47,9 +48,14 @@ class BaseRunner(ABC, Generic[OwnJob]):
 
 
 def log_result(tracked: Run, result: Json, folder: Path) -> None:
+    metric, sets = result["metric"], {role: result[role] for role in ROLES if role in result}
     tracked.log_curves(curve_points(result))
-    final = {f"final_{role}_{k}": v for role in ROLES for k, v in result[role].items()}
+    final = {f"final_{role}_{k}": v for role, own in sets.items() for k, v in own.items()}
+    final |= {f"final_{r}_error": names.as_error(metric, own[metric]) for r, own in sets.items()}
     scalars = {key: result[key] for key in ("best_iteration", "seconds", "skipped", "states")}
     tracked.log_metrics(final | scalars | result["tuned"])
-    files = [folder / name for name in (names.MODEL_FOLDER, names.SKIPS_FILE, *names.REPORTS)]
-    tracked.log_files([*files, *folder.glob("test.*")])
+    tracked.log_tags({"metric": metric})
+    if "test" in sets:  # a trial's model is of no use until it wins
+        describe_for_mlflow(folder / names.MODEL_FOLDER)
+        files = [folder / name for name in (names.MODEL_FOLDER, names.SKIPS_FILE, *names.REPORTS)]
+        tracked.log_files([*files, *folder.glob("test.*")])

@@ -1,9 +1,10 @@
-"""What a stage shows besides its scores: a table of classes, and plots of detectors and filters."""
+"""What a stage shows besides its scores: its curves, and reports on detectors and filters."""
 
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from dist_train.common.sheets import write_rows
 from dist_train.common.storage import Json
@@ -24,6 +25,9 @@ from dist_train.tasks.recognizer import Recognizer
 def write_report(job: Job | ClassifierJob, name: str, entries: Json, folder: Path) -> None:
     """`entries` are those of the stages so far. What is there already is not made again."""
     stage, entry, model = job.stages[name], entries[name], folder / names.MODEL_FOLDER
+    if len(entry["objective"]) > 1 and not (folder / names.CURVE_PLOT).exists():
+        with drawing(folder / names.CURVE_PLOT) as figure:
+            _draw_curves(figure, name, entry)
     if "classes" in entry and not (folder / names.PRECISION_PLOT).exists():
         write_rows(folder / names.CLASS_TABLE, _class_table(entry))
         before = entries.get(stage.start or "", {}).get("classes", {})
@@ -34,7 +38,7 @@ def write_report(job: Job | ClassifierJob, name: str, entries: Json, folder: Pat
     if "keywords" in entry:
         write_spotter_report(name, entries, folder)
     if isinstance(job, ClassifierJob):
-        write_classifier_report(name, entry, folder)
+        write_classifier_report(name, folder)
     plotted = (folder / names.FILTER_PLOT).exists()
     if stage.optimizer.learns_filters and model.exists() and not plotted:
         learned = _learned_filters(job, name, model)
@@ -62,6 +66,22 @@ def _class_table(entry: Json) -> list[list[object]]:
         scores = {key: entry[role][key] for key in rows[-1] if isinstance(rows[-1][key], float)}
         rows.append({"set": role, **scores})
     return [list(rows[0]), *([row.get(key) for key in rows[0]] for row in rows)]
+
+
+def _draw_curves(figure: Figure, name: str, entry: Json) -> None:
+    figure.set_size_inches(8, 3.2)
+    figure.suptitle(name)
+    curves = {
+        f"training objective of {entry['criterion']}": entry["objective"],
+        f"dev {names.shown(entry['metric'])} (%)": entry["curves"][f"dev_{entry['metric']}"],
+    }
+    for axes, (label, values) in zip(figure.subplots(1, 2), curves.items(), strict=True):
+        axes.plot(values, marker=".")
+        axes.axvline(entry["best_iteration"], color="0.5", linestyle=":", label="chosen")
+        axes.set(xlabel="iteration", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
 
 
 def _draw_precision(

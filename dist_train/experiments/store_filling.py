@@ -1,12 +1,16 @@
 """Getting a corpus's features into the store, on the workers."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import TypeAlias
 
 from dist_train.cluster.pool import Pool
-from dist_train.common.errors import Problems, UserError
+from dist_train.common.errors import Problems, SurroundingsError, UserError
+from dist_train.common.places import is_uri
 from dist_train.corpus.reading import Corpus
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.store import Entry
@@ -24,7 +28,7 @@ def fill_store(
     corpus: Corpus,
     settings: CorpusSettings,
     frontend: FrontEndSettings,
-    store: Path,
+    store: str,
     pool: Pool,
     report: Report,
     with_spectra: bool = False,
@@ -35,16 +39,19 @@ def fill_store(
     plan = [
         part for each in (*corpus.sets.values(), *copies) for part in plan_parts(each, frontend)
     ]
-    fill = partial(_fill_or_error, frontend=frontend, store=store.absolute(), spectra=with_spectra)
+    store = store if is_uri(store) else str(Path(store).absolute())
+    fill = partial(_fill_or_error, frontend=frontend, store=store, spectra=with_spectra)
+    audio = [part[0][0].recording.path for part in plan]
     entries: Entries = {}
     problems = Problems()
     report("features", 0, len(plan))
-    for index, result in enumerate(pool.map(fill, plan)):
-        if isinstance(result, UserError):
-            problems.include(result)
-        else:
-            entries |= {each: result[each.id] for group in plan[index] for each in group}
-        report("features", index + 1, len(plan))
+    with _marked(store) as marks:
+        for index, result in enumerate(pool.map(fill, plan, [*marks, *audio])):
+            if isinstance(result, UserError):
+                problems.include(result)
+            else:
+                entries |= {each: result[each.id] for group in plan[index] for each in group}
+            report("features", index + 1, len(plan))
     problems.raise_if_any()
 
     rates = [entry.source_rate for each, entry in entries.items() if each.speed == 1]
@@ -56,10 +63,25 @@ def fill_store(
     return entries
 
 
+@contextmanager
+def _marked(store: str) -> Iterator[list[Path]]:
+    """What a worker sees if it has this very store, and not just a folder of the same name."""
+    with ExitStack() as stack:
+        marks = [] if is_uri(store) else [Path(store)]
+        with suppress(OSError):  # a full store may be read-only
+            for folder in tuple(marks):
+                folder.mkdir(parents=True, exist_ok=True)
+                mark = stack.enter_context(NamedTemporaryFile(dir=folder, prefix=".mark"))
+                marks.append(Path(mark.name))
+        yield marks
+
+
 def _fill_or_error(
-    part: list[Group], frontend: FrontEndSettings, store: Path, spectra: bool
+    part: list[Group], frontend: FrontEndSettings, store: str, spectra: bool
 ) -> dict[str, Entry] | UserError:
     try:
         return fill_part(part, frontend, store, spectra)
+    except SurroundingsError:
+        raise
     except UserError as error:  # one part's faults must not hide those of the others
         return error

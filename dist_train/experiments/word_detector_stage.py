@@ -14,7 +14,6 @@ from dist_train.cluster.shard import TRAINING_ROLES
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.storage import Json, read_json
 from dist_train.common.word_spans import WordSpans
-from dist_train.corpus.settings import ROLES
 from dist_train.corpus.transcripts import write_trn
 from dist_train.experiments import names
 from dist_train.experiments.dataset import Dataset
@@ -65,7 +64,7 @@ class WordDetectorStage:
             system, verdict, apply = self._prune(system, self.stage.prune, before)
         judged = {role: apply(role, verdict) for role in self.data.sets}
         system.save(self.folder / names.MODEL_FOLDER)
-        scores = {role: self._write(role, system, judged[role]) for role in ROLES}
+        scores = {role: self._write(role, system, judged[role]) for role in self.data.roles}
         entry = self._entry(read_json(start / names.RESULT_FILE, names.VERSION), scores)
         tuned = verdict._asdict() | system.joining._asdict()
         return entry | {"tuned": tuned, "seconds": time.perf_counter() - started}, judged

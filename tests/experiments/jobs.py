@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mlflow import MlflowClient
+from mlflow import MlflowClient, pyfunc
 
 from dist_train.common.errors import Problems
 from dist_train.corpus.transcripts import read_transcripts
@@ -25,6 +25,11 @@ def detector_job(corpus, *overrides, stages=None):
 def tracked_runs(experiment):
     client = MlflowClient(tracking_uri())
     return client, client.search_runs([client.get_experiment_by_name(experiment).experiment_id])
+
+
+def predicted(model, audio):
+    """By MLflow, from the model directory."""
+    return pyfunc.load_model(str(model)).predict(list(map(str, audio))).set_index("id")
 
 
 def transcripts(path):

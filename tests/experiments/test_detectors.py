@@ -20,7 +20,7 @@ from dist_train.tasks.recognizer import Recognizer
 from dist_train.training.checkpoint import Checkpoint
 from tests.builders import assert_same_model, dist_train, edit
 from tests.cli.invoking import output, refusal
-from tests.experiments.jobs import ADAPTED_JOB, detector_job, tracked_runs, transcripts
+from tests.experiments.jobs import ADAPTED_JOB, detector_job, predicted, tracked_runs, transcripts
 
 CLASSES = {"EH": ["EH"], "nasal": ["M", "N"], "=hiss": ["S", "SH"]}
 FOLDERS = ["01-EH", "02-nasal", "03-_hiss"]
@@ -148,6 +148,11 @@ def test_detect_finds_what_the_run_counted(finished, audio, stage):
         for each in found[path.stem]:
             assert 0 <= each["start"] < each["end"] <= soundfile.info(path).duration
             assert 0 < each["score"] <= 1
+
+
+def test_mlflow_runs_detectors(finished, audio):
+    model = finished[0] / "means/model"
+    assert predicted(model, audio)["detections"].to_dict() == detections(model, audio)
 
 
 def test_detections_lie_on_the_aligned_phones(finished, audio):

@@ -153,5 +153,5 @@ def test_the_an4_jobs_start_every_other_criterion_from_a_baseline():
 
 
 def test_the_manual_lists_the_present_keys():
-    page = (Path(__file__).parents[2] / "docs/jobs.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/keys.md").read_text()
     assert page == with_key_tables(page), "run `make docs`"

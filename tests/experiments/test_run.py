@@ -1,19 +1,21 @@
 """Whole jobs, in this process."""
 
 import json
+import socket
 
 import numpy as np
 import pytest
 import soundfile
 
 from dist_train.common.errors import UserError
+from dist_train.experiments import tracking
 from dist_train.experiments.output import locked
 from dist_train.experiments.run import run_job
 from dist_train.optimizers.rprop import Rprop
 from dist_train.tasks.recognizer import Recognizer
 from dist_train.training import passes
 from tests.builders import assert_same_model, edit, small_job
-from tests.experiments.jobs import stop_at, tracked_runs
+from tests.experiments.jobs import audio_of, stop_at, tracked_runs, transcripts
 
 BRIEF = ["stages.ml.iterations=2", "stages.mmi.iterations=1"]
 
@@ -167,6 +169,37 @@ def test_divergence_stops_with_a_message(synthetic, tmp_path, monkeypatch):
     with pytest.raises(UserError, match="stage mmi diverged at iteration 1"):
         run_job(small_job(synthetic, *BRIEF, "stages.mmi.optimizer=rprop"), tmp_path, workers=0)
     assert list(json.loads((tmp_path / "results.json").read_text())["stages"]) == ["ml"]
+
+
+def test_every_stage_has_the_same_names_and_a_model_that_mlflow_runs(finished, synthetic):
+    import mlflow.pyfunc
+
+    _, runs = tracked_runs("finished")
+    ml, mmi = (next(run for run in runs if run.info.run_name == name) for name in ("ml", "mmi"))
+    assert ml.data.metrics.keys() == mmi.data.metrics.keys() >= {"dev_error", "final_test_error"}
+    assert ml.data.tags.keys() == mmi.data.tags.keys() >= {"data", "metric", "dist_train.code"}
+    said = transcripts(finished[0] / "mmi/test.hyp.trn")
+    paths = [str(path) for path in audio_of(synthetic, finished[0] / "mmi/test.hyp.trn")]
+    table = mlflow.pyfunc.load_model(f"runs:/{mmi.info.run_id}/model").predict(paths[::-1])
+    assert [text.split() for text in table["text"]] == list(said.values())[::-1]
+
+
+def test_a_server_that_never_answers_does_not_hold_up_training(
+    synthetic, tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(tracking, "PATIENCE", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{mute.getsockname()[1]}")
+        assert "mmi" in run_job(small_job(synthetic, *BRIEF), tmp_path, workers=0)["stages"]
+    assert caplog.text.count("MLflow failed, and training goes on without it: no answer") == 1
+
+
+def test_a_store_at_a_uri_gives_the_same_model(finished, synthetic, tmp_path):
+    store = (tmp_path / "a store").as_uri()
+    results = run_job(small_job(synthetic, f"store={store}"), tmp_path / "out", workers=0)
+    assert results["data"] == finished[1]["data"]
+    assert list((tmp_path / "a store").glob("*.arrow"))
+    assert_same_model(finished[0] / "mmi/model", tmp_path / "out/mmi/model")
 
 
 def test_a_broken_tracker_costs_a_warning_and_no_training(synthetic, tmp_path, monkeypatch, caplog):

@@ -13,7 +13,7 @@ from dist_train.experiments.spots import Spots
 from dist_train.tasks.spotting import Spotter
 from tests.builders import assert_same_model
 from tests.cli.invoking import output, refusal
-from tests.experiments.jobs import audio_of, stop_at, transcripts, word_job
+from tests.experiments.jobs import audio_of, predicted, stop_at, transcripts, word_job
 
 KEYWORDS = ["FEEL", "MOON", "SEE"]
 
@@ -32,6 +32,11 @@ def audio(synthetic, finished):
 def spotted(model, *arguments):
     lines = map(json.loads, output("spot", model, *arguments, "--json").splitlines())
     return {line["id"]: line["detections"] for line in lines}
+
+
+def test_mlflow_runs_a_spotter(finished, audio):
+    model = finished[0] / "me/model"
+    assert predicted(model, audio)["detections"].to_dict() == spotted(model, *audio)
 
 
 def test_training_lowers_the_loss_and_dev_sets_the_threshold(finished):

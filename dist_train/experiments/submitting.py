@@ -1,0 +1,32 @@
+"""Sending a job or a sweep to a cluster, where its driver runs too."""
+
+import shlex
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from dist_train.cluster.submission import Submission
+from dist_train.experiments.job_file import load_job
+from dist_train.experiments.sweep_file import is_sweep, load_sweep
+
+
+def submit(
+    path: Path, overrides: Sequence[str], options: Sequence[str], address: str, folder: str
+) -> Submission:
+    """Only the TOML files travel. Their relative paths start from `folder`, on the head node."""
+    arguments = [*(f"--set={each}" for each in overrides), *options, "--address=auto"]
+    with tempfile.TemporaryDirectory() as files:
+        if sweeps := is_sweep(path):
+            job = load_sweep(path, overrides).job_file
+            Path(files, "job").mkdir()
+            shutil.copy(job, Path(files, "job"))
+            arguments.append(f"--set=job=job/{job.name}")
+        else:
+            load_job(path, overrides)
+        shutil.copy(path, files)
+        command = (
+            f'sent="$PWD" && cd -- {shlex.quote(folder)} && exec python -m dist_train '
+            f'{"sweep" if sweeps else "run"} "$sent"/{shlex.join([path.name, *arguments])}'
+        )
+        return Submission(address, command, Path(files))
