@@ -1,6 +1,5 @@
 """The accumulation pass in torch, a batch at a time. Only its sums leave the device."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -16,7 +15,6 @@ from dist_train.corpus.utterance import Skip, unaligned
 from dist_train.criteria.base import Criterion
 from dist_train.criteria.path_sums import OfPathSums
 from dist_train.frontend.learning import refiltered
-from dist_train.frontend.settings import FrontEndSettings
 from dist_train.graphs.batched import BatchedSums
 from dist_train.graphs.graph import NoPathError
 from dist_train.graphs.unrolling import Placed, count_cells
@@ -24,6 +22,7 @@ from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.on_device import TensorScorer
 from dist_train.models.scores import Scores
 from dist_train.models.statistics import Statistics
+from dist_train.training.reading import read_spectra
 
 # A batch ends once it passes either limit. Each is worth about 2 GB.
 MOST_DENSITIES, MOST_CELLS = 2**26, 2**21
@@ -99,18 +98,10 @@ def _features(
     if matrices is None:
         yield from ((example, put(shard.features(example))[None]) for example in examples)
         return
-    groups = defaultdict(list)
-    for example in examples:
-        groups[example.entry.spectra].append(example)
-    for source, group in groups.items():
-        assert source, "a job that learns filters fills the store with spectra"
-        assert isinstance(source.settings, FrontEndSettings)
-        spectra, lengths = shard.spectra(source)
+    for settings, spectra, lengths, members in read_spectra(shard, examples):
         held = put(spectra)
-        parts = refiltered(source.settings, matrices.to(held.dtype), held, lengths).split(
-            lengths, 1
-        )
-        yield from ((each, parts[each.entry.row - source.rows.start]) for each in group)
+        parts = refiltered(settings, matrices.to(held.dtype), held, lengths).split(lengths, 1)
+        yield from ((example, parts[index]) for example, index in members)
 
 
 def _batches(items: Iterator[Item], gaussians: int) -> Iterator[list[Item]]:

@@ -19,6 +19,26 @@ class Item(NamedTuple):
     gradient: Features | None = None  # for the caller to fill in: by the features
 
 
+class Group(NamedTuple):
+    """Utterances that are normalised together."""
+
+    settings: FrontEndSettings
+    spectra: Features  # joined
+    lengths: list[int]
+    members: list[tuple[Example, int]]  # those that were asked for, and their places in `lengths`
+
+
+def read_spectra(shard: Shard, examples: Iterable[Example]) -> Iterator[Group]:
+    groups = defaultdict(list)
+    for example in examples:
+        groups[example.entry.spectra].append(example)
+    for source, group in groups.items():
+        assert source, "a job that learns filters fills the store with spectra"
+        assert isinstance(source.settings, FrontEndSettings)
+        members = [(each, each.entry.row - source.rows.start) for each in group]
+        yield Group(source.settings, *shard.spectra(source), members)
+
+
 def read_features(
     shard: Shard,
     examples: Iterable[Example],
@@ -31,16 +51,10 @@ def read_features(
         return
     from dist_train.frontend.learning import Refiltered  # only this needs torch
 
-    groups, learns = defaultdict(list), by_filters is not None
-    for example in examples:
-        groups[example.entry.spectra].append(example)
-    for source, group in groups.items():
-        assert source, "a job that learns filters fills the store with spectra"
-        assert isinstance(source.settings, FrontEndSettings)
-        spectra, lengths = shard.spectra(source)
-        learned = Refiltered(source.settings, filters.matrices, spectra, lengths, learns)
-        for example in group:
-            index = example.entry.row - source.rows.start
+    learns = by_filters is not None
+    for settings, spectra, lengths, members in read_spectra(shard, examples):
+        learned = Refiltered(settings, filters.matrices, spectra, lengths, learns)
+        for example, index in members:
             gradient = learned.gradients[index] if learns else None
             yield Item(example, learned.features[index], gradient)
         if by_filters is not None:
