@@ -14,6 +14,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Combine: TypeAlias = Callable[[Result, Result], Result]
 
+FAN_IN = 8  # the most results that one process adds up
+
 
 class Change(Enum):
     """What a function does to a shard. It tells which ones a rebuilt shard must repeat."""

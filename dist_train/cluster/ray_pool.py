@@ -16,14 +16,13 @@ from ray.exceptions import ObjectLostError, OutOfMemoryError, RayActorError, Ray
 
 from dist_train.cluster.actors import Seat, Seating
 from dist_train.cluster.journal import Journal
-from dist_train.cluster.pool import Change, Combine, Item, Result
+from dist_train.cluster.pool import FAN_IN, Change, Combine, Item, Result
 from dist_train.cluster.shard import Sets, Shard, divide, rows_by_part
 from dist_train.common.errors import SurroundingsError, UserError
 from dist_train.corpus.store import Part
 
 log = logging.getLogger(__name__)
 
-FAN_IN = 8  # the most results that one process adds up
 MOST_DEATHS = 3  # of one shard's workers, in one pass
 PARTS_AT_ONCE = 16
 LOST = (RayActorError, ObjectLostError, OutOfMemoryError)

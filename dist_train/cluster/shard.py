@@ -28,10 +28,8 @@ class Shard:
     def __init__(self, sets: Sets) -> None:
         self.sets = sets
         self.training = [example for role in TRAINING_ROLES for example in sets.get(role, ())]
-        self.supervision: dict[str, Any] = {}  # graphs, lattices or alignments, by utterance id
-        self.shared: tuple[object, Any] | None = (
-            None  # a search that stages or trials have in common
-        )
+        self.supervision: Mapping[str, Any] = {}  # graphs, lattices or alignments, by utterance id
+        self.shared: tuple[object, Any] | None = None  # a search that stages or trials share
         self.transforms: list[tuple[str, dict[Entry, Transform]]] = []  # keyed by what made them
         self.parts: dict[str, Part] = {}  # those that are open
 

@@ -11,6 +11,7 @@ from dist_train.cluster.pool import InProcessPool, Pool
 from dist_train.cluster.ray_session import joined_ray, local_ray
 from dist_train.cluster.settings import ClusterSettings
 from dist_train.common import devices
+from dist_train.common.arrays import reuse_freed_memory
 from dist_train.common.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -33,6 +34,7 @@ def open_pool(
     if workers == 0:
         yield InProcessPool(device)
         return
+    reuse_freed_memory()  # for the driver's sums and updates
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))  # or the driver's LDA varies in its last bit
         if address:

@@ -36,3 +36,11 @@ def ranges(starts: Ints, stops: Ints) -> Ints:
 def group_totals(values: Floats, first: Ints) -> Floats:
     """For each item, the sum over its group. No group may be empty."""
     return np.repeat(np.add.reduceat(values, first[:-1]), np.diff(first))
+
+
+def reuse_freed_memory() -> None:
+    """Once glibc has freed one block this large, it keeps smaller ones for the next array.
+
+    Else each utterance's arrays come fresh from the system, at a page fault for every 4 KiB.
+    """
+    np.empty(31 * 2**20, np.uint8)

@@ -1,7 +1,7 @@
 """Decorators for numba code, typed so that callers keep their signatures."""
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import register_jitable
@@ -14,13 +14,21 @@ def kernel(function: Function) -> Function:
 
     Numba sees edits to a kernel's own file only: after editing a helper, run `make clean`.
     """
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return _compiled(function)
+
+
+def lean_kernel(function: Function) -> Function:
+    """A kernel that makes no array, and so is spared counting the references to those it gets."""
+    return _compiled(function, _nrt=False)
 
 
 def vector_kernel(function: Function) -> Function:
     """A kernel over finite numbers only, which frees the compiler to use vector instructions."""
-    finite = {"nnan", "ninf", "nsz", "contract", "reassoc"}
-    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=finite)
+    return _compiled(function, fastmath={"nnan", "ninf", "nsz", "contract", "reassoc"})
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", **options)
     return cast(Function, compiler(function))
 
 

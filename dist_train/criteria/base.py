@@ -10,7 +10,7 @@ from pydantic import Field
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.settings import Settings
 from dist_train.graphs.graph import Graph
-from dist_train.models.emissions import Cells
+from dist_train.models.emissions import Wanted
 from dist_train.models.scores import Posteriors, Scores
 
 
@@ -18,8 +18,8 @@ class Supervision(Protocol):
     """What a criterion keeps for one utterance between iterations."""
 
     @property
-    def wanted(self) -> Cells | Ints:
-        """The scores that it reads: cells, or states in every frame."""
+    def wanted(self) -> Wanted:
+        """The scores that it reads."""
 
 
 class Outcome(NamedTuple):

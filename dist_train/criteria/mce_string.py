@@ -10,16 +10,17 @@ from dist_train.common.arrays import Floats, Ints
 from dist_train.criteria.base import Discriminative
 from dist_train.criteria.losses import RivalsLoss
 from dist_train.criteria.path_sums import OfPathSums
-from dist_train.graphs.graph import Graph, used_states
+from dist_train.graphs.graph import Graph
 from dist_train.graphs.nbest import n_best
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.summed import Summed
+from dist_train.models.emissions import Reached
 from dist_train.models.scores import Scores
 
 
 class Sentences(NamedTuple):
     graphs: list[Graph]  # the transcript's, then its competitors'
-    wanted: Ints  # states
+    wanted: Reached = Reached()
 
 
 class StringClassificationError(RivalsLoss, Discriminative[Sentences], OfPathSums[Sentences]):
@@ -34,8 +35,7 @@ class StringClassificationError(RivalsLoss, Discriminative[Sentences], OfPathSum
     def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Sentences:
         found = n_best(graph, score(), self.competitors + 1, self.beam)
         others = [each.words for each in found if not np.array_equal(each.words, words)]
-        graphs = [restrict(graph, each)[0] for each in (words, *others[: self.competitors])]
-        return Sentences(graphs, np.unique(np.concatenate([used_states(each) for each in graphs])))
+        return Sentences([restrict(graph, w)[0] for w in (words, *others[: self.competitors])])
 
     def sums(self, supervision: Sentences) -> list[Summed]:
         return [Summed(each, self.beam) for each in supervision.graphs]

@@ -9,16 +9,17 @@ from pydantic import Field
 from dist_train.common.arrays import Floats, Ints
 from dist_train.criteria.base import Outcome
 from dist_train.criteria.path_sums import OfPathSums
-from dist_train.graphs.graph import Graph, used_states
+from dist_train.graphs.graph import Graph
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.summed import Summed
 from dist_train.graphs.viterbi import best_path_posteriors
+from dist_train.models.emissions import Reached
 from dist_train.models.scores import Scores
 
 
 class Transcript(NamedTuple):
     graph: Graph
-    wanted: Ints  # states
+    wanted: Reached = Reached()
 
 
 class MaximumLikelihood(OfPathSums[Transcript]):
@@ -32,8 +33,7 @@ class MaximumLikelihood(OfPathSums[Transcript]):
     beam: float = Field(200.0, gt=0, description="Alignment beam; widened when it loses the end.")
 
     def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Transcript:
-        spelled, _ = restrict(graph, words)
-        return Transcript(spelled, used_states(spelled))
+        return Transcript(restrict(graph, words)[0])
 
     @property
     def only_sums(self) -> bool:
@@ -46,9 +46,10 @@ class MaximumLikelihood(OfPathSums[Transcript]):
         return float(sums[0]), np.ones(1)
 
     def evaluate(self, supervision: Transcript, scores: Scores) -> Outcome:
-        # At a flat start every state scores alike, and a best path would be arbitrary.
-        opening = scores.frames[0, supervision.wanted]
-        if self.only_sums or (len(opening) > 1 and np.ptp(opening) <= 1e-3):
-            return super().evaluate(supervision, scores)
-        log_total, posteriors = best_path_posteriors(supervision.graph, scores, self.beam)
-        return Outcome(log_total, posteriors, posteriors)
+        if not self.only_sums:
+            log_total, posteriors = best_path_posteriors(supervision.graph, scores, self.beam)
+            some = scores.frames[::-8]
+            # At a flat start every state scores alike, and a best path is arbitrary.
+            if (np.fmax.reduce(some, axis=1) - np.fmin.reduce(some, axis=1)).max() > 1e-3:
+                return Outcome(log_total, posteriors, posteriors)
+        return super().evaluate(supervision, scores)

@@ -40,8 +40,7 @@ class Extractor:
                 from dist_train.frontend.learning import features_on_device  # it needs torch
 
                 return features_on_device(self._settings, signals)
-            spectra = map(self._spectra, signals)
-            if not (held := list(map(self._cepstra, spectra) if learned is None else spectra)):
+            if not (held := list(map(self.cepstra if learned is None else self._spectra, signals))):
                 return []
             joined, lengths = np.concatenate(held), list(map(len, held))
             if learned is None:
@@ -56,11 +55,13 @@ class Extractor:
     def spectra_rows(self, group: Sequence[Utterance], problems: Problems) -> list[Row]:
         return self._rows(group, problems, lambda s: [*map(self._spectra, s)], self._settings.bins)
 
+    def cepstra(self, samples: Features) -> Features:
+        """Before any normalisation."""
+        energies = self._spectra(samples) @ self._filters
+        return np.log(np.maximum(energies, np.float32(ENERGY_FLOOR))) @ self._dct
+
     def _spectra(self, samples: Features) -> Features:
         return frame_spectra(samples, self._settings)
-
-    def _cepstra(self, spectra: Features) -> Features:
-        return np.log(np.maximum(spectra @ self._filters, np.float32(ENERGY_FLOOR))) @ self._dct
 
     def _rows(
         self,

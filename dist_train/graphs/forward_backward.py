@@ -21,6 +21,8 @@ from dist_train.graphs.semiring import (
 from dist_train.graphs.trellis import Trellis, forward
 from dist_train.models.scores import Posteriors, Scores
 
+NEGLIGIBLE_POSTERIOR = 1e-16  # the backward pass follows no less; most of a beam has less
+
 
 class PathSum(NamedTuple):
     log_total: float
@@ -45,7 +47,7 @@ def _backward(trellis: Trellis, graph: Graph, frames: Floats) -> tuple[Floats, F
     """
     ring, alpha = trellis.ring, trellis.token_alpha
     first, states = graph.topology.first, graph.topology.states
-    nothing = zero(ring)
+    nothing, negligible = zero(ring), from_log(ring, math.log(NEGLIGIBLE_POSTERIOR))
     posteriors, crossings = np.zeros(frames.shape), np.zeros(len(graph.hmm))
     mark_beta = np.full(trellis.first_mark[-1], nothing)
     mark_beta[-1] = inverse(ring, trellis.mark_alpha[len(mark_beta) - 1])
@@ -73,9 +75,9 @@ def _backward(trellis: Trellis, graph: Graph, frames: Floats) -> tuple[Floats, F
             onward = nothing  # b_t(j)·β_t(j)
             for j in range(last, -1, -1):
                 from_next, onward = onward, nothing
-                if alpha[token, j] > nothing and beta[token, j] > nothing:
+                posterior = times(ring, alpha[token, j], beta[token, j])
+                if posterior > negligible:
                     state = states[first[hmm] + j]
-                    posterior = times(ring, alpha[token, j], beta[token, j])
                     posteriors[t, state] += to_probability(ring, posterior)
                     if emission_in[state] != t:
                         emission[state] = from_log(ring, frames[t, state] - trellis.shift[t])
@@ -84,7 +86,7 @@ def _backward(trellis: Trellis, graph: Graph, frames: Floats) -> tuple[Floats, F
                 if previous != NONE:
                     beta[previous, j] = plus(ring, onward, from_next)
             entry = trellis.token_entry[token]
-            if entry != NONE:
+            if entry != NONE and onward > nothing:
                 onward = times(ring, trellis.arc_value[arc], onward)
                 mark_beta[entry] = plus(ring, mark_beta[entry], onward)
                 crossing = times(ring, trellis.mark_alpha[entry], onward)

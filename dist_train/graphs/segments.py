@@ -5,17 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_train.common.arrays import Floats, Ints, members, offsets
+from dist_train.common.arrays import Floats, Ints, offsets
 from dist_train.common.compiled import kernel
 from dist_train.graphs.semiring import (
     LOG,
     PROBABILITY,
     from_log,
-    inverse,
     plus,
-    times,
     to_log,
-    to_probability,
     zero,
 )
 from dist_train.models.emissions import Cells
@@ -39,41 +36,42 @@ class SegmentAlignments(NamedTuple):
     stayed: Floats  # [rows, longest HMM] P(in state j a frame earlier | in state j now)
 
 
+@kernel
 def used_cells(segments: Segments, topology: Topology) -> Cells:
     """The states of each segment's HMM, in that segment's frames."""
-    states = topology.states[members(topology.first, segments.hmm)]
-    lengths = np.diff(topology.first)[segments.hmm]
-    used, row = np.unique(states, return_inverse=True)
-    changes = np.zeros((len(used), segments.end.max() + 1), np.int32)
-    np.add.at(changes, (row, np.repeat(segments.start, lengths)), 1)
-    np.add.at(changes, (row, np.repeat(segments.end, lengths)), -1)
-    covered = changes.cumsum(axis=1) > 0
-    return Cells(used, offsets(covered.sum(axis=1)), covered.nonzero()[1].copy())
+    covered = np.zeros((topology.states.max() + 1, segments.end.max()), np.bool_)
+    for segment, hmm in enumerate(segments.hmm):
+        for state in topology.states[topology.first[hmm] : topology.first[hmm + 1]]:
+            covered[state, segments.start[segment] : segments.end[segment]] = True
+    states, first, times = [], [0], []
+    for state, row in enumerate(covered):
+        for t, is_covered in enumerate(row):
+            if is_covered:
+                times.append(t)
+        if len(times) > first[-1]:
+            states.append(state)
+            first.append(len(times))
+    return Cells(np.array(states), np.array(first), np.array(times))
 
 
 def align_segments(segments: Segments, topology: Topology, frames: Floats) -> SegmentAlignments:
     first_row = offsets(segments.end - segments.start)
     stayed = np.empty((first_row[-1], longest_hmm(topology)))
     alignments = SegmentAlignments(np.full(len(segments.hmm), np.nan), first_row, stayed)
-    peaks = frames.max(axis=1)
-    relative = frames - peaks[:, None]
-    # exp(-inf) is slow, and most scores of a lattice are -inf.
-    emissions = np.exp(relative, out=np.zeros_like(relative), where=relative > -np.inf)
-    _forward(segments, topology, emissions, PROBABILITY, alignments)
-    _forward(segments, topology, relative, LOG, alignments)
-    before = np.concatenate(([0], np.cumsum(peaks)))
-    alignments.log_totals[:] += before[segments.end] - before[segments.start]
+    if _forward(segments, topology, frames, PROBABILITY, alignments):
+        _forward(segments, topology, frames, LOG, alignments)
     return alignments
 
 
 @kernel
 def _forward(
-    segments: Segments, topology: Topology, emissions: Floats, ring: int, out: SegmentAlignments
-) -> None:
-    """Fill in the segments whose total is still NaN, unless the ring lacks the range for them."""
+    segments: Segments, topology: Topology, frames: Floats, ring: int, out: SegmentAlignments
+) -> bool:
+    """Fill in the segments whose total is still NaN. True if the ring lacks the range for some."""
     first, states = topology.first, topology.states
-    nothing = zero(ring)
-    alpha = np.empty(out.stayed.shape[1])
+    nothing, alpha = zero(ring), np.empty(out.stayed.shape[1])
+    # Probabilities are relative to the first score that is read in their frame.
+    emissions, level = np.zeros(frames.shape), np.full(len(frames), -math.inf)
     for segment, hmm in enumerate(segments.hmm):
         if not math.isnan(out.log_totals[segment]):
             continue
@@ -83,24 +81,34 @@ def _forward(
         for t in range(segments.start[segment], segments.end[segment]):
             inflow, entering, best = entering, nothing, nothing
             for j in range(length):
-                stayed = alpha[j]
+                stayed, state = alpha[j], states[first[hmm] + j]
                 both = plus(ring, stayed, inflow)
                 out.stayed[row, j] = 0.0
                 if both > nothing:
-                    out.stayed[row, j] = to_probability(
-                        ring, times(ring, stayed, inverse(ring, both))
-                    )
-                    alpha[j] = times(ring, both, emissions[t, states[first[hmm] + j]])
+                    if ring == LOG:
+                        out.stayed[row, j] = math.exp(stayed - both)
+                        alpha[j] = both + frames[t, state]
+                    else:
+                        if emissions[t, state] == 0:
+                            level[t] = frames[t, state] if level[t] == -math.inf else level[t]
+                            emission = math.exp(frames[t, state] - level[t])
+                            emissions[t, state] = emission if emission > UNSAFE_BELOW else 0.0
+                        out.stayed[row, j], alpha[j] = stayed / both, both * emissions[t, state]
+                        if not UNSAFE_BELOW < alpha[j] < 1 / UNSAFE_BELOW:
+                            shift = math.nan
                     best = max(best, alpha[j])
-                    if ring == PROBABILITY and alpha[j] < UNSAFE_BELOW:
-                        shift = math.nan
                 inflow = stayed
-            if ring == PROBABILITY and not RESCALE_BELOW < best < 1 / RESCALE_BELOW:
-                for j in range(length):
-                    alpha[j] /= best
-                shift += math.log(best)
+            if ring == PROBABILITY:
+                shift += level[t]
+                if not RESCALE_BELOW < best < 1 / RESCALE_BELOW:
+                    for j in range(length):
+                        alpha[j] /= best
+                        if 0 < alpha[j] < UNSAFE_BELOW:
+                            shift = math.nan
+                    shift += math.log(best)
             row += 1
         out.log_totals[segment] = shift + to_log(ring, alpha[length - 1])
+    return bool(np.isnan(out.log_totals).any())
 
 
 @kernel

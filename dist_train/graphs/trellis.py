@@ -18,6 +18,7 @@ from dist_train.graphs.semiring import (
     to_log,
     zero,
 )
+from dist_train.models.mixtures import NO_MIXTURES, Mixtures, score_run
 from dist_train.models.scores import Scores
 from dist_train.models.topology import longest_hmm
 
@@ -64,7 +65,7 @@ def forward(graph: Graph, scores: Scores, ring: int, beam: float) -> Trellis:
         outcome, room = _FULL, USUAL_TOKENS_PER_FRAME * len(scores.frames)
         while outcome in (_FULL, _OUT_OF_RANGE):
             trellis = _allocate(graph, scores, ring, min(room, MOST_TOKENS))
-            outcome = _fill(trellis, graph, scores.frames, width)
+            outcome = _fill(trellis, graph, scores.frames, scores.pending or NO_MIXTURES, width)
             if outcome == _FULL and room >= MOST_TOKENS:
                 raise UserError(
                     f"a search of {len(scores.frames)} frames at beam {width:g} passes the limit "
@@ -101,7 +102,7 @@ def _allocate(graph: Graph, scores: Scores, ring: int, room: int) -> Trellis:
 
 
 @kernel
-def _fill(trellis: Trellis, graph: Graph, frames: Floats, beam: float) -> int:
+def _fill(trellis: Trellis, graph: Graph, frames: Floats, pending: Mixtures, beam: float) -> int:
     """α_t(j) = (α_{t−1}(j) + α_{t−1}(j−1))·b_t(j) along each arc, joined at the nodes.
 
     It is one function because a call that passes arrays costs more than a narrow frame does.
@@ -116,7 +117,7 @@ def _fill(trellis: Trellis, graph: Graph, frames: Floats, beam: float) -> int:
     last_token, last_best = np.full(arcs, NONE), np.full(arcs, nothing)
     emission, emission_in = np.empty(frames.shape[1]), np.full(frames.shape[1], NONE)
     arrived[0, 0] = best = one
-    best_state = NONE
+    best_state, waits = NONE, len(pending.first) > 0
     marks = tokens = low = high = 0  # only the nodes from `low` to `high` have work
 
     for t in range(len(frames) + 1):
@@ -128,7 +129,9 @@ def _fill(trellis: Trellis, graph: Graph, frames: Floats, beam: float) -> int:
         if not at_end:
             # The best state can stay where it is. Scale so that this gives one, and prune from
             # the frame's start against that.
-            staying = frames[t].max() if best_state == NONE else frames[t, best_state]
+            if waits and best_state != NONE and math.isnan(frames[t, best_state]):
+                score_run(pending, best_state, t, frames)
+            staying = np.nanmax(frames[t]) if best_state == NONE else frames[t, best_state]
             if staying > -math.inf:
                 shift += staying
                 best = nothing if best_state == NONE else one
@@ -168,14 +171,16 @@ def _fill(trellis: Trellis, graph: Graph, frames: Floats, beam: float) -> int:
                 for j in range(first[hmm + 1] - first[hmm]):
                     state = states[first[hmm] + j]
                     stayed = nothing if previous == NONE else alpha[previous, j]
+                    emitted = plus(ring, stayed, inflow)
+                    if waits and math.isnan(frames[t, state]) and emitted > nothing:
+                        score_run(pending, state, t, frames)
                     if ring != PROBABILITY:
-                        factor = frames[t, state] - shift
-                    elif emission_in[state] == t:
-                        factor = emission[state]
-                    else:
-                        factor = emission[state] = math.exp(frames[t, state] - shift)
-                        emission_in[state] = t
-                    emitted = times(ring, plus(ring, stayed, inflow), factor)
+                        emitted += frames[t, state] - shift
+                    elif emitted > nothing:
+                        if emission_in[state] != t:
+                            emission[state] = math.exp(frames[t, state] - shift)
+                            emission_in[state] = t
+                        emitted *= emission[state]
                     emitted = emitted if emitted > floor else nothing
                     alpha[tokens, j], inflow = emitted, stayed
                     token_best = max(token_best, emitted)

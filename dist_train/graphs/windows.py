@@ -32,15 +32,13 @@ class Windowed(NamedTuple):
 
 def windowed_forward_backward(paths: Windowed, scores: Scores) -> tuple[PathSum, Floats]:
     """Also the log sum of the paths through each arc. With no path, the posteriors are zero."""
-    graph, (frames, visits) = paths.graph, scores
+    graph, frames = paths.graph, scores.frames
     first_slot = offsets(paths.latest - paths.earliest + 1)
     origin = first_slot[:-1] - paths.earliest  # node n at boundary t has the slot origin[n] + t
     first_row = offsets(paths.latest[graph.target] - paths.earliest[graph.source])
     alpha, beta = np.full((2, first_slot[-1]), -np.inf)
-    inside, values = (
-        np.empty((first_row[-1], longest_hmm(graph.topology))),
-        arc_scores(graph, visits),
-    )
+    inside = np.empty((first_row[-1], longest_hmm(graph.topology)))
+    values = arc_scores(graph, scores.visits)
     alpha[0] = beta[-1] = 0.0
     _forward(paths, frames, values, origin, first_row, alpha, inside)
     total = float(alpha[-1])
@@ -48,7 +46,7 @@ def windowed_forward_backward(paths: Windowed, scores: Scores) -> tuple[PathSum,
     posteriors, through = _backward(
         paths, frames, values, origin, first_row, alpha, inside, beta, shift
     )
-    crossed = count_visits(graph, np.exp(through - shift), len(visits))
+    crossed = count_visits(graph, np.exp(through - shift), len(scores.visits))
     return PathSum(total, Posteriors(posteriors, crossed)), through
 
 

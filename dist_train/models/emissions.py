@@ -1,15 +1,17 @@
-"""Emission scores, by a matrix product of packed Gaussians with [1, x, x²]."""
+"""Emission scores: of every state, of the cells that a lattice reads, or as a search goes."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from dist_train.common.arrays import Features, Floats, Ints, members
-from dist_train.common.compiled import kernel
+from dist_train.common.arrays import Features, Floats, Ints, reuse_freed_memory
+from dist_train.common.compiled import kernel, lean_kernel
+from dist_train.common.lanes import LANES
 from dist_train.models.gmm_hmm import GmmHmm
-from dist_train.models.log_sum import exponentiate_blocks
+from dist_train.models.mixtures import Mixtures, score_run
 from dist_train.models.scores import Scores
+
+FRAMES_AT_ONCE = 8 * LANES  # their features stay in the cache beside a state's Gaussians
 
 
 class Cells(NamedTuple):
@@ -17,31 +19,26 @@ class Cells(NamedTuple):
 
     states: Ints
     first: Ints  # [states + 1] offsets into `times`
-    times: Ints
+    times: Ints  # rising for each state
 
 
-def in_every_frame(states: Ints, frames: int) -> Cells:
-    return Cells(
-        states, frames * np.arange(len(states) + 1), np.tile(np.arange(frames), len(states))
-    )
+class Reached(NamedTuple):
+    """Whichever cells a search reaches: for a transcript, a narrow band."""
 
 
-@dataclass(frozen=True)
-class Emissions:
+Wanted: TypeAlias = Cells | Reached | Ints  # the last are states, in every frame
+
+
+class Emissions(NamedTuple):
     """One utterance's scores, and what the accumulator needs to share a state among Gaussians."""
 
-    scores: Scores  # -inf outside `cells`
-    cells: Cells
-    first_gaussian: Ints  # the model's offsets
-    packed: Features  # [Gaussians, 1 + 2·dimensions] the factors on the powers
-    powers: Features  # [banks · frames, 1 + 2·dimensions]: 1, x, x²
-    first_row: Ints  # [states] where each one's bank begins in `powers`
-    shares: Features  # flat: a block [its Gaussians, its times] for each state of `cells`
-    share_totals: Features  # [cells] the sums of the blocks' columns
+    scores: Scores  # any that were not wanted may be -inf
+    mixtures: Mixtures
+    features: Features  # [banks, frames, dimensions]
 
     @property
     def precision(self) -> float:
-        return float(np.finfo(self.shares.dtype).eps)
+        return 2.0**-23 if self.features.itemsize == 4 else 2.0**-52
 
 
 class Packed(NamedTuple):
@@ -66,43 +63,40 @@ class Scorer:
     """A model packed for scoring. It computes in the precision of the features that it gets."""
 
     def __init__(self, model: GmmHmm, acoustic_scale: float = 1.0) -> None:
-        self._first, self._sizes = model.first_gaussian, np.diff(model.first_gaussian)
-        packed, self._log_stay, visits, self._bank, self._banks = pack(model)
-        self._scale, self._visits = acoustic_scale, acoustic_scale * visits
-        self._packed: dict[type, Features] = {
-            np.float64: packed,
-            np.float32: packed.astype(np.float32),
+        reuse_freed_memory()
+        factors, log_stay, visits, bank, self._banks = pack(model)
+        self._visits, self._states = acoustic_scale * visits, np.arange(model.num_states)
+        self._room = np.diff(model.first_gaussian).max() + 1, LANES
+        self._first, self._by_state = model.first_gaussian, (log_stay, bank, float(acoustic_scale))
+        self._factors: dict[type, Features] = {
+            np.float32: factors.astype("f4"),
+            np.float64: factors,
         }
 
-    def score(self, features: Features, wanted: Cells | Ints | None = None) -> Emissions:
-        """Scaled scores of some cells, or of some states in every frame, or of everything.
+    def score(self, features: Features, wanted: Wanted | None = None) -> Emissions:
+        """Scaled scores; by default, all. Learned filterbanks take [banks, frames, dimensions]."""
+        kind, (length, width) = features.dtype.type, features.shape[-2:]
+        factors, shares = self._factors[kind], np.empty(self._room, kind)
+        if factors.shape[1] != 1 + 2 * width:  # the kernels check no bounds
+            raise ValueError(f"features of {width} dimensions do not fit the model")
+        features = features.reshape(self._banks, length, width)
+        mixtures = Mixtures(self._first, factors, *self._by_state, _columns(features), shares)
 
-        With learned filterbanks, `features` are [banks, frames, dimensions].
-        """
-        packed, powers = self._packed[features.dtype.type], _powers(features)
-        length = features.shape[-2]
-        first_row = length * self._bank
-        shares: Features
-        if isinstance(wanted, Cells):
-            cells, shares = wanted, _block_products(packed, self._first, powers, first_row, wanted)
+        waits = isinstance(wanted, Reached) and kind is np.float32  # searches take no other
+        frames = np.empty((length, len(self._states)))
+        if wanted is not None:
+            frames.fill(np.nan if waits else -np.inf)
+        if waits:
+            score_run(mixtures, 0, 0, frames)  # a search takes its first scale from this
+        elif isinstance(wanted, Cells):
+            _score_cells(mixtures, wanted, frames)
         else:
-            states = np.arange(len(self._sizes)) if wanted is None else wanted
-            rows = packed if wanted is None else packed[members(self._first, states)]
-            cells, shares = in_every_frame(states, length), self._products(rows, states, powers)
-        peaks, totals = exponentiate_blocks(shares, self._sizes[cells.states], cells.first)
-        frames = np.full((length, len(self._sizes)), -np.inf)
-        _write_scores(frames, cells, peaks + np.log(totals), self._log_stay, self._scale)
-        scores = Scores(frames, self._visits)
-        return Emissions(scores, cells, self._first, packed, powers, first_row, shares, totals)
-
-    def _products(self, rows: Features, states: Ints, powers: Features) -> Features:
-        """The Gaussians of `states` in every frame: one product, and more for the later banks."""
-        first, *later = np.split(powers, self._banks)
-        products = rows @ first.T
-        for bank, its_powers in enumerate(later, 1):
-            own = np.repeat(self._bank[states] == bank, self._sizes[states])
-            products[own] = rows[own] @ its_powers.T
-        return products.ravel()
+            _score_states(
+                mixtures, wanted if isinstance(wanted, np.ndarray) else self._states, frames
+            )
+        return Emissions(
+            Scores(frames, self._visits, mixtures if waits else None), mixtures, features
+        )
 
 
 def _packed(weights: Floats, means: Floats, variances: Floats) -> Floats:
@@ -113,40 +107,30 @@ def _packed(weights: Floats, means: Floats, variances: Floats) -> Floats:
     return np.column_stack((constant, linear, -0.5 / variances))
 
 
-def _powers(features: Features) -> Features:
-    features = features.reshape(-1, features.shape[-1])
-    frames, width = features.shape
-    powers = np.ones((frames, 1 + 2 * width), features.dtype)
-    powers[:, 1 : 1 + width] = features
-    powers[:, 1 + width :] = features * features
-    return powers
-
-
 @kernel
-def _block_products(
-    packed: Features, first: Ints, powers: Features, first_row: Ints, cells: Cells
-) -> Features:
-    """For each state, the product of its own Gaussians with its own frames."""
-    heights, widths = first[cells.states + 1] - first[cells.states], np.diff(cells.first)
-    blocks, start = np.empty((heights * widths).sum(), packed.dtype), 0
-    gathered = np.empty_like(powers)
-    for index, state in enumerate(cells.states):
-        height, width = heights[index], widths[index]
-        for row in range(width):
-            t = cells.times[cells.first[index] + row]
-            frame, copy = powers[first_row[state] + t], gathered[row]
-            for column in range(len(frame)):
-                copy[column] = frame[column]
-        block = blocks[start : start + height * width].reshape(height, width)
-        np.dot(packed[first[state] : first[state + 1]], gathered[:width].T, block)
-        start += height * width
-    return blocks
+def _columns(features: Features) -> Features:
+    banks, frames, width = features.shape
+    columns = np.zeros((banks, width, frames + LANES), features.dtype)
+    for bank in range(banks):
+        for i in range(width):
+            for t in range(frames):
+                columns[bank, i, t] = features[bank, t, i]
+    return columns
 
 
-@kernel
-def _write_scores(
-    frames: Floats, cells: Cells, log_densities: Features, log_stay: Floats, scale: float
-) -> None:
+@lean_kernel
+def _score_states(mixtures: Mixtures, states: Ints, frames: Floats) -> None:
+    for first in range(0, len(frames), FRAMES_AT_ONCE):
+        for state in states:
+            for start in range(first, min(first + FRAMES_AT_ONCE, len(frames)), LANES):
+                score_run(mixtures, state, start, frames)
+
+
+@lean_kernel
+def _score_cells(mixtures: Mixtures, cells: Cells, frames: Floats) -> None:
     for index, state in enumerate(cells.states):
-        for cell in range(cells.first[index], cells.first[index + 1]):
-            frames[cells.times[cell], state] = scale * (log_densities[cell] + log_stay[state])
+        scored_until = 0
+        for t in cells.times[cells.first[index] : cells.first[index + 1]]:
+            if t >= scored_until:
+                score_run(mixtures, state, t, frames)
+                scored_until = t + LANES

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from dist_train.common.arrays import Floats
+from dist_train.models.mixtures import Mixtures
 
 
 class Scores(NamedTuple):
@@ -15,8 +16,10 @@ class Scores(NamedTuple):
 
     frames: Floats  # [frames, states]
     visits: Floats  # [states]
+    pending: Mixtures | None = None  # with these, a search fills in each NaN that it reaches
 
     def scaled(self, factor: float) -> "Scores":
+        assert self.pending is None
         return Scores(self.frames * factor, self.visits * factor)
 
 

@@ -1,19 +1,16 @@
-"""The one accumulator: signed state posteriors to float64 statistics that add up."""
+"""Float64 statistics that add up: all that an optimiser sees of the data."""
 
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
 
-from dist_train.common.arrays import Features, Floats, Ints
-from dist_train.common.compiled import kernel
+from dist_train.common.arrays import Features, Floats
 from dist_train.common.exact_sums import on_grid
-from dist_train.models.emissions import Cells, Emissions
+from dist_train.models.accumulation import share_out
+from dist_train.models.emissions import Emissions
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.scores import Posteriors
-
-# A Gaussian's count in a frame is dropped below this many roundings of the scores' precision.
-NEGLIGIBLE_ROUNDINGS = 100
 
 
 class Moments(NamedTuple):
@@ -55,6 +52,14 @@ class Statistics:
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
+    def __getstate__(self) -> dict[str, object]:
+        """Of sums that stayed zero, only the shape travels from a worker."""
+        own = vars(self).items()
+        return {k: v.shape if isinstance(v, np.ndarray) and not v.any() else v for k, v in own}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({k: np.zeros(v) if isinstance(v, tuple) else v for k, v in state.items()})
+
     def add(
         self,
         emissions: Emissions,
@@ -63,7 +68,7 @@ class Statistics:
         by_features: Features | None = None,
     ) -> None:
         """`by_features` is filled with the derivative by the features, over the acoustic scale."""
-        _share_out(emissions, gradient, self.numerator, self.denominator, by_features)
+        share_out(emissions, gradient.frames, self.numerator, self.denominator, by_features)
         self.visits += on_grid(gradient.visits, emissions.precision)
         self.count(on_grid(objective, emissions.precision), len(gradient.frames))
 
@@ -74,77 +79,4 @@ class Statistics:
         self.utterances += 1
 
     def add_reference(self, emissions: Emissions, posteriors: Posteriors) -> None:
-        _share_out(emissions, posteriors, self.reference, self.reference)
-
-
-def _share_out(
-    emissions: Emissions,
-    posteriors: Posteriors,
-    positive: Floats,
-    negative: Floats,
-    by_features: Features | None = None,
-) -> None:
-    powers = emissions.powers
-    by_powers = np.zeros_like(powers[:0] if by_features is None else powers)
-    _accumulate(
-        posteriors.frames,
-        emissions.cells,
-        emissions.first_gaussian,
-        emissions.shares,
-        emissions.share_totals,
-        emissions.packed,
-        powers,
-        emissions.first_row,
-        emissions.precision,
-        positive,
-        negative,
-        by_powers,
-    )
-    if by_features is not None:
-        width = by_features.shape[-1]
-        by_x, by_square = by_powers[:, 1 : 1 + width], by_powers[:, 1 + width :]
-        by_features[:] = (by_x + 2 * powers[:, 1 : 1 + width] * by_square).reshape(
-            by_features.shape
-        )
-
-
-@kernel
-def _accumulate(
-    posteriors: Floats,
-    cells: Cells,
-    first_gaussian: Ints,
-    shares: Features,
-    share_totals: Features,
-    packed: Features,
-    powers: Features,
-    first_row: Ints,
-    precision: float,
-    positive: Floats,
-    negative: Floats,
-    by_powers: Features,
-) -> None:
-    """The transposes of the scoring product, over the few cells that have posterior mass."""
-    negligible, block = NEGLIGIBLE_ROUNDINGS * precision, 0
-    for index, state in enumerate(cells.states):
-        first, width = first_gaussian[state], cells.first[index + 1] - cells.first[index]
-        size = first_gaussian[state + 1] - first
-        for column in range(width):
-            cell = cells.first[index] + column
-            t = cells.times[cell]
-            posterior = posteriors[t, state]
-            if abs(posterior) < negligible:
-                continue
-            sums = positive if posterior > 0 else negative
-            per_share, row = abs(posterior) / share_totals[cell], first_row[state] + t
-            for component in range(size):
-                count = per_share * shares[block + component * width + column]
-                if count >= negligible:
-                    for power in range(powers.shape[1]):
-                        sums[first + component, power] += on_grid(
-                            count * powers[row, power], precision
-                        )
-                    if len(by_powers):
-                        signed = packed.dtype.type(count if posterior > 0 else -count)
-                        for power in range(powers.shape[1]):
-                            by_powers[row, power] += signed * packed[first + component, power]
-        block += size * width
+        share_out(emissions, posteriors.frames, self.reference, self.reference)

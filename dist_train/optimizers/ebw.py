@@ -55,7 +55,8 @@ class ExtendedBaumWelch(GroupedOptimizer):
 
     def _scaled(self, model: GmmHmm, updated: GmmHmm) -> GmmHmm:
         """Multiply each group's move by its ratio; at 1, spare it the rounding of log and exp."""
-        groups = [group for group in self.groups if self.ratios.of(group) != 1]
+        if not (groups := [group for group in self.groups if self.ratios.of(group) != 1]):
+            return updated
         steps = steps_between(model, updated)
         scaled = moved(model, {group: self.ratios.of(group) * steps[group] for group in groups})
         return replace(updated, **{group: getattr(scaled, group) for group in groups})

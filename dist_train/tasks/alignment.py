@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from dist_train.common.arrays import Features
-from dist_train.graphs.graph import NoPathError, used_states
+from dist_train.graphs.graph import NoPathError
 from dist_train.graphs.phone_string import PhoneString, phone_string
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.viterbi import best_path
-from dist_train.models.emissions import Scorer
+from dist_train.models.emissions import Reached, Scorer
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.tasks.grammar import Grammar
 
@@ -31,7 +31,7 @@ class Aligner:
             spelled, _ = restrict(
                 self._graph, np.array([self._word_ids[w] for w in words], np.int64)
             )
-            scores = self._scorer.score(features, used_states(spelled)).scores
+            scores = self._scorer.score(features, Reached()).scores
             return phone_string(spelled, best_path(spelled, scores, BEAM))
         except NoPathError:
             return None

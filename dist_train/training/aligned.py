@@ -9,6 +9,7 @@ import numpy as np
 
 from dist_train.cluster.pool import Change, Pool
 from dist_train.cluster.shard import Shard
+from dist_train.cluster.shelf import Shelf
 from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.errors import UserError
 from dist_train.common.exact_sums import on_grid
@@ -30,7 +31,7 @@ def align_training(pool: Pool, aligner: Aligner) -> None:
 
 def _align_training(shard: Shard, aligner: Aligner) -> bool:
     aligned = ((e.id, aligner.align(shard.features(e), e.words)) for e in shard.training)
-    shard.supervision = {key: string for key, string in aligned if string}
+    shard.supervision = Shelf((key, string) for key, string in aligned if string)
     return bool(shard.supervision)
 
 

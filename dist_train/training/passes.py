@@ -9,6 +9,7 @@ import numpy as np
 
 from dist_train.cluster.pool import Change, Pool, add_parts
 from dist_train.cluster.shard import Shard
+from dist_train.cluster.shelf import Shelf
 from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.devices import on_tensors
 from dist_train.common.exact_sums import on_grid
@@ -25,7 +26,7 @@ from dist_train.tasks.recognition import Decoder
 from dist_train.training.reading import Item, read_features
 
 Made = TypeVar("Made")
-Searched: TypeAlias = tuple[dict[str, Any], list[Skip]]  # supervision by utterance id
+Searched: TypeAlias = tuple[Shelf, list[Skip]]  # supervision by utterance id
 
 
 def feature_moments(pool: Pool) -> tuple[Floats, Floats]:
@@ -67,7 +68,7 @@ def supervise(
 
 
 def _supervise(shard: Shard, search: Callable[[Shard], Searched], key: object) -> list[Skip]:
-    shard.supervision = {}  # it may be large
+    shard.supervision = {}  # frees its room on the disk
     if key is None:
         shard.supervision, skips = search(shard)
         return skips
@@ -75,27 +76,27 @@ def _supervise(shard: Shard, search: Callable[[Shard], Searched], key: object) -
     if shard.shared is None or shard.shared[0] != key:
         shard.shared = None
         shard.shared = key, search(shard)
-    supervision, skips = shard.shared[1]
-    shard.supervision = dict(supervision)
+    shard.supervision, skips = shard.shared[1]
     return skips
 
 
 def _search(
     shard: Shard, criterion: Criterion[Any], model: GmmHmm, graph: Graph, lexicon: Lexicon
 ) -> Searched:
-    scorer = Scorer(model, criterion.acoustic_scale)
+    scorer, skips = Scorer(model, criterion.acoustic_scale), []
 
     def score(features: Features) -> Scores:
         return scorer.score(features).scores
 
-    supervision, skips = {}, []
-    for example, features, _ in read_features(shard, shard.training, model.filters):
-        words = np.array([lexicon.word_ids[word] for word in example.words], np.int64)
-        try:
-            supervision[example.id] = criterion.prepare(graph, words, partial(score, features))
-        except NoPathError as error:
-            skips.append(unaligned(example.id, error))
-    return supervision, skips
+    def prepared() -> Iterator[tuple[str, Any]]:
+        for example, features, _ in read_features(shard, shard.training, model.filters):
+            words = np.array([lexicon.word_ids[word] for word in example.words], np.int64)
+            try:
+                yield example.id, criterion.prepare(graph, words, partial(score, features))
+            except NoPathError as error:
+                skips.append(unaligned(example.id, error))
+
+    return Shelf(prepared(), shared=(graph, graph.topology)), skips
 
 
 def _survey(shard: Shard, criterion: Criterion[Any]) -> Floats:
@@ -104,8 +105,8 @@ def _survey(shard: Shard, criterion: Criterion[Any]) -> Floats:
 
 
 def _complete(shard: Shard, criterion: Criterion[Any], surveyed: Floats) -> None:
-    for key, kept in shard.supervision.items():
-        shard.supervision[key] = criterion.complete(kept, surveyed)
+    assert isinstance(shard.supervision, Shelf)
+    shard.supervision = shard.supervision.converted(lambda kept: criterion.complete(kept, surveyed))
 
 
 def accumulate(

@@ -1,14 +1,17 @@
+import pickle
+
 import numpy as np
 import pytest
 
-from dist_train.models.emissions import Cells, Scorer
-from dist_train.models.log_sum import exponentiate_blocks
+from dist_train.graphs.forward_backward import forward_backward
+from dist_train.graphs.restrict import restrict
+from dist_train.models.emissions import Cells, Reached, Scorer
 from dist_train.models.scores import Posteriors
 from dist_train.models.statistics import Statistics
 from tests.builders import tiny_system, tiny_utterances
 from tests.oracles import gaussian_log_densities, plain_scores
 
-_, MODEL = tiny_system()
+GRAPH, MODEL = tiny_system()
 FEATURES = 3 * tiny_utterances(frames=37)[0][0]
 
 
@@ -26,18 +29,35 @@ def test_only_the_states_asked_for_are_scored():
     assert np.isneginf(frames[:, [1, 3]]).all()
 
 
-def test_only_the_cells_asked_for_are_scored():
+def test_only_runs_from_the_cells_asked_for_are_scored():
     cells = Cells(states=np.array([0, 2]), first=np.array([0, 1, 4]), times=np.array([5, 0, 5, 36]))
     frames, wanted = Scorer(MODEL).score(FEATURES, cells).scores.frames, (cells.times, [0, 2, 2, 2])
     np.testing.assert_allclose(frames[wanted], plain_scores(MODEL, FEATURES).frames[wanted])
-    assert np.isfinite(frames).sum() == 4
+    assert np.isfinite(frames).sum(axis=0).tolist() == [16, 0, 17, 0]
 
 
-def test_the_float32_exponential_is_good_to_the_rounding_of_its_argument():
-    x = np.linspace(-60, 0, 100_001, dtype=np.float32)
-    rows = np.stack((np.zeros_like(x), x))
-    exponentiate_blocks(rows.ravel(), np.array([2]), np.array([0, len(x)]))
-    assert (np.abs(rows[1] / np.exp(x.astype(np.float64)) - 1) < 1.2e-7 * (3 - x)).all()
+@pytest.mark.parametrize("beam", [3.0, 200.0, np.inf])
+def test_a_search_that_scores_as_it_goes_finds_the_same_sum(beam):
+    graph, features = restrict(GRAPH, np.array([1, 1, 0]))[0], np.tile(FEATURES, (4, 1))
+    eager, lazy = (Scorer(MODEL).score(np.float32(features), w).scores for w in (None, Reached()))
+    expected, found = (forward_backward(graph, scores, beam) for scores in (eager, lazy))
+    assert found.log_total == pytest.approx(expected.log_total, rel=1e-12)
+    np.testing.assert_allclose(found.posteriors.frames, expected.posteriors.frames, atol=1e-12)
+    assert np.isnan(lazy.frames).any()
+
+
+def test_features_of_another_width_are_refused():
+    with pytest.raises(ValueError, match="3 dimensions"):
+        Scorer(MODEL).score(np.zeros((5, 3)))
+
+
+def test_statistics_travel_whole_and_their_zeros_take_no_room():
+    statistics = Statistics.zeros(MODEL)
+    empty = len(pickle.dumps(statistics))
+    statistics.add(Scorer(MODEL).score(FEATURES), -2.0, Posteriors(np.ones((37, 4)), np.ones(4)))
+    sent = pickle.dumps(statistics)
+    np.testing.assert_equal(vars(pickle.loads(sent)), vars(statistics))
+    assert len(sent) - empty > statistics.numerator.nbytes
 
 
 def test_float32_statistics_do_not_depend_on_the_order_of_the_utterances():
