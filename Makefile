@@ -24,6 +24,7 @@ test: $(INSTALLED)
 	$(BIN)/pytest --numprocesses=logical --maxprocesses=4
 
 bench: $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/dist-train bench
 
 format: $(INSTALLED)

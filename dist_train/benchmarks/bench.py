@@ -1,8 +1,13 @@
 """What every benchmark is given, and what it returns."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
+from dist_train.benchmarks.subject import Subject
 from dist_train.common.storage import Json
 from dist_train.experiments.classifier_job import ClassifierJob
 from dist_train.experiments.job import Job
@@ -17,6 +22,15 @@ class Bench:
     folder: Path  # for models and made-up data, which a later run uses again
     report: Report
 
+    @cached_property
+    def subject(self) -> Subject:
+        return Subject.of(self.corpus, self.folder, self.report)
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        with TemporaryDirectory(dir=self.folder) as folder:
+            yield Path(folder)
+
     def trained(self, job: Job | ClassifierJob, stage: str) -> Path:
         """The stage's model directory."""
         run_job(job.up_to(stage), self.folder / job.name, report=self.report)
@@ -28,12 +42,22 @@ class Row:
     work: str
     figure: float | None  # None if a peer is not installed
     unit: str
-    target: float
+    target: float | None  # None for a projection
     at_most: bool = False
     details: Json = field(default_factory=dict)  # the measurements behind the figure
+    agrees: bool = True  # whether both sides gave the same answer
 
     @property
     def holds(self) -> bool | None:
-        if self.figure is None:
+        if self.figure is None or self.target is None:
             return None
-        return self.figure <= self.target if self.at_most else self.figure >= self.target
+        reached = self.figure <= self.target if self.at_most else self.figure >= self.target
+        return reached and self.agrees
+
+    @property
+    def verdict(self) -> str:
+        if self.figure is None:
+            return "not run"
+        if not self.agrees:
+            return "answers differ"
+        return {True: "met", False: "missed", None: "projected"}[self.holds]

@@ -7,9 +7,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from dist_train import __version__
 from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.decoding import decoding
+from dist_train.benchmarks.features import features
+from dist_train.benchmarks.scale import scale
 from dist_train.benchmarks.spotting import spotting
+from dist_train.benchmarks.training import maximum_likelihood, mutual_information
+from dist_train.benchmarks.vocabulary import vocabulary
+from dist_train.benchmarks.whole_job import whole_job
+from dist_train.benchmarks.workers import workers
 from dist_train.common.errors import UserError, suggestion
 from dist_train.common.storage import write_json
 from dist_train.corpus.synthetic import write_synthetic_corpus
@@ -17,7 +26,17 @@ from dist_train.experiments.progress import Report
 from dist_train.experiments.tracking import SQLITE
 
 VERSION = 1
-BENCHMARKS: dict[str, Callable[[Bench], list[Row]]] = {"spotting": spotting}
+BENCHMARKS: dict[str, Callable[[Bench], list[Row]]] = {
+    "ml": maximum_likelihood,
+    "mmi": mutual_information,
+    "features": features,
+    "decoding": decoding,
+    "workers": workers,
+    "job": whole_job,
+    "scale": scale,
+    "vocabulary": vocabulary,
+    "spotting": spotting,
+}
 
 
 def run_benchmarks(
@@ -33,7 +52,12 @@ def run_benchmarks(
     folder.mkdir(parents=True, exist_ok=True)
     os.environ["MLFLOW_TRACKING_URI"] = f"{SQLITE}{folder / 'mlflow.db'}"  # not among users' runs
     bench = Bench((corpus or _usual_corpus(folder)).absolute(), folder, report)
-    rows = [row for name in only or BENCHMARKS for row in BENCHMARKS[name](bench)]
+    rows, names = [], only or list(BENCHMARKS)
+    with threadpool_limits(1):
+        for done, name in enumerate(names):
+            report("benchmarks", done, len(names), name)
+            rows += BENCHMARKS[name](bench)
+    report("benchmarks", len(names), len(names))
     machine = _machine()
     if listing:
         listed = [asdict(row) | {"holds": row.holds} for row in rows]

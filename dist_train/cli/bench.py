@@ -31,8 +31,8 @@ def bench(
             row.work,
             row.unit,
             "" if row.figure is None else f"{row.figure:.{0 if row.figure >= 100 else 2}f}",
-            f"{'≤' if row.at_most else '≥'} {row.target:g}",
-            {True: "met", False: "missed", None: "not run"}[row.holds],
+            "" if row.target is None else f"{'≤' if row.at_most else '≥'} {row.target:g}",
+            row.verdict,
         ]
         for row in rows
     ]

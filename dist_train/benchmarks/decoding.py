@@ -1,0 +1,53 @@
+"""From the test set's features to its words, on one core. Each side's LM weight is tuned on dev."""
+
+from functools import partial
+
+from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.peers import pocketsphinx
+from dist_train.benchmarks.subject import sized
+from dist_train.benchmarks.timing import Pass, race, seconds_of, timed
+from dist_train.common.storage import Json
+from dist_train.models.emissions import Scorer
+from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.scoring.word_errors import total_errors
+from dist_train.tasks.recognition import Decoder, Weights, best_candidate
+
+PEER = "pocketsphinx"
+
+
+def decoding(bench: Bench) -> list[Row]:
+    return [_against_peer(bench, model) for model in bench.subject.models]
+
+
+def _against_peer(bench: Bench, model: GmmHmm) -> Row:
+    subject, work = bench.subject, sized("decoding", model)
+    if not pocketsphinx.is_installed():
+        return Row(work, None, f"× {PEER}", 2)
+    data, grammar, settings = subject.data, subject.grammar(), subject.job.decode
+    features = {role: list(map(subject.features, data.sets[role])) for role in ("dev", "test")}
+    graph, scorer = grammar.graph(model.topology), Scorer(model)
+
+    def ours(role: str, weight: float) -> Pass:
+        decoder = Decoder(graph, grammar.lexicon, Weights(weight, 0), settings.beam)
+        return timed(lambda: [decoder.transcribe(scorer.score(x).scores) for x in features[role]])
+
+    def theirs(role: str, weight: float) -> Pass:
+        with bench.scratch() as folder:
+            return pocketsphinx.decode(folder, model, grammar, features[role], weight)
+
+    def error_rate(role: str, found: Pass) -> float:
+        said = data.references(role)
+        heard = dict(zip(said, map(data.scored, found.answer), strict=True))
+        return total_errors(said, heard).metrics("wer")["wer"]
+
+    sides, weights = {}, {}
+    for name, side in {"dist-train": ours, PEER: theirs}.items():
+        errors = [error_rate("dev", side("dev", weight)) for weight in settings.lm_weights]
+        weights[name] = settings.lm_weights[best_candidate(errors)]
+        sides[name] = partial(side, "test", weights[name])
+    best = race(sides, rounds=2)
+    rates = {name: error_rate("test", found) for name, found in best.items()}
+    details: Json = {"seconds": seconds_of(best), "wer": rates, "lm_weight": weights}
+    details["our_wer_at_its_weight"] = error_rate("test", ours("test", weights[PEER]))
+    ratio = best[PEER].seconds / best["dist-train"].seconds
+    return Row(work, ratio, f"× {PEER}", 2, False, details, rates["dist-train"] <= rates[PEER])

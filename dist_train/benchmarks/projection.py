@@ -1,0 +1,74 @@
+"""A cost model: what MMI on 1,000 hours would take, from what one worker was measured to take."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+from dist_train.benchmarks.bench import Row
+from dist_train.benchmarks.subject import Training
+from dist_train.benchmarks.timing import Side, race, seconds_of, timed
+from dist_train.cluster.pool import FAN_IN
+from dist_train.cluster.shard import Shard
+from dist_train.cluster.shelf import Shelf
+from dist_train.models.statistics import Statistics
+
+FRAMES = 1000 * 3600 * 100
+WORKERS = (8, 64, 256)
+BYTES_PER_SECOND = 10e9 / 8  # assumed of each node's network
+
+
+class Costs(NamedTuple):
+    search_seconds_per_frame: float
+    pass_seconds_per_frame: float
+    lattice_bytes_per_frame: float
+    model_bytes: int
+    statistics_bytes: int
+    reduce_seconds: float  # to get one worker's statistics through Ray on loopback, and add them
+    update_seconds: float
+
+    def iteration_seconds(self, workers: int) -> float:
+        """The driver sends the model to each worker, as if each had a node of its own."""
+        sending, parts, in_turn = workers * self.model_bytes / BYTES_PER_SECOND, workers, 0
+        while parts > 1:  # up the tree
+            parts, in_turn = math.ceil(parts / FAN_IN), in_turn + min(parts, FAN_IN)
+        reducing = in_turn * (self.reduce_seconds + self.statistics_bytes / BYTES_PER_SECOND)
+        computing = FRAMES / workers * self.pass_seconds_per_frame
+        return sending + computing + reducing + self.update_seconds
+
+
+def measure_costs(training: Training) -> Costs:
+    pool, model, sums = training.pool, training.model, training.iterate()
+    empty = partial(Statistics.zeros, model)
+    sides: dict[str, Side] = {
+        "iteration": training.timed,
+        "reduce": partial(timed, lambda: sums + pool.total(lambda _: empty())),
+        "update": partial(timed, lambda: training.optimizer.update(model, sums, {}, 0)),
+    }
+    iteration, reduce, update = seconds_of(race(sides, rounds=3)).values()
+    return Costs(
+        training.search_seconds / sums.frames,
+        (iteration - reduce - update) / sums.frames,
+        pool.total(_lattice_bytes) / sums.frames,
+        sum(array.nbytes for array in model.to_arrays().values()),
+        sums.numerator.nbytes + sums.denominator.nbytes + sums.reference.nbytes,
+        reduce,
+        update,
+    )
+
+
+def _lattice_bytes(shard: Shard) -> int:
+    assert isinstance(shard.supervision, Shelf)
+    return shard.supervision.bytes
+
+
+def projected_rows(costs: Costs) -> list[Row]:
+    rows = []
+    for workers in WORKERS:
+        details = {
+            "costs": costs._asdict(),
+            "search_seconds": FRAMES / workers * costs.search_seconds_per_frame,
+            "lattice_gib_per_worker": FRAMES / workers * costs.lattice_bytes_per_frame / 2**30,
+        }
+        work = f"its iteration on 1,000 hours, {workers} workers"
+        rows.append(Row(work, costs.iteration_seconds(workers), "seconds", None, details=details))
+    return rows

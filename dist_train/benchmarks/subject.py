@@ -1,0 +1,122 @@
+"""What is timed: the quick job's data, with models of a size that every peer can load."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dist_train.benchmarks.timing import Pass, timed
+from dist_train.cluster.pool import InProcessPool, Pool
+from dist_train.cluster.shard import Example, Shard
+from dist_train.common.arrays import Features
+from dist_train.corpus.reading import Corpus
+from dist_train.criteria.base import Criterion
+from dist_train.experiments.dataset import Dataset, make_dataset
+from dist_train.experiments.job import Job
+from dist_train.experiments.job_file import load_job
+from dist_train.experiments.preflight import read_checked
+from dist_train.experiments.prepare import job_entries
+from dist_train.experiments.progress import Report
+from dist_train.experiments.shipped import shipped_job
+from dist_train.experiments.starting import starting_point
+from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.splitting import split_mixtures
+from dist_train.models.statistics import Statistics
+from dist_train.optimizers.base import Optimizer
+from dist_train.optimizers.em import ExpectationMaximisation
+from dist_train.tasks.grammar import Grammar
+from dist_train.training import passes
+
+JOB = "an4_quick"
+MIXTURES = (10, 100)  # Gaussians in every state, as Sphinx needs; AN4 has about 100 states
+GROWTH = (1, 1, 1, 1, 1, 2, 2, 4, 4, 7, 10, 10, 10, 20, 35, 60, 100, 100, 100)
+
+
+class Training(NamedTuple):
+    """Workers that hold their graphs or lattices."""
+
+    pool: Pool
+    criterion: Criterion[Any]
+    optimizer: Optimizer
+    model: GmmHmm
+    search_seconds: float
+
+    def iterate(self) -> Statistics:
+        """A pass over the data, and the update."""
+        statistics, _ = passes.accumulate(self.pool, self.criterion, self.model, False)
+        self.optimizer.update(self.model, statistics, {}, 0)
+        return statistics
+
+    def timed(self) -> Pass:
+        return timed(self.iterate)
+
+    def supervision(self) -> list[Any]:
+        return self.pool.total(lambda shard: list(shard.supervision.values()))
+
+
+@dataclass(frozen=True)
+class Subject:
+    job: Job
+    corpus: Corpus
+    data: Dataset
+
+    @classmethod
+    def of(cls, corpus: Path, folder: Path, report: Report) -> "Subject":
+        job = load_job(shipped_job(JOB), [f"corpus.path={corpus}"])
+        assert isinstance(job, Job)
+        read, store = read_checked(job)[0], str(folder / "store")
+        read, entries = job_entries(job, read, store, InProcessPool(), folder, report)
+        return cls(job, read, make_dataset(read, entries, job.corpus, folder))
+
+    @cached_property
+    def models(self) -> list[GmmHmm]:
+        """Monophones trained by ML, one for each of `MIXTURES`."""
+        pool, by_size = InProcessPool(), {}
+        pool.deal(self.data.sets)
+        model = starting_point(pool, self.job, self.job.stages["ml"], self.grammar("ml"), None)[1]
+        training = self.training("ml", model)
+        for size in GROWTH:
+            model = split_mixtures(model, np.ones(model.num_states), size * model.num_states, 0)
+            statistics = training._replace(model=model).iterate()
+            by_size[size] = model = ExpectationMaximisation().update(model, statistics, {}, 0)[0]
+        return [by_size[size] for size in MIXTURES]
+
+    @cached_property
+    def _shard(self) -> Shard:
+        return Shard(self.data.sets)
+
+    def features(self, example: Example) -> Features:
+        return self._shard.features(example)
+
+    def criterion(self, stage: str) -> Criterion[Any]:
+        return self.job.stages[stage].criterion
+
+    def grammar(self, stage: str | None = None) -> Grammar:
+        """Of a stage's training, or else of decoding."""
+        kind = self.job.stages[stage].language_model if stage else self.job.decode.language_model
+        return self.data.grammar(kind, self.job.model.silence_probability)
+
+    def training(
+        self,
+        stage: str,
+        model: GmmHmm,
+        criterion: Criterion[Any] | None = None,
+        examples: Sequence[Example] | None = None,
+        pool: Pool | None = None,
+        grammar: Grammar | None = None,
+    ) -> Training:
+        """By default as the job has it, in this process."""
+        pool, criterion = pool or InProcessPool(), criterion or self.criterion(stage)
+        pool.deal({"train": examples or self.data.sets["train"]})
+        grammar = grammar or self.grammar(stage)
+        graph = grammar.graph(model.topology)
+        searching = timed(lambda: passes.supervise(pool, criterion, model, graph, grammar.lexicon))
+        optimizer = self.job.stages[stage].optimizer
+        return Training(pool, criterion, optimizer, model, searching.seconds)
+
+
+def sized(work: str, model: GmmHmm) -> str:
+    return f"{work}, {model.num_gaussians:,} Gaussians"

@@ -1,0 +1,54 @@
+"""Lattices and MMI with a bigram of 5,000 words, most of them made up."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.pools import idle_pools, peak_gib
+from dist_train.benchmarks.projection import measure_costs, projected_rows
+from dist_train.benchmarks.subject import Subject
+from dist_train.benchmarks.timing import timed
+from dist_train.corpus.language_model import estimate_bigram
+from dist_train.tasks.grammar import Grammar
+
+WORDS, SENTENCES, SENTENCE_WORDS = 5000, 20_000, 10
+STEP = 4  # every so many utterances, as the memory does not depend on their number
+
+
+def vocabulary(bench: Bench) -> list[Row]:
+    subject, model = bench.subject, bench.subject.models[-1]
+    grammar, examples = large_grammar(subject), subject.data.sets["train"][::STEP]
+    with idle_pools(1) as new_pool:
+        pool = new_pool(1)
+        # The driver builds the graph. Here the worker does too, so that its peak counts that.
+        building, (arcs,) = timed(
+            lambda: pool.each(lambda _: len(grammar.graph(model.topology).hmm))
+        )
+        training = subject.training("mmi", model, None, examples, pool, grammar)
+        before = training.iterate()
+        updated = training.optimizer.update(model, before, {}, 0)[0]
+        after = training._replace(model=updated).iterate()
+        peak, costs = peak_gib(pool), measure_costs(training)
+    details = {"arcs": arcs, "ngrams": len(grammar.language_model.log_probabilities)}
+    details |= {"graph_seconds": building, "objective": [before.objective, after.objective]}
+    works = after.objective > before.objective and after.utterances == len(examples)
+    work = f"{len(grammar.lexicon.words):,} words with a bigram, lattices and MMI"
+    return [Row(work, peak, "GiB", 2, True, details, works), *projected_rows(costs)]
+
+
+def large_grammar(subject: Subject) -> Grammar:
+    """Made-up words are random strings of phones, and made-up sentences follow Zipf's law."""
+    grammar, random = subject.grammar(), np.random.default_rng(0)
+    lexicon = grammar.lexicon
+    phones = [phone for phone in lexicon.phones if phone != lexicon.silence]
+    made_up = {
+        f"made-up-{number}": [tuple(random.choice(phones, random.integers(3, 10)).tolist())]
+        for number in range(WORDS - len(lexicon.words))
+    }
+    lexicon = replace(lexicon, pronunciations=lexicon.pronunciations | made_up)
+    odds = 1 / np.arange(1, len(lexicon.words) + 1)
+    size = SENTENCES, SENTENCE_WORDS
+    text = random.choice(random.permutation(lexicon.words), size, p=odds / odds.sum()).tolist()
+    text += [each.words for each in subject.data.sets["train"]]
+    return replace(grammar, lexicon=lexicon, language_model=estimate_bigram(text, lexicon.words))
