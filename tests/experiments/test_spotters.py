@@ -90,11 +90,10 @@ def test_a_long_recording_has_each_keyword_once(finished, audio, tmp_path):
     samples = samples[: len(samples) // 160 * 160]
     soundfile.write(tmp_path / "once.wav", samples, 16000)
     soundfile.write(tmp_path / "long.wav", np.tile(samples, 20), 16000)
-    found = spotted(model, tmp_path / "once.wav", tmp_path / "long.wav", "--separately")
-    sure, period = (
-        [each for each in found["once"] if each["confidence"] > 0.8],
-        len(samples) / 16000,
-    )
+    options = "--separately", "--threshold=150"
+    found = spotted(model, tmp_path / "once.wav", tmp_path / "long.wav", *options)
+    sure = [each for each in found["once"] if each["confidence"] > 0.8]
+    period = len(samples) / 16000
     assert sure
     assert 20 * period > 120
     for each in sure:

@@ -72,13 +72,13 @@ def test_the_questions_are_checked_first_and_are_an_input(finished, synthetic, t
         run_job(job, out, workers=0)
     assert not out.exists()
     runs = []
-    for text in ("M N L\nAA AO UW\n", "S SH F SIL\nIY IH EH\n"):
+    for text in ("M N L\nAA AO UW\n", "M N L S SH F\nM N L SIL\nIY IH EH AA AO UW\nAA AO\nS SH\nM N\n"):
         questions.write_text(text)
         runs.append(run_job(job, out, workers=0)["stages"])
     assert runs[0]["mono"] == runs[1]["mono"]
     trees = [stages["tri"] for stages in (*runs, finished[1])]
     assert [tree["states"] for tree in trees] == [50] * 3
-    assert len({tree["objective"][0] for tree in trees}) == 3
+    assert len({round(tree["objective"][0], 4) for tree in trees}) == 3
 
 
 def test_adaptation_fits_the_speakers_and_a_discriminative_stage_keeps_it(finished):

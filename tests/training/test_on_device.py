@@ -40,7 +40,7 @@ def assert_same_statistics(pool, criterion, graph, model):
 def test_batched_sums_agree_with_path_enumeration(seed):
     graph, scores = random_case(seed)
     parts = [range(len(scores.frames)), range(len(scores.frames) - 1, len(scores.frames))]
-    sums = BatchedSums([Placed(Summed(graph), each) for each in parts], *map(put, scores))
+    sums = BatchedSums([Placed(Summed(graph), each) for each in parts], *map(put, scores[:2]))
     for index, part in enumerate(parts):
         own = scores._replace(frames=scores.frames[part])
         total, expected = sum_paths(every_path(graph, own), own)
