@@ -1,31 +1,40 @@
 """An iteration on two Ray workers against one, from sending the model to updating it."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from dist_train.benchmarks.bench import Bench, Row
 from dist_train.benchmarks.pools import idle_pools
-from dist_train.benchmarks.subject import sized
-from dist_train.benchmarks.timing import race, seconds_of
+from dist_train.benchmarks.subject import Training, sized
+from dist_train.benchmarks.timing import Pass, race, seconds_of, timed
 
 UNIT, TARGET = "× one worker", 1.8
+ROUNDS = 9  # two workers need a moment in which both cores are quiet
 
 
 def workers(bench: Bench) -> list[Row]:
     if len(os.sched_getaffinity(0)) < 2:
         return [Row("two workers", None, UNIT, TARGET)]
     subject, rows = bench.subject, []
-    with idle_pools(3) as new_pool:
-        pools = {"one": new_pool(1), "two": new_pool(2)}
+    with idle_pools(4) as new_pool:
+        pools = [new_pool(count) for count in (1, 2, 1)]
         for model, stage in ((model, s) for model in subject.models for s in ("ml", "mmi")):
-            sides = {
-                k: subject.training(stage, model, pool=pool).timed for k, pool in pools.items()
-            }
-            best = race(sides, rounds=9)  # two workers need a moment in which both cores are quiet
-            one, two = best.values()
-            work = sized(f"two workers, {stage.upper()}", model)
-            details, agrees = (
-                {"seconds": seconds_of(best)},
-                one.answer.objective == two.answer.objective,
+            one, two, other = (subject.training(stage, model, pool=pool) for pool in pools)
+            sides = {"one": one.timed, "two": two.timed, "apart": partial(_apart, one, other)}
+            best = race(sides, ROUNDS)
+            seconds = seconds_of(best)
+            details = {"seconds": seconds, "ceiling": 2 * seconds["one"] / seconds["apart"]}
+            agrees = best["one"].answer.objective == best["two"].answer.objective
+            work, ratio = (
+                sized(f"two workers, {stage.upper()}", model),
+                seconds["one"] / seconds["two"],
             )
-            rows.append(Row(work, one.seconds / two.seconds, UNIT, TARGET, False, details, agrees))
+            rows.append(Row(work, ratio, UNIT, TARGET, False, details, agrees))
     return rows
+
+
+def _apart(*trainings: Training) -> Pass:
+    """The control: whole iterations that share nothing show what the machine's cores can give."""
+    with ThreadPoolExecutor() as threads:
+        return timed(lambda: list(threads.map(Training.iterate, trainings)))

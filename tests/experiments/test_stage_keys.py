@@ -72,7 +72,10 @@ def test_the_questions_are_checked_first_and_are_an_input(finished, synthetic, t
         run_job(job, out, workers=0)
     assert not out.exists()
     runs = []
-    for text in ("M N L\nAA AO UW\n", "M N L S SH F\nM N L SIL\nIY IH EH AA AO UW\nAA AO\nS SH\nM N\n"):
+    for text in (
+        "M N L\nAA AO UW\n",
+        "M N L S SH F\nM N L SIL\nIY IH EH AA AO UW\nAA AO\nS SH\nM N\n",
+    ):
         questions.write_text(text)
         runs.append(run_job(job, out, workers=0)["stages"])
     assert runs[0]["mono"] == runs[1]["mono"]
