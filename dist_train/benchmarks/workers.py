@@ -21,15 +21,13 @@ def workers(bench: Bench) -> list[Row]:
         pools = [new_pool(count) for count in (1, 2, 1)]
         for model, stage in ((model, s) for model in subject.models for s in ("ml", "mmi")):
             one, two, other = (subject.training(stage, model, pool=pool) for pool in pools)
-            sides = {"one": one.timed, "two": two.timed, "apart": partial(_apart, one, other)}
-            best = race(sides, ROUNDS)
+            apart = partial(_apart, one, other)
+            best = race({"one": one.timed, "two": two.timed, "apart": apart}, ROUNDS)
             seconds = seconds_of(best)
             details = {"seconds": seconds, "ceiling": 2 * seconds["one"] / seconds["apart"]}
             agrees = best["one"].answer.objective == best["two"].answer.objective
-            work, ratio = (
-                sized(f"two workers, {stage.upper()}", model),
-                seconds["one"] / seconds["two"],
-            )
+            work = sized(f"two workers, {stage.upper()}", model)
+            ratio = seconds["one"] / seconds["two"]
             rows.append(Row(work, ratio, UNIT, TARGET, False, details, agrees))
     return rows
 
