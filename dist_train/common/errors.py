@@ -22,6 +22,10 @@ class SurroundingsError(UserError):
     """The fault is the machine's or the cluster's, so another trial would meet it too."""
 
 
+class NewerFormatError(UserError):
+    """A later release wrote the file, so it must not be taken for damaged and replaced."""
+
+
 class Problems:
     """Collects faults, so that one pass over the input reports them all."""
 

@@ -32,6 +32,9 @@ def read_rows(path: Path) -> list[Row]:
             tables.append(_split(text, delimiter, path))
         except UserError as error:
             faults.append(error)
+    unquoted = _split_at_tabs(text, path)
+    if unquoted and _regularity(unquoted) > max(map(_regularity, tables), default=0):
+        return unquoted
     best = max(tables, key=_regularity, default=[])
     if faults and not _regularity(best):
         raise faults[-1]
@@ -51,6 +54,13 @@ def _split(text: str, delimiter: str, path: Path) -> list[Row]:
     except csv.Error as error:
         raise UserError(f"{path}:{line}: has a stray or open quote ({error})") from None
     return [row for row in rows if any(row.cells)]
+
+
+def _split_at_tabs(text: str, path: Path) -> list[Row]:
+    """Where every line has as many tabs, quotes may be plain text, as in Common Voice."""
+    lines = [(n, line.split("\t")) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+    rows = [Row(f"{path}:{number}", [cell.strip() for cell in cells]) for number, cells in lines]
+    return rows if _regularity(rows) == len(rows) else []
 
 
 def _regularity(rows: list[Row]) -> int:

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.errors import SurroundingsError, UserError
+from dist_train.common.errors import NewerFormatError, SurroundingsError, UserError
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 Json: TypeAlias = dict[str, Any]
@@ -42,6 +42,11 @@ def replacing(path: Path) -> Iterator[Path]:
             shutil.rmtree(scratch)
         elif scratch.exists():
             scratch.unlink()
+
+
+def plain_name(key: str) -> str:
+    """An id as a file's name, which must not lead out of its folder."""
+    return key.replace("/", "%2F")
 
 
 def write_text(path: Path, text: str) -> None:
@@ -88,7 +93,7 @@ def group(arrays: Arrays, name: str) -> Arrays:
 
 def check_version(path: Path | str, found: int, supported: int) -> None:
     if found > supported:
-        raise UserError(
+        raise NewerFormatError(
             f"{path}: has format version {found}, and this release reads up to {supported}; "
             "upgrade dist-train"
         )

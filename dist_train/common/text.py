@@ -2,10 +2,13 @@
 
 import codecs
 import gzip
+import io
 import logging
+import os
 import re
 import unicodedata
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +17,7 @@ from dist_train.common.errors import UserError
 log = logging.getLogger(__name__)
 
 GZIP_MAGIC = b"\x1f\x8b"
+LIMIT_VARIABLE, USUAL_LIMIT, MEGABYTE = "DIST_TRAIN_MAX_TEXT_MB", 1000, 10**6
 
 
 class Line(NamedTuple):
@@ -30,9 +34,10 @@ def read_lines(path: Path) -> list[Line]:
 def read_text(path: Path) -> str:
     """Read UTF-8, UTF-16 or Latin-1, plain or gzipped, with composed accents and LF line ends."""
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = _limited(file.read, path, os.fstat(file.fileno()).st_size)
         if data.startswith(GZIP_MAGIC):
-            data = gzip.decompress(data)
+            data = _limited(gzip.GzipFile(fileobj=io.BytesIO(data)).read, path)
     except FileNotFoundError:
         raise UserError(f"{path}: no such file") from None
     except (OSError, EOFError, zlib.error) as error:
@@ -41,7 +46,19 @@ def read_text(path: Path) -> str:
     text = _decode(data, path).replace("\ufeff", "").removesuffix("\x1a")
     if "\0" in text:
         raise UserError(f"{path}: is not a text file")
-    return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
+    return unicodedata.normalize("NFC", re.sub(r"\r{1,3}\n|\r", "\n", text))
+
+
+def _limited(read: Callable[[int], bytes], path: Path, known_size: int = 0) -> bytes:
+    setting = os.environ.get(LIMIT_VARIABLE, str(USUAL_LIMIT))
+    if not setting.isdecimal():
+        raise UserError(f"{LIMIT_VARIABLE}: should be a whole number (got {setting!r})")
+    data = bytearray()
+    while max(known_size, len(data)) <= int(setting) * MEGABYTE:
+        if not (more := read(MEGABYTE)):
+            return bytes(data)
+        data += more
+    raise UserError(f"{path}: is past the limit of {setting} MB for text; raise {LIMIT_VARIABLE}")
 
 
 def _decode(data: bytes, path: Path) -> str:

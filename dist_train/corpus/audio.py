@@ -1,5 +1,6 @@
 """Reading audio files as one channel at one rate."""
 
+import hashlib
 import io
 import subprocess
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import soxr
 from numpy.typing import NDArray
 
 from dist_train.common.errors import UserError
+from dist_train.corpus.archives import read_matrix
 from dist_train.corpus.utterance import Recording, Utterance
 
 SEGMENT_OVERRUN = 0.5  # seconds past the end of a recording that are clipped without a word
@@ -41,10 +43,8 @@ def audio_files(folder: Path) -> list[Path]:
 
 def fetch(recording: Recording) -> bytes:
     if recording.command is None:
-        try:
+        with _reading(recording):
             return recording.path.read_bytes()
-        except OSError as error:
-            raise UserError(f"{recording}: cannot be read: {error.strerror}") from None
     result = subprocess.run(
         recording.command,
         shell=True,
@@ -59,6 +59,17 @@ def fetch(recording: Recording) -> bytes:
     return result.stdout
 
 
+def digest(recording: Recording) -> str:
+    """Of its content, which a file need not bring into memory at once."""
+    if recording.slot:
+        matrix = read_matrix(recording.path, recording.slot)
+        return hashlib.sha256(str(matrix.shape).encode() + matrix.tobytes()).hexdigest()
+    if recording.command:
+        return hashlib.sha256(fetch(recording)).hexdigest()
+    with _reading(recording), recording.path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def decode_audio(
     data: bytes | None, utterance: Utterance, rate: int, channel: int, max_seconds: float
 ) -> Audio:
@@ -66,15 +77,14 @@ def decode_audio(
     with _opened(utterance.recording, data) as file:
         source_rate = file.samplerate
         first, last = _sample_range(utterance, file.frames, source_rate)
-        if last - first > max_seconds * source_rate:
-            raise UnusableAudioError(
-                f"lasts {(last - first) / source_rate:.0f} s, past the limit of "
-                f"{max_seconds:g} s (frontend.max_seconds)"
-            )
+        check_length((last - first) / source_rate, max_seconds)
         file.seek(first)
         channels = file.read(last - first, dtype="float32", always_2d=True)
+    if (named := utterance.recording.channel) is not None:
+        channel = named
     if channel >= channels.shape[1] > 1:
-        raise UserError(f"{utterance.recording}: has no channel {channel} (frontend.channel)")
+        setting = "frontend.channel" if named is None else utterance.audio_place
+        raise UserError(f"{utterance.recording}: has no channel {channel} ({setting})")
     samples = np.ascontiguousarray(channels[:, min(channel, channels.shape[1] - 1)])
     if not np.isfinite(samples).all():
         raise UnusableAudioError("has samples that are not finite")
@@ -82,6 +92,18 @@ def decode_audio(
     if played_at != rate and len(samples):
         samples = soxr.resample(samples, played_at, rate)
     return Audio(samples, source_rate)
+
+
+def check_length(seconds: float, max_seconds: float) -> None:
+    if seconds > max_seconds:
+        raise UnusableAudioError(
+            f"lasts {seconds:.0f} s, past the limit of {max_seconds:g} s (frontend.max_seconds)"
+        )
+
+
+def sample_rate(recording: Recording) -> int:
+    with _opened(recording, fetch(recording) if recording.command else None) as file:
+        return int(file.samplerate)
 
 
 def duration(recording: Recording) -> float:
@@ -93,7 +115,10 @@ def duration(recording: Recording) -> float:
 def _opened(recording: Recording, data: bytes | None = None) -> Iterator[soundfile.SoundFile]:
     """The format is told from the content."""
     try:
-        with recording.path.open("rb") if data is None else io.BytesIO(data) as stream:
+        with (
+            _reading(recording),
+            recording.path.open("rb") if data is None else io.BytesIO(data) as stream,
+        ):
             head = stream.read(HEAD_BYTES)
             if head.startswith(b"NIST_1A") and b"shorten" in head[:1024]:
                 raise UserError(
@@ -103,6 +128,12 @@ def _opened(recording: Recording, data: bytes | None = None) -> Iterator[soundfi
                 yield file
     except soundfile.LibsndfileError as error:
         raise UnusableAudioError(f"is not readable audio: {error.error_string}") from None
+
+
+@contextmanager
+def _reading(recording: Recording) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise UserError(f"{recording}: cannot be read: {error.strerror}") from None
 

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from dist_train.common.errors import Problems
 from dist_train.corpus.audio import audio_files
+from dist_train.corpus.sets import choose_sets
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.corpus.tables import choose_sets
+from dist_train.corpus.tables import refuse_duplicates
 from dist_train.corpus.utterance import Layout, Recording, Utterance, labelled
 
 DESCRIPTION = "a folder for each class (CLASS/*.wav or train/CLASS/*.wav)"
@@ -25,16 +26,14 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
     else:
         available = {each.name: found for each in _subfolders(root) if (found := _classes(each))}
     sets: dict[str, list[Utterance]] = {}
-    seen: dict[str, Path] = {}
     for role, found in choose_sets(available, settings).items():
         sets[role] = []
         for path in (path for paths in found for path in paths):
             # Some file systems decompose a name's accents.
             key = unicodedata.normalize("NFC", path.relative_to(root).with_suffix("").as_posix())
-            if seen.setdefault(key, path) != path:
-                problems.add(path, f"has the same id, '{key}', as {seen[key]}")
             words, place = tuple(key.split("/")[-2].split()), str(path)
             sets[role].append(Utterance(key, key, Recording(path), words, 0, None, place, place))
+        refuse_duplicates(sets[role], problems)
     return labelled(sets)
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from dist_train.common.errors import Problems
 from dist_train.corpus.audio import audio_files
 from dist_train.corpus.digits import digit_lexicon
+from dist_train.corpus.sets import choose_sets
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.corpus.tables import choose_sets
 from dist_train.corpus.utterance import Layout, Recording, Utterance
 
 DESCRIPTION = "FSDD (recordings/DIGIT_SPEAKER_TAKE.wav)"

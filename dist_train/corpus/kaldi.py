@@ -1,98 +1,128 @@
-"""Kaldi data directories: wav.scp and text, with utt2spk and segments if they are there."""
+"""Kaldi data directories: text, and wav.scp or features; utt2spk and segments if they are there."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 
-from dist_train.common.errors import Problems
+from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import Line, read_lines
+from dist_train.corpus import kaldi_features
+from dist_train.corpus.archives import read_matrix
+from dist_train.corpus.beside import with_files_beside
+from dist_train.corpus.sets import choose_sets
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.corpus.tables import Table, by_id, choose_sets, first_file, id_first, require_ids
-from dist_train.corpus.utterance import Layout, Recording, Utterance
+from dist_train.corpus.tables import Table, by_id, first_file, id_first, require_ids
+from dist_train.corpus.utterance import NEEDS_COMMANDS, Layout, Recording, Utterance
 
-DESCRIPTION = "Kaldi (wav.scp, train/wav.scp or data/train/wav.scp)"
-LEXICON_FOLDERS = (".", "dict", "local/dict", "local/dict_nosp", "lang")
-LANGUAGE_MODELS = ("lm.arpa", "lm.arpa.gz", "local/lm.arpa", "local/lm.arpa.gz")
+DESCRIPTION = "Kaldi (wav.scp or feats.scp, perhaps in train/ or data/train/)"
+LISTS = ("wav.scp", *kaldi_features.LISTS)
+WHOLE = (0.0, None)
+
+Source = tuple[Recording, float, float | None]  # with its start and end
 
 
 def matches(folder: Path) -> bool:
-    return (folder / "wav.scp").is_file() or bool(_data_directories(folder))
+    return bool(_data_directories(folder, ""))
 
 
 def read(settings: CorpusSettings, problems: Problems) -> Layout:
-    if (settings.path / "wav.scp").is_file():
-        available = {settings.train: settings.path}
-        roots = [settings.path, settings.path.absolute().parent]
-    else:
-        available = _data_directories(settings.path)
-        roots = [settings.path, settings.path / "data"]
-    lexicon = settings.lexicon or first_file(
-        root / folder / name
-        for root in roots
-        for folder in LEXICON_FOLDERS
-        for name in ("lexicon.txt", "lexiconp.txt")
-    )
-    return Layout(
-        sets={
-            role: _read_directory(folder, settings.allow_commands, problems)
-            for role, folder in choose_sets(available, settings).items()
-        },
-        lexicon=lexicon,
-        language_model=first_file(root / name for root in roots for name in LANGUAGE_MODELS),
-        silence_phone=next(iter(_phones_beside(lexicon, "optional_silence.txt")), None),
-        noise_phones=frozenset(_phones_beside(lexicon, "silence_phones.txt")),
-    )
+    chosen = choose_sets(_data_directories(settings.path, settings.train), settings)
+    archived = _is_archived(chosen["train"], settings)
+    sets = {
+        role: _read_directory(folder, archived, settings.allow_commands, problems)
+        for role, folder in chosen.items()
+    }
+    alone = chosen["train"] == settings.path
+    roots = [settings.path, settings.path.absolute().parent if alone else settings.path / "data"]
+    return with_files_beside(sets, roots, settings)
 
 
-def _data_directories(folder: Path) -> dict[str, Path]:
-    lists = [*folder.glob("data/*/wav.scp"), *folder.glob("*/wav.scp")]
+def archived_width(settings: CorpusSettings) -> int | None:
+    """The columns of the training set's features, if they come from archives."""
+    try:
+        folder = choose_sets(_data_directories(settings.path, settings.train), settings)["train"]
+        if not _is_archived(folder, settings):
+            return None
+        found = read_features(_feature_list(folder), Problems())[1].values()
+    except (UserError, OSError):  # reading the corpus reports it, among its other faults
+        return None
+    for each in found:
+        with suppress(UserError):
+            if each.slot and (matrix := read_matrix(each.path, each.slot)).size:
+                return matrix.shape[1]
+    return 1  # none can be used, so any width will do
+
+
+def read_features(listing: Path, problems: Problems) -> tuple[Table, dict[str, Recording]]:
+    return kaldi_features.read_matrices(listing, _path_bases(listing.parent), problems)
+
+
+def read_speakers(folder: Path, problems: Problems) -> Table | None:
+    if not (folder / "utt2spk").is_file():
+        return None
+    return {key: line for key, line in _table(folder / "utt2spk", problems).items() if line.text}
+
+
+def _data_directories(folder: Path, own_name: str) -> dict[str, Path]:
+    if first_file(folder / name for name in LISTS):
+        return {own_name: folder}
+    lists = [
+        path for at in ("data/*", "*") for name in LISTS for path in folder.glob(f"{at}/{name}")
+    ]
     return {path.parent.name: path.parent for path in lists}
 
 
-def _phones_beside(lexicon: Path | None, name: str) -> list[str]:
-    path = lexicon and first_file([lexicon.with_name(name)])
-    return [phone for line in read_lines(path) for phone in line.text.split()] if path else []
+def _is_archived(folder: Path, settings: CorpusSettings) -> bool:
+    return settings.archives or not (folder / "wav.scp").is_file()
 
 
-def _read_directory(folder: Path, allow_commands: bool, problems: Problems) -> list[Utterance]:
-    def table(name: str) -> Table:
-        return by_id(read_lines(folder / name), id_first, problems)
+def _feature_list(folder: Path) -> Path:
+    return first_file(folder / name for name in kaldi_features.LISTS) or folder / "feats.scp"
 
-    audio_list = "segments" if (folder / "segments").is_file() else "wav.scp"
-    scp, texts = table("wav.scp"), table("text")
-    audio = table("segments") if audio_list == "segments" else scp
-    require_ids(audio, texts, "transcript in text", problems)
-    require_ids(texts, audio, f"audio in {audio_list}", problems)
-    speakers: Table = {}
-    if (folder / "utt2spk").is_file():
-        speakers = {key: line for key, line in table("utt2spk").items() if line.text}
+
+def _table(path: Path, problems: Problems) -> Table:
+    return by_id(read_lines(path), id_first, problems)
+
+
+def _read_directory(
+    folder: Path, archived: bool, allow_commands: bool, problems: Problems
+) -> list[Utterance]:
+    sources: dict[str, Source]
+    if archived:  # its segments are cut already
+        listed, matrices = read_features(listing := _feature_list(folder), problems)
+        sources = {key: (each, *WHOLE) for key, each in matrices.items()}
+    else:
+        listing = first_file([folder / "segments"]) or folder / "wav.scp"
+        listed, sources = _read_audio(listing, allow_commands, problems)
+    texts, speakers = _table(folder / "text", problems), read_speakers(folder, problems)
+    require_ids(listed, texts, "transcript in text", problems)
+    require_ids(texts, listed, f"{'features' if archived else 'audio'} in {listing.name}", problems)
+    if speakers is not None:
         require_ids(texts, speakers, "speaker in utt2spk", problems)
-
-    bases = _path_bases(folder)
-    recordings = {key: _recording(scp[key], bases, allow_commands, problems) for key in scp}
     utterances = []
-    for key in [key for key in audio if key in texts]:
-        name, start, end = key, 0.0, None
-        if audio_list == "segments":
-            try:
-                name, start, end = _parse_segment(audio[key].text, scp)
-            except ValueError as error:
-                problems.add(audio[key].place, str(error))
-                continue
-        speaker = speakers[key].text if key in speakers else key
-        words = tuple(texts[key].text.split())
-        utterances.append(
-            Utterance(
-                key,
-                speaker,
-                recordings[name],
-                words,
-                start,
-                end,
-                text_place=texts[key].place,
-                audio_place=audio[key].place,
-            )
-        )
+    for key, (recording, start, end) in sources.items():
+        if key in texts:
+            speaker = speakers[key].text if speakers and key in speakers else key
+            known = key, speaker, recording, tuple(texts[key].text.split()), start, end
+            utterances.append(Utterance(*known, texts[key].place, listed[key].place))
     return utterances
+
+
+def _read_audio(
+    listing: Path, allow_commands: bool, problems: Problems
+) -> tuple[Table, dict[str, Source]]:
+    scp, bases = _table(listing.with_name("wav.scp"), problems), _path_bases(listing.parent)
+    recordings = {key: _recording(scp[key], bases, allow_commands, problems) for key in scp}
+    if listing.name == "wav.scp":
+        return scp, {key: (each, *WHOLE) for key, each in recordings.items()}
+    segments, sources = _table(listing, problems), {}
+    for key, (place, text) in segments.items():
+        try:
+            name, start, end = _parse_segment(text, scp)
+            sources[key] = recordings[name], start, end
+        except ValueError as error:
+            problems.add(place, str(error))
+    return segments, sources
 
 
 def _path_bases(folder: Path) -> list[Path]:
@@ -107,7 +137,7 @@ def _recording(
 ) -> Recording:
     if line.text.endswith("|"):
         if not allow_commands:
-            problems.add(line.place, "is a command; set corpus.allow_commands=true to run it")
+            problems.add(line.place, NEEDS_COMMANDS)
         return Recording(bases[0], command=line.text.removesuffix("|").strip())
     path = first_file(base / line.text for base in bases)
     if path is None:

@@ -4,9 +4,20 @@ import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 from dist_train.common.errors import Problems, UserError
-from dist_train.corpus import class_folders, fsdd, kaldi, label_file, sphinx, tidigits, timit
+from dist_train.corpus import (
+    class_folders,
+    fsdd,
+    kaldi,
+    lhotse,
+    manifests,
+    pairs,
+    sphinx,
+    tidigits,
+    timit,
+)
 from dist_train.corpus.folding import Folding, read_folding
 from dist_train.corpus.language_model import LanguageModel
 from dist_train.corpus.lexicon import Lexicon, make_lexicon
@@ -22,7 +33,9 @@ from dist_train.corpus.vocabulary import (
 
 log = logging.getLogger(__name__)
 
-READERS = (sphinx, kaldi, timit, tidigits, label_file, fsdd, class_folders)
+Read = TypeVar("Read")
+
+READERS = (sphinx, kaldi, timit, tidigits, lhotse, manifests, pairs, fsdd, class_folders)
 
 
 @dataclass(frozen=True)
@@ -47,6 +60,11 @@ def read_classes(settings: CorpusSettings) -> Corpus:
     return _checked(_read_classes, settings)
 
 
+def read_layout(settings: CorpusSettings) -> Layout:
+    """As it is written, with no lexicon applied."""
+    return _checked(_read_layout, settings)
+
+
 def as_classes(sets: Mapping[str, list[Utterance]]) -> Corpus:
     """Each utterance has one word, which is its label."""
     labels = {each.words[0]: [each.words] for utterances in sets.values() for each in utterances}
@@ -57,7 +75,7 @@ def as_classes(sets: Mapping[str, list[Utterance]]) -> Corpus:
 def _read_classes(settings: CorpusSettings, problems: Problems) -> Corpus:
     def as_label(utterance: Utterance) -> Utterance:
         # One word, as the transcripts that a run writes are split at spaces.
-        label = "_".join(word for word in utterance.words if word not in SILENCE_WORDS)
+        label = "_".join(w for w in utterance.label or utterance.words if w not in SILENCE_WORDS)
         if not label:
             problems.add(utterance.text_place, f"'{utterance.id}' has no label")
         return replace(utterance, words=(label,))
@@ -71,9 +89,7 @@ def _read_classes(settings: CorpusSettings, problems: Problems) -> Corpus:
     return corpus
 
 
-def _checked(
-    read: Callable[[CorpusSettings, Problems], Corpus], settings: CorpusSettings
-) -> Corpus:
+def _checked(read: Callable[[CorpusSettings, Problems], Read], settings: CorpusSettings) -> Read:
     problems = Problems()
     try:
         corpus = read(settings, problems)
@@ -115,15 +131,20 @@ def _read_folding(path: Path, lexicon: Lexicon, problems: Problems) -> Folding:
 
 
 def _read_layout(settings: CorpusSettings, problems: Problems) -> Layout:
-    if not (settings.path.is_dir() or label_file.matches(settings.path)):
+    if not (settings.path.is_dir() or manifests.matches(settings.path)):
         raise UserError(
-            f"{settings.path}: no such folder; corpus.path must name the corpus, or a CSV file"
+            f"{settings.path}: no such folder; corpus.path must name the corpus, or its manifest"
         )
-    for reader in READERS:
-        if reader.matches(settings.path):
-            return reader.read(settings, problems)
-    known = "; ".join(reader.DESCRIPTION for reader in READERS)
-    raise UserError(f"{settings.path}: is not in a known layout: {known}")
+    reader = next((each for each in READERS if each.matches(settings.path)), None)
+    if reader is None:
+        known = "; ".join(each.DESCRIPTION for each in READERS)
+        raise UserError(f"{settings.path}: is not in a known layout: {known}")
+    if settings.archives and reader is not kaldi:
+        raise UserError(f"{settings.path}: is not a Kaldi directory, as corpus.archives needs")
+    layout: Layout = reader.read(settings, problems)
+    if not layout.sets["train"]:
+        raise UserError(f"{settings.path}: its training set has no usable utterance")
+    return layout
 
 
 def _warn_of_shared_speakers(sets: dict[str, list[Utterance]], settings: CorpusSettings) -> None:

@@ -1,9 +1,9 @@
 """The [corpus] table of a job."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from dist_train.common.settings import Settings
 
@@ -11,7 +11,7 @@ ROLES = ("train", "dev", "test")  # each is also the key that names its set
 
 
 class CorpusSettings(Settings):
-    path: Path = Field(description="The corpus folder or label file. Its layout is detected.")
+    path: Path = Field(description="The corpus folder, or a manifest. Its layout is detected.")
     train: str = Field("train", description="Name of the training set in the corpus.")
     dev: str = Field("dev", description="Name of the dev set, if the corpus has one.")
     test: str = Field("test", description="Name of the test set, if the corpus has one.")
@@ -31,6 +31,10 @@ class CorpusSettings(Settings):
     )
     lexicon: Path | None = Field(None, description="A lexicon to use instead of the corpus's.")
     whole_words: bool = Field(False, description="Use no lexicon: each word is one HMM.")
+    letters: bool = Field(False, description="Use no lexicon: spell each word by its letters.")
+    archives: bool = Field(
+        False, description="Take the features in Kaldi's `feats.scp`, though there is a `wav.scp`."
+    )
     language_model: Path | None = Field(
         None, description="An ARPA model to decode with instead of the corpus's."
     )
@@ -43,7 +47,7 @@ class CorpusSettings(Settings):
     unknown_words: Literal["error", "skip", "filler"] = Field(
         "error", description="For a word not in the lexicon: stop, skip its utterance, or map it."
     )
-    allow_commands: bool = Field(False, description="Run the shell commands in wav.scp.")
+    allow_commands: bool = Field(False, description="Run the shell commands that give audio.")
     max_skipped_share: float = Field(
         0.1, ge=0, le=1, description="Stop if more than this share of utterances is skipped."
     )
@@ -54,6 +58,12 @@ class CorpusSettings(Settings):
         if folds < 0 or folds == 1:
             raise ValueError(f"should be 0, for no cross-validation, or at least 2 (got {folds})")
         return folds
+
+    @model_validator(mode="after")
+    def _one_lexicon(self) -> Self:
+        if len(given := [k for k in ("lexicon", "whole_words", "letters") if getattr(self, k)]) > 1:
+            raise ValueError(f"{' and '.join(given)} exclude each other; remove one")
+        return self
 
     @property
     def other_speeds(self) -> list[float]:

@@ -4,8 +4,9 @@ from pathlib import Path, PurePosixPath
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import read_lines
+from dist_train.corpus.sets import choose_sets
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.corpus.tables import by_id, choose_sets, first_file, id_last, require_ids
+from dist_train.corpus.tables import by_id, first_file, id_last, require_ids
 from dist_train.corpus.utterance import Layout, Recording, Utterance
 
 DESCRIPTION = "Sphinx (etc/NAME_train.fileids)"
@@ -31,7 +32,7 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
             role: _read_set(path, settings.path / "wav", problems)
             for role, path in choose_sets(available, settings).items()
         },
-        lexicon=etc / f"{name}.dic",
+        lexicon=first_file([etc / f"{name}.dic"]),
         fillers=first_file([etc / f"{name}.filler"]),
         language_model=first_file(models),
     )

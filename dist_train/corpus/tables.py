@@ -3,15 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
-from typing import TypeAlias, TypeVar
+from pathlib import Path, PurePosixPath
+from typing import TypeAlias
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import Line
-from dist_train.corpus.settings import ROLES, CorpusSettings
+from dist_train.corpus.utterance import Utterance
 
 Table: TypeAlias = dict[str, Line]  # id to the rest of its line
-Found = TypeVar("Found")
 
 
 def by_id(
@@ -79,16 +78,18 @@ def children(folders: Iterable[Path], pattern: str) -> list[Path]:
     return sorted(path for path in paths if re.fullmatch(pattern, path.name, re.IGNORECASE))
 
 
-def choose_sets(available: Mapping[str, Found], settings: CorpusSettings) -> dict[str, Found]:
-    """Give the corpus's named sets their roles. Dev and test may be absent unless renamed."""
-    chosen = {}
-    for role in ROLES:
-        name = getattr(settings, role)
-        if name in available:
-            chosen[role] = available[name]
-        elif role == "train" or name != role:
-            raise UserError(
-                f"{settings.path}: has no set named '{name}'; "
-                f"set corpus.{role} to one of: {', '.join(sorted(available))}"
+def refuse_duplicates(utterances: Iterable[Utterance], problems: Problems) -> None:
+    first: dict[str, Utterance] = {}
+    for each in utterances:
+        if (earlier := first.setdefault(each.id, each)) is not each:
+            problems.add(
+                each.audio_place, f"duplicate id '{each.id}', first at {earlier.audio_place}"
             )
-    return chosen
+
+
+def short_names(files: Iterable[PurePosixPath]) -> dict[PurePosixPath, str]:
+    """Their stems, as `decode` has them; or with their folders, if stems do not tell them apart."""
+    names = {each: str(each.parent / each.stem) for each in files}
+    if len({each.stem for each in names}) == len(set(names.values())):
+        names = {each: each.stem for each in names}
+    return {each: " ".join(name.split()) for each, name in names.items()}

@@ -9,8 +9,9 @@ from pathlib import Path
 from dist_train.common.errors import Problems
 from dist_train.corpus.audio import audio_files
 from dist_train.corpus.digits import DIGITS, digit_lexicon
+from dist_train.corpus.sets import choose_sets
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.corpus.tables import children, choose_sets
+from dist_train.corpus.tables import children
 from dist_train.corpus.utterance import Layout, Recording, Utterance
 
 DESCRIPTION = "TIDIGITS (TRAIN/MAN/SPEAKER/123A.WAV, perhaps under TIDIGITS/ or DATA/ADULTS/)"

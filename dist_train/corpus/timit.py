@@ -6,8 +6,9 @@ from pathlib import Path
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import Line, read_lines
 from dist_train.corpus.folding import Folding, folded
+from dist_train.corpus.sets import choose_sets
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.corpus.tables import Table, by_id, children, choose_sets, require_ids
+from dist_train.corpus.tables import Table, by_id, children, require_ids
 from dist_train.corpus.utterance import Layout, Recording, Utterance
 
 DESCRIPTION = "TIMIT (TRAIN/DR1/SPEAKER/*.PHN, perhaps under TIMIT/)"

@@ -4,19 +4,24 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from dist_train.corpus.archives import Slot
 from dist_train.corpus.folding import Folding
 from dist_train.corpus.lexicon import Pronunciations
+
+NEEDS_COMMANDS = "is a command; set corpus.allow_commands=true to run it"
 
 
 @dataclass(frozen=True)
 class Recording:
-    """An audio file, or a shell command that prints one."""
+    """An audio file, a shell command that prints one, or a matrix of features in an archive."""
 
     path: Path  # for a command, the folder that it runs in
     command: str | None = None
+    channel: int | None = None  # if the corpus says which
+    slot: Slot | None = None
 
     def __str__(self) -> str:
-        return self.command or str(self.path)
+        return self.command or (f"{self.path}:{self.slot.offset}" if self.slot else str(self.path))
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Utterance:
     text_place: str = ""  # "file:line", for messages
     audio_place: str = ""
     speed: float = 1.0  # played this much faster
+    label: tuple[str, ...] = ()  # for a classifier, if it has one beside its transcript
 
     def at_speed(self, speed: float) -> "Utterance":
         """A copy, which counts as another speaker's."""
@@ -58,9 +64,10 @@ class Layout:
     noise_phones: frozenset[str] = field(default_factory=frozenset)
     scores_silence: bool = False  # a word for the silence phone stays, like any other
     folding: Folding = field(default_factory=dict)
+    has_labels: bool = False  # and no transcripts
 
 
 def labelled(sets: dict[str, list[Utterance]]) -> Layout:
     """A corpus of labels has no lexicon, so for HMMs each word is a unit of its own."""
     words = {word for utterances in sets.values() for each in utterances for word in each.words}
-    return Layout(sets, {word: [(f"<{word}>",)] for word in words})
+    return Layout(sets, {word: [(f"<{word}>",)] for word in words}, has_labels=True)

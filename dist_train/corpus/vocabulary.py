@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.language_model import END, START, LanguageModel, read_arpa
+from dist_train.corpus.letters import letter_lexicon, without_punctuation
 from dist_train.corpus.lexicon import Lexicon, make_lexicon, read_pronunciations
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.utterance import Layout, Utterance, labelled
@@ -23,14 +24,22 @@ def assemble_lexicon(
 ) -> tuple[Lexicon, set[str]]:
     """The lexicon, and the words (case-folded) that only mark silence and are left out of it."""
     source = settings.lexicon or layout.lexicon
+    noises = read_pronunciations(layout.fillers, problems) if layout.fillers else {}
     if settings.whole_words:
         source = labelled(layout.sets).lexicon
+    elif settings.letters:
+        marks = {word.casefold() for word in (*noises, *SILENCE_WORDS, "!sil")}
+        said = (word for own in layout.sets.values() for each in own for word in each.words)
+        source, bracketed = letter_lexicon(word for word in said if word.casefold() not in marks)
+        noises |= bracketed
     if source is None:
-        raise UserError(f"{settings.path}: has no lexicon.txt; name one with corpus.lexicon")
-    noises = read_pronunciations(layout.fillers, problems) if layout.fillers else {}
+        raise UserError(
+            f"{settings.path}: has no lexicon; name one with corpus.lexicon, or spell the "
+            "words with corpus.letters=true"
+        )
     spoken = read_pronunciations(source, problems) if isinstance(source, Path) else source
     if not spoken:
-        raise UserError(f"{source}: has no words")
+        raise UserError(f"{source or settings.path}: has no words")
     entries = spoken | noises
 
     silence = settings.silence_phone or layout.silence_phone
@@ -52,7 +61,7 @@ def assemble_lexicon(
         or word.casefold() == UNKNOWN_WORD
         or all(layout.noise_phones.issuperset(way) for way in ways)
     ]
-    silent_words = {word.casefold() for word in (*silent, *SILENCE_WORDS)}
+    silent_words = {word.casefold() for word in (*silent, *SILENCE_WORDS, "!sil")}
     return make_lexicon(entries, silence, fillers), silent_words
 
 
@@ -64,9 +73,12 @@ def usual_silent_words(lexicon: Lexicon) -> set[str]:
 def respell(
     utterance: Utterance, lexicon: Lexicon, silent_words: set[str], problems: Problems
 ) -> Utterance:
-    """Spell the words as the lexicon does. Unknown words stay as they are."""
+    """Spell the words as the lexicon does. An unknown word loses only the marks around it."""
     words = []
     for word in utterance.words:
+        known = lexicon.spellings(word) or word.casefold() in silent_words
+        if not (word := word if known else without_punctuation(word)):
+            continue
         spellings = lexicon.spellings(word)
         if len(spellings) > 1:
             options = " or ".join(f"'{spelling}'" for spelling in spellings)

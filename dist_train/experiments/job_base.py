@@ -87,19 +87,28 @@ class BaseStage(Settings):
 AnyStage = TypeVar("AnyStage", bound=BaseStage)
 
 
-class BaseJob(Settings, Generic[AnyStage]):
-    name: str = Field(min_length=1, description="Names the run; by default the job file's stem.")
-    experiment: str = Field("dist-train", min_length=1, description="The MLflow experiment.")
-    store: Place = Field(
-        default_factory=default_store,
-        description="The feature store, which jobs can share: a folder, or a URI for pyarrow.",
-    )
+class OnCorpus(Settings):
+    """All that filling a feature store takes."""
+
     device: Device = Field(
         "cpu", description='Where training runs; `"cpu_tensors"` checks the GPU code on a CPU.'
     )
     cluster: ClusterSettings = ClusterSettings()
     corpus: CorpusSettings
     frontend: FrontEndSettings = FrontEndSettings()
+
+    @property
+    def reads_spectra(self) -> bool:
+        return False
+
+
+class BaseJob(OnCorpus, Generic[AnyStage]):
+    name: str = Field(min_length=1, description="Names the run; by default the job file's stem.")
+    experiment: str = Field("dist-train", min_length=1, description="The MLflow experiment.")
+    store: Place = Field(
+        default_factory=default_store,
+        description="The feature store, which jobs can share: a folder, or a URI for pyarrow.",
+    )
     stages: dict[str, AnyStage] = Field(min_length=1)
 
     @property

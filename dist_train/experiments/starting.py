@@ -1,5 +1,6 @@
 """What a stage starts from: a model, and the steps that lead from the features to it."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.phone_classes import read_phone_classes
 from dist_train.experiments.job import Job, Stage
 from dist_train.models.filterbanks import Filterbanks, FilterbankSettings
-from dist_train.models.gmm_hmm import GmmHmm, flat_start
+from dist_train.models.gmm_hmm import SMALLEST_VARIANCE, GmmHmm, flat_start
 from dist_train.models.questions import Questions
 from dist_train.models.topology import monophones, state_links
 from dist_train.models.transforms import Transform
@@ -24,6 +25,8 @@ from dist_train.training.aligned import align_training
 from dist_train.training.feature_steps import adopt_steps
 from dist_train.training.passes import feature_moments
 from dist_train.training.rebuilding import estimate_projection, restart_model
+
+log = logging.getLogger(__name__)
 
 
 def starting_point(
@@ -90,4 +93,7 @@ def _flat_model(pool: Pool, job: Job, lexicon: Lexicon) -> GmmHmm:
     silence = lexicon.phone_ids[lexicon.silence]
     sizes = [job.model.states_per_phone] * len(lexicon.phones)
     sizes[silence] = job.model.silence_states
-    return flat_start(monophones(sizes, silence), *feature_moments(pool), job.model.variance_floor)
+    mean, variance = feature_moments(pool)
+    if constant := np.count_nonzero(variance < SMALLEST_VARIANCE):
+        log.warning("%d of the %d features are constant; is the audio silent?", constant, len(mean))
+    return flat_start(monophones(sizes, silence), mean, variance, job.model.variance_floor)

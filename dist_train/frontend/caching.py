@@ -1,15 +1,14 @@
 """Filling the feature store, one part at a time, without computing anything twice."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from dist_train.common.errors import Problems, UserError
+from dist_train.common.errors import NewerFormatError, Problems, UserError
 from dist_train.common.places import inside
 from dist_train.common.storage import fingerprint
 from dist_train.corpus import store
-from dist_train.corpus.audio import fetch
+from dist_train.corpus.audio import digest
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
@@ -60,6 +59,8 @@ def _filled(
 ) -> dict[str, store.Entry]:
     try:
         return store.Part(path).entries()
+    except NewerFormatError:
+        raise
     except UserError:
         pass  # missing or damaged; a store is a cache
     extractor, problems = Extractor(settings), Problems()
@@ -73,7 +74,7 @@ def _filled(
 def _key(groups: list[Group], settings: FrontEndSettings) -> str:
     """A hash of all that the features depend on, the audio's bytes included."""
     recordings = {utterance.recording for group in groups for utterance in group}
-    digests = {each: hashlib.sha256(fetch(each)).hexdigest() for each in recordings}
+    digests = {each: [digest(each), each.channel] for each in recordings}
     audio = [
         [(u.id, digests[u.recording], u.start, u.end, u.speed) for u in group] for group in groups
     ]

@@ -9,7 +9,8 @@ import numpy as np
 from dist_train.common.arrays import Features, Floats, offsets
 from dist_train.common.devices import on_tensors
 from dist_train.common.errors import Problems, UserError
-from dist_train.corpus.audio import UnusableAudioError, decode_audio, fetch
+from dist_train.corpus.archives import read_matrix
+from dist_train.corpus.audio import UnusableAudioError, check_length, decode_audio, fetch
 from dist_train.corpus.store import Row
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.compiled import Recipe, finish
@@ -36,18 +37,19 @@ class Extractor:
         """
 
         def features(signals: Iterable[Features]) -> list[Features]:
+            if self._settings.archived:
+                return self._finished(list(signals))
             if on_tensors() and learned is None:
                 from dist_train.frontend.learning import features_on_device  # it needs torch
 
                 return features_on_device(self._settings, signals)
-            if not (held := list(map(self.cepstra if learned is None else self._spectra, signals))):
-                return []
-            joined, lengths = np.concatenate(held), list(map(len, held))
             if learned is None:
-                first = offsets(lengths)
-                return np.split(finish(joined, first, self._recipe)[0], first[1:-1])
+                return self._finished(list(map(self.cepstra, signals)))
+            if not (held := list(map(self._spectra, signals))):
+                return []
             from dist_train.frontend.learning import Refiltered  # so does this
 
+            joined, lengths = np.concatenate(held), list(map(len, held))
             return Refiltered(self._settings, learned, joined, lengths).features
 
         return self._rows(group, problems, features, self._settings.dimensions)
@@ -59,6 +61,12 @@ class Extractor:
         """Before any normalisation."""
         energies = self._spectra(samples) @ self._filters
         return np.log(np.maximum(energies, np.float32(ENERGY_FLOOR))) @ self._dct
+
+    def _finished(self, cepstra: list[Features]) -> list[Features]:
+        if not cepstra:
+            return []
+        first = offsets(list(map(len, cepstra)))
+        return np.split(finish(np.concatenate(cepstra), first, self._recipe)[0], first[1:-1])
 
     def _spectra(self, samples: Features) -> Features:
         return frame_spectra(samples, self._settings)
@@ -76,7 +84,7 @@ class Extractor:
         def usable_signals() -> Iterator[Features]:  # one at a time: they are large
             for utterance in group:
                 try:
-                    samples, rate = self._samples(utterance)
+                    samples, rate = self._signal(utterance)
                 except UnusableAudioError as error:
                     rows[utterance.id] = Row(utterance.id, no_frames, 0, str(error))
                 except UserError as error:
@@ -89,6 +97,23 @@ class Extractor:
         return [
             row if row.problem else row._replace(features=next(features)) for row in rows.values()
         ]
+
+    def _signal(self, utterance: Utterance) -> tuple[Features, int]:
+        """Its samples and their first rate; or else its matrix from an archive."""
+        recording, settings = utterance.recording, self._settings
+        if settings.archived != bool(recording.slot):
+            kind = "Kaldi features; give it a feats.scp" if settings.archived else "audio"
+            raise UserError(f"{recording}: does not suit the model, which takes {kind}")
+        if recording.slot is None:
+            return self._samples(utterance)
+        if not len(matrix := read_matrix(recording.path, recording.slot)):
+            raise UnusableAudioError("has no frames")
+        if matrix.shape[1] != settings.cepstra:
+            raise UserError(f"{recording}: has {matrix.shape[1]} columns, not {settings.cepstra}")
+        check_length(len(matrix) * settings.shift_ms / 1000, settings.max_seconds)
+        if not np.abs(matrix).max() <= LOUDEST_SAMPLE:  # NaN fails too
+            raise UnusableAudioError("has features that are not finite, or are huge")
+        return matrix, 0
 
     def _samples(self, utterance: Utterance) -> tuple[Features, int]:
         settings = self._settings

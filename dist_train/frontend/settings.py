@@ -49,6 +49,7 @@ class FrontEndSettings(Settings):
     normalise_variance: bool = Field(False, description="Also divide by the standard deviation.")
     deltas: int = Field(2, ge=0, le=3, description="Orders of time derivatives appended.")
     delta_window: int = Field(2, ge=1, description="Frames on each side of a derivative.")
+    archived: bool = False  # not a key: the corpus's own features stand in for the cepstra
 
     @model_validator(mode="before")
     @classmethod
@@ -65,6 +66,8 @@ class FrontEndSettings(Settings):
     def _check_filters(self) -> Self:
         if not self.low_hz < self.top_hz <= self.sample_rate / 2:
             raise ValueError("low_hz < high_hz <= sample_rate / 2 must hold")
+        if self.archived:
+            return self
         if self.cepstra > self.filters:
             raise ValueError("there cannot be more cepstra than filters")
         if self.cepstra == self.filters and not self.c0:

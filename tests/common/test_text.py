@@ -35,3 +35,13 @@ def test_other_files_are_refused(tmp_path, data, cause):
     (tmp_path / "list").write_bytes(data)
     with pytest.raises(UserError, match=cause):
         read_lines(tmp_path / "list")
+
+
+@pytest.mark.parametrize("stored", [bytes, gzip.compress])
+def test_a_file_past_the_limit_is_refused_with_its_setting(stored, tmp_path, monkeypatch):
+    (tmp_path / "list").write_bytes(stored(b"a" * 1_500_000))
+    monkeypatch.setenv("DIST_TRAIN_MAX_TEXT_MB", "1")
+    with pytest.raises(UserError, match="limit of 1 MB for text; raise DIST_TRAIN_MAX_TEXT_MB"):
+        read_lines(tmp_path / "list")
+    monkeypatch.setenv("DIST_TRAIN_MAX_TEXT_MB", "2")
+    assert len(read_lines(tmp_path / "list")) == 1

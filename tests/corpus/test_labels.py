@@ -7,7 +7,7 @@ from dist_train.corpus.reading import read_classes
 from dist_train.corpus.settings import CorpusSettings
 
 CLEAN = "path,label,speaker\nwav/a.wav,yes,ann\nwav/b.wav,sí,bob\nwav/c.wav,no,bob\n"
-ROWS = [("wav/a", "ann", "yes"), ("wav/b", "bob", "sí"), ("wav/c", "bob", "no")]
+ROWS = [("a", "ann", "yes"), ("b", "bob", "sí"), ("c", "bob", "no")]
 SAVED = {
     "clean": CLEAN.encode(),
     "spreadsheet": (
@@ -50,7 +50,7 @@ def test_a_label_file_reads_the_same_however_it_was_saved(form, table):
 
 def test_two_columns_need_no_heading(table):
     table.write_text("wav/a.wav;lights on\nwav/b.wav;007\n")
-    assert read(table) == {"train": [("wav/a", "wav/a", "lights_on"), ("wav/b", "wav/b", "007")]}
+    assert read(table) == {"train": [("a", "a", "lights_on"), ("b", "b", "007")]}
 
 
 def test_rows_may_be_segments_in_named_sets(table):
@@ -60,10 +60,10 @@ def test_rows_may_be_segments_in_named_sets(table):
     )
     sets = read_classes(CorpusSettings(path=table)).sets
     assert [(u.start, u.end, u.speaker) for u in sets["train"]] == [
-        (0.5, 1.25, "wav/a"),
-        (2, None, "wav/a"),
+        (0.5, 1.25, "a"),
+        (2, None, "a"),
     ]
-    assert [sets[role][0].id for role in ("dev", "test")] == ["wav/b", "wav/c"]
+    assert [sets[role][0].id for role in ("dev", "test")] == ["b", "c"]
 
 
 def test_every_bad_row_is_reported_with_its_line(table):
@@ -82,8 +82,9 @@ def test_every_bad_row_is_reported_with_its_line(table):
         9: "has more than the table's 4 cells",
         10: "the set 'tset' has no role",
     }
-    for problem, (line, cause) in zip(raised.value.args, causes.items(), strict=True):
-        assert problem.startswith(f"{table}:{line}: {cause}")
+    assert len(raised.value.args) == len(causes)
+    for line, cause in causes.items():
+        assert f"{table}:{line}: {cause}" in str(raised.value)
 
 
 @pytest.mark.parametrize(

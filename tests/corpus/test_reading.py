@@ -5,21 +5,8 @@ import pytest
 
 from dist_train.common.errors import UserError
 from dist_train.corpus.held_out import hold_out
-from dist_train.corpus.reading import read_corpus
-from dist_train.corpus.settings import CorpusSettings
 from tests.builders import edit
-
-
-def read(path, **settings):
-    return read_corpus(CorpusSettings(path=path, **settings))
-
-
-def content(corpus):
-    sets = {
-        role: [(each.id, each.speaker, each.words, each.recording.path.name) for each in utterances]
-        for role, utterances in corpus.sets.items()
-    }
-    return sets, corpus.lexicon, corpus.language_model
+from tests.layouts import LAYOUTS, content, read
 
 
 def problems(path, **settings):
@@ -31,16 +18,7 @@ def problems(path, **settings):
 @pytest.fixture
 def kaldi(corpus_copy):
     """The synthetic corpus as a Kaldi recipe, with each list in an order of its own."""
-    for role, utterances in read(corpus_copy).sets.items():
-        folder = corpus_copy / "data" / role
-        folder.mkdir(parents=True)
-        lists = {
-            "wav.scp": [f"{u.id} {u.recording.path.relative_to(corpus_copy)}" for u in utterances],
-            "text": [f"{u.id}\t{'  '.join(u.words)}" for u in reversed(utterances)],
-            "utt2spk": sorted((f"{u.id} {u.speaker}" for u in utterances), key=lambda s: s[::-1]),
-        }
-        for name, lines in lists.items():
-            (folder / name).write_text("\n".join(lines))
+    LAYOUTS["kaldi"](read(corpus_copy).sets, corpus_copy)
     (corpus_copy / "data/local/dict").mkdir(parents=True)
     (corpus_copy / "etc/synthetic.dic").rename(corpus_copy / "data/local/dict/lexicon.txt")
     (corpus_copy / "etc/synthetic.lm").rename(corpus_copy / "data/lm.arpa")
@@ -104,11 +82,11 @@ def test_missing_things_are_named(corpus_copy, tmp_path):
     assert "not in a known layout" in problems(corpus_copy / "wav")
     assert "set corpus.test to one of: test, train" in problems(corpus_copy, test="eval")
     (corpus_copy / "etc/synthetic.dic").unlink()
-    assert "synthetic.dic: no such file" in problems(corpus_copy)
+    assert "has no lexicon; name one with corpus.lexicon" in problems(corpus_copy)
 
 
 def test_commands_need_permission(kaldi):
-    edit(kaldi / "data/test/wav.scp", " wav/speaker00/speaker00-00.wav", " cat a.wav |")
+    edit(kaldi / "data/test/wav.scp", f" {kaldi}/wav/speaker00/speaker00-00.wav", " cat a.wav |")
     assert "wav.scp:1: is a command; set corpus.allow_commands=true" in problems(kaldi)
     assert read(kaldi, allow_commands=True).sets["test"][0].recording.command == "cat a.wav"
 

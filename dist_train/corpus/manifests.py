@@ -1,0 +1,130 @@
+"""Manifests in CSV, TSV or JSON lines: a row for each utterance, with its audio and its words."""
+
+import re
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+from dist_train.common.errors import Problems, UserError
+from dist_train.common.records import as_seconds
+from dist_train.corpus.beside import with_files_beside
+from dist_train.corpus.columns import Cells, read_cells
+from dist_train.corpus.sets import choose_sets, role_of
+from dist_train.corpus.settings import ROLES, CorpusSettings
+from dist_train.corpus.tables import children, first_file, refuse_duplicates, short_names
+from dist_train.corpus.utterance import Layout, Recording, Utterance, labelled
+
+DESCRIPTION = "a manifest (manifest.csv, train.tsv, train.jsonl, or name the file itself)"
+TABLES = r"\.(csv|tsv|jsonl?)(\.gz)?"
+AUDIO_FOLDERS = (".", "clips", "wavs", "wav", "audio", "..")  # where a relative path may start
+MAY_BE_EMPTY = ("start", "end", "duration")
+
+
+def matches(path: Path) -> bool:
+    return bool(_manifests(path))
+
+
+def read(settings: CorpusSettings, problems: Problems) -> Layout:
+    found = _manifests(settings.path)
+    if len(found) == 1:
+        (manifest,) = found.values()
+        rows = _by_set_column(manifest, settings, problems)
+    else:
+        chosen = choose_sets(found, settings)
+        rows = {role: _rows(manifest, problems) for role, manifest in chosen.items()}
+    names = short_names(_source(cells) for own in rows.values() for cells, _ in own)
+    sets = {role: [_named(*row, names) for row in own] for role, own in rows.items()}
+    for own in sets.values():
+        refuse_duplicates(own, problems)
+    folder = settings.path if settings.path.is_dir() else settings.path.parent
+    layout = with_files_beside(sets, [folder], settings)
+    has_text = any("text" in cells for own in rows.values() for cells, _ in own)
+    return layout if has_text or layout.lexicon else labelled(sets)
+
+
+def _manifests(path: Path) -> dict[str, Path]:
+    """One for all the sets, or one for each, by its name."""
+    if path.is_file():
+        return {"": path} if re.fullmatch(rf".*({TABLES}|\.txt)", path.name.lower()) else {}
+    if plain := children([path], f"(manifest|labels){TABLES}"):
+        return {"": plain[0]}
+    tables = children([path, path / "manifests"], rf"[^.].*{TABLES}")
+    named = {each.name.split(".")[0]: each for each in reversed(tables)}
+    inner = children(children([path], "[^.].*"), f"(manifest|metadata){TABLES}")
+    named = {each.parent.name: each for each in inner} | named
+    if any(role_of(name) == "train" for name in named):
+        return named
+    return {name: each for name, each in named.items() if _has_a_row(each)}
+
+
+def _has_a_row(manifest: Path) -> bool:
+    try:
+        return next(read_cells(manifest, Problems()), None) is not None
+    except UserError:
+        return False
+
+
+def _by_set_column(
+    manifest: Path, settings: CorpusSettings, problems: Problems
+) -> dict[str, list[tuple[Cells, Utterance]]]:
+    available: dict[str, list[tuple[Cells, Utterance]]] = {}
+    asked = [getattr(settings, role) for role in ROLES]
+    for row in _rows(manifest, problems):
+        name = row[0].get("set", settings.train)
+        usual = role_of(name) if name.isalpha() else None
+        available.setdefault(name if name in asked else usual or name, []).append(row)
+    chosen = choose_sets(available, settings)
+    for name, own in available.items():
+        if name not in ROLES and all(own is not each for each in chosen.values()):
+            problems.add(  # a slip must not drop rows
+                own[0][1].text_place,
+                f"the set '{name}' has no role; name it in corpus.train, .dev or .test",
+            )
+    return chosen
+
+
+def _rows(manifest: Path, problems: Problems) -> list[tuple[Cells, Utterance]]:
+    rows = []
+    for place, cells in read_cells(manifest, problems):
+        try:
+            rows.append((cells, _utterance(place, cells, manifest.parent)))
+        except ValueError as error:
+            problems.add(place, str(error))
+    if not rows:
+        raise UserError(f"{manifest}: has no usable row with an audio file and its words")
+    return rows
+
+
+def _utterance(place: str, cells: Cells, folder: Path) -> Utterance:
+    """As yet without its id and its speaker."""
+    if empty := [name for name, cell in cells.items() if not cell and name not in MAY_BE_EMPTY]:
+        raise ValueError(f"has no {' and no '.join(empty)}")
+    spellings = cells["path"], cells["path"].replace("\\", "/")
+    bases = [*(folder / each for each in AUDIO_FOLDERS), Path()]
+    if (path := first_file(base / each for base in bases for each in spellings)) is None:
+        raise ValueError(f"no such audio file: {folder / spellings[1]}")
+    words, label = (tuple(cells.get(name, "").split()) for name in ("text", "label"))
+    recording, (start, end) = Recording(path.absolute()), _times(cells)
+    return Utterance("", "", recording, words or label, start, end, place, place, label=label)
+
+
+def _times(cells: Cells) -> tuple[float, float | None]:
+    """A duration without a start only describes the file, and is often rounded."""
+    start = as_seconds(cells.get("start") or "0")
+    end = as_seconds(cells.get("end") or "-1")
+    if end == -1 and cells.get("start") and cells.get("duration"):
+        end = start + as_seconds(cells["duration"])
+    if start < 0 or (end != -1 and end <= start):
+        raise ValueError("a segment should have 0 <= start < end")
+    return start, None if end == -1 else end
+
+
+def _source(cells: Cells) -> PurePosixPath:
+    return PurePosixPath(cells["path"].replace("\\", "/"))
+
+
+def _named(cells: Cells, utterance: Utterance, names: dict[PurePosixPath, str]) -> Utterance:
+    name, start, end = names[_source(cells)], utterance.start, utterance.end
+    key = f"{name}@{start:.3f}-{'' if end is None else f'{end:.3f}'}" if start or end else name
+    # Segments of one recording must not fall on both sides of a split.
+    key, speaker = (" ".join(e.split()) for e in (cells.get("id", key), cells.get("speaker", name)))
+    return replace(utterance, id=key, speaker=speaker)
