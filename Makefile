@@ -13,8 +13,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 
 # The main job, offline, on synthetic speech.
 demo: $(INSTALLED)
-	test -d data/synthetic || $(BIN)/dist-train synthesize data/synthetic
-	$(BIN)/dist-train run jobs/an4_quick.toml --set corpus.path=data/synthetic --set name=demo
+	$(BIN)/dist-train demo
 
 test: $(INSTALLED)
 	$(BIN)/ruff check .

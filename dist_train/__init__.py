@@ -1,37 +1,50 @@
 """Discriminative training of HMM speech recognizers, data-parallel on Ray.
 
 The public interface is the command line, the job file and `__all__`. The modules are internal.
+Bad input raises `UserError`.
 """
 
-from os import PathLike
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dist_train.common.errors import UserError
 
-if TYPE_CHECKING:
-    import torch
-
-    from dist_train.experiments.pyfunc import Predictor
-
 __version__ = "0.1.0"
-__all__ = ["UserError", "load_frontend"]
+__all__ = [
+    "Model",
+    "SequenceLoss",
+    "Target",
+    "Transcript",
+    "UserError",
+    "Word",
+    "load_frontend",
+    "load_model",
+    "run",
+]
+
+# Each is imported on first use, as --help and the workers must not wait for torch or MLflow.
+_MODULES = {"run": "running", "load_frontend": "frontend"}
+_MODULES |= dict.fromkeys(("Model", "Transcript", "Word", "load_model"), "model")
+_MODULES |= dict.fromkeys(("SequenceLoss", "Target"), "losses")
+
+if TYPE_CHECKING:
+    from dist_train.api.frontend import load_frontend
+    from dist_train.api.losses import SequenceLoss, Target
+    from dist_train.api.model import Model, Transcript, Word, load_model
+    from dist_train.api.running import run
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'dist_train' has no attribute '{name}'")
+        return getattr(import_module(f"dist_train.api.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
 
 
-def load_frontend(path: str | PathLike[str]) -> "torch.nn.Module":
-    """A learned front end, from a model directory or its frontend.json.
-
-    The module takes [..., samples] at its `sample_rate`, with full scale ±1, and gives
-    [..., frames, dimensions]. Its one parameter, `filterbank`, is frozen. A path that holds no
-    front end raises `UserError`.
-    """
-    from dist_train.frontend.module import WaveformFrontEnd  # --help must not wait for torch
-    from dist_train.frontend.settings import load_settings
-
-    return WaveformFrontEnd(load_settings(Path(path)))
-
-
-def _load_pyfunc(path: str) -> "Predictor":
+def _load_pyfunc(path: str) -> Any:
     """MLflow calls this. Stored models name this module, so it must stay here."""
     from dist_train.experiments.pyfunc import Predictor
 

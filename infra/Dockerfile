@@ -7,7 +7,7 @@ RUN apt-get update \
     && apt-get install --yes --no-install-recommends rsync wget \
     && rm -rf /var/lib/apt/lists/*
 
-COPY pyproject.toml constraints.txt README.md /src/
+COPY pyproject.toml constraints.txt README.md LICENSE /src/
 COPY dist_train /src/dist_train
 COPY jobs /src/jobs
 RUN pip install --no-cache-dir --constraint /src/constraints.txt '/src[cluster,postgres]' \

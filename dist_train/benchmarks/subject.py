@@ -20,7 +20,7 @@ from dist_train.experiments.job_file import load_job
 from dist_train.experiments.preflight import read_checked
 from dist_train.experiments.prepare import job_entries
 from dist_train.experiments.progress import Report
-from dist_train.experiments.shipped import shipped_job
+from dist_train.experiments.shipped import MAIN_JOB, shipped_job
 from dist_train.experiments.starting import starting_point
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.splitting import split_mixtures
@@ -30,7 +30,6 @@ from dist_train.optimizers.em import ExpectationMaximisation
 from dist_train.tasks.grammar import Grammar
 from dist_train.training import passes
 
-JOB = "an4_quick"
 MIXTURES = (10, 100)  # Gaussians in every state, as Sphinx needs; AN4 has about 100 states
 GROWTH = (1, 1, 1, 1, 1, 2, 2, 4, 4, 7, 10, 10, 10, 20, 35, 60, 100, 100, 100)
 
@@ -65,7 +64,7 @@ class Subject:
 
     @classmethod
     def of(cls, corpus: Path, folder: Path, report: Report) -> "Subject":
-        job = load_job(shipped_job(JOB), [f"corpus.path={corpus}"])
+        job = load_job(shipped_job(MAIN_JOB), [f"corpus.path={corpus}"])
         assert isinstance(job, Job)
         read, store = read_checked(job)[0], str(folder / "store")
         read, entries = job_entries(job, read, store, InProcessPool(), folder, report)

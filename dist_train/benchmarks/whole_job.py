@@ -5,20 +5,23 @@ from unittest import mock
 
 from dist_train.benchmarks.bench import Bench, Row
 from dist_train.benchmarks.processes import dist_train
-from dist_train.benchmarks.subject import JOB
 from dist_train.benchmarks.timing import Pass, race
 from dist_train.common.storage import read_json
 from dist_train.experiments import names
-from dist_train.experiments.shipped import shipped_job
+from dist_train.experiments.shipped import MAIN_JOB, shipped_job
 
 
 def whole_job(bench: Bench) -> list[Row]:
     def run() -> Pass:
         settings = f"--set=corpus.path={bench.corpus}", "--set=store=store", "--out=out"
         with bench.scratch() as folder, mock.patch.dict(os.environ, MLFLOW_TRACKING_URI=""):
-            used = dist_train("run", shipped_job(JOB), *settings, cores=2, folder=folder)
+            used = dist_train("run", shipped_job(MAIN_JOB), *settings, cores=2, folder=folder)
             stages = read_json(folder / "out" / names.RESULTS_FILE, names.VERSION)["stages"]
         return Pass(used.seconds, {name: each["test"]["wer"] for name, each in stages.items()})
 
-    seconds, rates = race({JOB: run}, rounds=2)[JOB]  # the first may have kernels to compile
-    return [Row(f"{JOB}.toml, audio to table", seconds, "seconds", 30, True, {"test_wer": rates})]
+    seconds, rates = race({MAIN_JOB: run}, rounds=2)[
+        MAIN_JOB
+    ]  # the first may have kernels to compile
+    return [
+        Row(f"{MAIN_JOB}.toml, audio to table", seconds, "seconds", 30, True, {"test_wer": rates})
+    ]

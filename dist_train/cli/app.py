@@ -3,10 +3,8 @@
 import gc
 import io
 import logging
-import os
 import signal
 import sys
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -16,7 +14,8 @@ from dist_train.cli import display
 from dist_train.cli.bench import bench
 from dist_train.cli.compare import compare
 from dist_train.cli.files import align, decode, detect, score, spot
-from dist_train.cli.options import Address, Overrides, Workers
+from dist_train.cli.run import run, ui
+from dist_train.cli.starting import demo, init, jobs, prepare, synthesize
 from dist_train.cli.sweeps import submit, sweep
 from dist_train.common.errors import UserError
 
@@ -43,77 +42,12 @@ def options(
     """Discriminative training of HMM speech recognizers, data-parallel on Ray."""
 
 
-@app.command()
-def run(
-    job_file: Annotated[Path, typer.Argument(metavar="JOB.toml")],
-    overrides: Overrides = None,
-    out: Annotated[
-        Path | None, typer.Option(help="Output folder.", show_default="runs/JOB")
-    ] = None,
-    workers: Workers = None,
-    address: Address = None,
-) -> None:
-    """Train a job's stages. Running it again on the same --out resumes."""
-    from dist_train.experiments.job_file import load_job
-    from dist_train.experiments.run import run_job
-
-    job = load_job(job_file, overrides or [])
-    out = out or Path("runs", job.name)
-    with display.progress() as report:
-        results = run_job(job, out, workers, address, report)
-    display.show_stages(results["stages"])
-    print(f"\nResults are in {out}. `dist-train ui` shows the curves.")
-
-
-@app.command()
-def prepare(
-    corpus: Annotated[Path, typer.Argument(metavar="CORPUS_DIR")],
-    out: Annotated[
-        str,
-        typer.Option(
-            metavar="DIR", help="The store, or its URI. A job uses it with --set store=DIR."
-        ),
-    ],
-    job: Annotated[
-        Path | None, typer.Option(help="Take the corpus and front-end settings from this job.")
-    ] = None,
-    overrides: Overrides = None,
-    workers: Workers = None,
-    address: Address = None,
-) -> None:
-    """Validate a corpus and write its feature store."""
-    from dist_train.experiments.prepare import load_preparation, prepare_store
-
-    settings = load_preparation(corpus, job, overrides or [])
-    with display.progress() as report:
-        summary = prepare_store(settings, out, workers, address, report)
-    rows = [[role, *map(str, counts.values())] for role, counts in summary.items()]
-    display.show_table(["set", *next(iter(summary.values()))], rows)
-
-
-for command in (sweep, submit, decode, align, detect, spot, score, compare, bench):
+for command in (
+    *(demo, init, run, sweep, submit, ui, compare),
+    *(decode, align, detect, spot, score),
+    *(jobs, prepare, synthesize, bench),
+):
     app.command()(command)
-
-
-@app.command()
-def ui(
-    port: Annotated[int, typer.Option(min=1, max=65535, help="Port to serve on.")] = 5000,
-) -> None:
-    """Serve the MLflow UI on this machine's loopback address."""
-    from dist_train.experiments.tracking import ui_command
-
-    arguments, environment = ui_command(port)
-    print(f"The MLflow UI is starting at http://127.0.0.1:{port}; Ctrl-C stops it.", flush=True)
-    os.execve(arguments[0], arguments, environment)
-
-
-@app.command()
-def synthesize(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
-    """Write a small corpus of synthetic speech, for trying the tool offline."""
-    from dist_train.corpus.synthetic import write_synthetic_corpus
-
-    write_synthetic_corpus(folder)
-    print(f"Wrote a synthetic corpus to {folder}.")
 
 
 def main() -> None:

@@ -83,6 +83,11 @@ def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], labels: in
     results.print(table)
 
 
+def show_sets(sizes: Mapping[str, Mapping[str, int]]) -> None:
+    rows = [[role, *map(str, counts.values())] for role, counts in sizes.items()]
+    show_table(["set", *next(iter(sizes.values()))], rows)
+
+
 def show_stages(stages: Stages) -> None:
     """A table for each kind of stage, which a key of its entry tells."""
     kinds: dict[str, Show] = {"classes": _show_detectors, "keywords": _show_spotters}

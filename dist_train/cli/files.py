@@ -39,13 +39,23 @@ def decode(
         ),
     ] = None,
     separately: Separately = False,
+    lattices: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Also write word lattices, as HTK SLF and OpenFst text."),
+    ] = None,
+    lattice_beam: Annotated[
+        float, typer.Option(min=0, help="They keep the paths this close to the best.")
+    ] = 8.0,
 ) -> None:
     """Print the words of each audio file, by default as a NIST trn line."""
     if n_best and form is Format.CTM:
         raise typer.BadParameter("a CTM holds one sentence; use --n-best with trn or json")
+    if not math.isfinite(lattice_beam):
+        raise typer.BadParameter("--lattice-beam should be a finite number")
     from dist_train.experiments.file_decoding import decode_files
 
-    for lines in decode_files(model, audio, separately, form.value, n_best):
+    asked = (lattices, lattice_beam) if lattices else None
+    for lines in decode_files(model, audio, separately, form.value, n_best, asked):
         print(lines, end="", flush=True)
 
 

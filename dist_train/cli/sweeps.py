@@ -30,11 +30,11 @@ def sweep(
     ] = None,
 ) -> None:
     """Tune job keys on dev with Optuna. Running it again on the same --out resumes."""
-    from dist_train.experiments.names import BEST_JOB
+    from dist_train.experiments.names import BEST_JOB, usual_out
     from dist_train.experiments.sweep import run_sweep
     from dist_train.experiments.sweep_file import load_sweep
 
-    out = out or Path("runs", sweep_file.stem)
+    out = out or usual_out(sweep_file.stem)
     with display.progress() as report:
         loaded = load_sweep(sweep_file, overrides or [])
         results = run_sweep(loaded, out, workers, address, storage, report)

@@ -1,9 +1,10 @@
-"""Audio files that are named on the command line, as utterances."""
+"""Audio files and Kaldi features that are named on the command line, as utterances."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from dist_train.common.errors import Problems
+from dist_train.corpus import kaldi
 from dist_train.corpus.utterance import Recording, Utterance
 
 
@@ -14,10 +15,22 @@ def as_utterances(audio: Sequence[Path], separately: bool) -> list[Utterance]:
     for path in audio:
         if not path.is_file():
             problems.add(path, "is a folder; name its files" if path.is_dir() else "no such file")
-        elif path.stem in utterances:
-            problems.add(path, f"has the same id, its stem, as {utterances[path.stem].recording}")
-        else:
-            speaker = str(path if separately else path.absolute().parent)
-            utterances[path.stem] = Utterance(path.stem, speaker, Recording(path))
+            continue
+        for key, speaker, recording in _held(path, problems):
+            if key in utterances:
+                problems.add(path, f"has the same id, its stem, as {utterances[key].recording}")
+            else:
+                utterances[key] = Utterance(key, key if separately else speaker, recording)
     problems.raise_if_any()
     return list(utterances.values())
+
+
+def _held(path: Path, problems: Problems) -> Iterator[tuple[str, str, Recording]]:
+    if path.suffix not in (".scp", ".ark"):
+        yield path.stem, str(path.absolute().parent), Recording(path)
+    elif path.name == "wav.scp":
+        problems.add(path, "lists audio; name the audio files themselves")
+    else:
+        speakers = kaldi.read_speakers(path.parent, problems) or {}
+        for key, matrix in kaldi.read_features(path, problems)[1].items():
+            yield key, speakers[key].text if key in speakers else key, matrix

@@ -6,15 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from dist_train.common.errors import Problems
-from dist_train.common.storage import write_text
-from dist_train.corpus.audio import decode_audio, fetch
+from dist_train.common.storage import plain_name, write_text
+from dist_train.corpus.audio import duration
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.timed import Timed, format_ctm, format_textgrid
 from dist_train.corpus.transcripts import read_transcripts
 from dist_train.corpus.utterance import Utterance
 from dist_train.corpus.vocabulary import respell, usual_silent_words
 from dist_train.experiments.audio_files import as_utterances
-from dist_train.frontend.settings import FrontEndSettings
 from dist_train.tasks.alignment import Aligner
 from dist_train.tasks.recognizer import Recognizer
 
@@ -42,8 +41,9 @@ def align_files(
             continue
         tiers = {"words": clock.words(string), "phones": clock.phones(string)}
         if textgrids:
-            text = _textgrid(tiers, _duration(utterance, recognizer.frontend))
-            write_text(textgrids / f"{key}.TextGrid", text)
+            archived = utterance.recording.slot is not None
+            seconds = tiers["phones"][-1].end if archived else duration(utterance.recording)
+            write_text(textgrids / f"{plain_name(key)}.TextGrid", _textgrid(tiers, seconds))
         yield format_ctm(key, tiers["phones" if phones else "words"])
     problems.raise_if_any()
 
@@ -69,17 +69,11 @@ def _transcribed(
             yield spelled
 
 
-def _duration(utterance: Utterance, settings: FrontEndSettings) -> float:
-    data, rate = fetch(utterance.recording), settings.sample_rate
-    audio = decode_audio(data, utterance, rate, settings.channel, settings.max_seconds)
-    return len(audio.samples) / rate
-
-
-def _textgrid(tiers: dict[str, list[Timed]], duration: float) -> str:
+def _textgrid(tiers: dict[str, list[Timed]], seconds: float) -> str:
     """The last frame's labels take the rest of its window, which would be a sliver of a gap."""
     last = tiers["phones"][-1].end
     stretched = {
-        name: [each._replace(end=duration) if each.end == last else each for each in labels]
+        name: [each._replace(end=seconds) if each.end == last else each for each in labels]
         for name, labels in tiers.items()
     }
-    return format_textgrid(stretched, duration)
+    return format_textgrid(stretched, seconds)

@@ -82,7 +82,7 @@ class _Search:
         seconds = {}
         for each in utterances:
             try:
-                seconds[each] = duration(each.recording)
+                seconds[each] = 0.0 if each.recording.slot else duration(each.recording)
             except UnusableAudioError as error:
                 self._problems.add(each.recording, str(error))
             except UserError as error:

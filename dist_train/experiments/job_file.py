@@ -15,9 +15,11 @@ from dist_train.common.errors import Problems, UserError, suggestion
 from dist_train.common.settings import Settings
 from dist_train.common.storage import Json
 from dist_train.common.text import read_text
+from dist_train.experiments.archived import fitted_to_archives
 from dist_train.experiments.classifier_job import ClassifierJob
 from dist_train.experiments.job import Job
 from dist_train.experiments.job_base import NAMED_TABLES
+from dist_train.experiments.shipped import find_job
 
 Loaded = TypeVar("Loaded", bound=Settings)
 Key = tuple[str, ...]
@@ -40,10 +42,14 @@ def load_job(path: Path, overrides: Sequence[Override] = ()) -> Job | Classifier
 
 def read_job(path: Path, overrides: Sequence[Override]) -> tuple[Job | ClassifierJob, Json]:
     """Also the tables that it was made of, with the overrides in them."""
+    path = find_job(path)
     text, defaults = read_text(path), {"name": path.stem}
+    job: Job | ClassifierJob
     if _trains_classifier(parsed(text, path)):
-        return _validated(ClassifierJob, text, path, overrides, defaults)
-    return _validated(Job, text, path, overrides, defaults)
+        job, tables = _validated(ClassifierJob, text, path, overrides, defaults)
+    else:
+        job, tables = _validated(Job, text, path, overrides, defaults)
+    return fitted_to_archives(job), tables
 
 
 def _trains_classifier(tables: dict[str, Any]) -> bool:
@@ -54,23 +60,25 @@ def _trains_classifier(tables: dict[str, Any]) -> bool:
     return "classifier" in tables or "kmeans" in names
 
 
-def parsed(text: str, path: Path | None) -> dict[str, Any]:
+def parsed(text: str, path: Path | str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:
         raise UserError(f"{path}: is not valid TOML: {error}") from None
 
 
 def load_settings(
-    kind: type[Loaded], path: Path | None, overrides: Sequence[Override], defaults: dict[str, Any]
+    kind: type[Loaded], source: Path | str, overrides: Sequence[Override], defaults: Json
 ) -> Loaded:
-    return _validated(kind, read_text(path) if path else "", path, overrides, defaults)[0]
+    """`source` is a file, or else what messages should call the defaults."""
+    text = read_text(source) if isinstance(source, Path) else ""
+    return _validated(kind, text, source, overrides, defaults)[0]
 
 
 def _validated(
     kind: type[Loaded],
     text: str,
-    path: Path | None,
+    path: Path | str,
     overrides: Sequence[Override],
     defaults: dict[str, Any],
 ) -> tuple[Loaded, Json]:
@@ -88,7 +96,7 @@ def _validated(
         for details in invalid.errors():
             key, cause = _explain(details, kind)
             known = [key[:length] for length in range(len(key), 0, -1) if key[:length] in places]
-            place = places[known[0]] if known else path or "--set"
+            place = places[known[0]] if known else path
             problems.add(place, f"{'.'.join(key)}: {cause}" if key else cause)
         problems.raise_if_any()
         raise
@@ -101,7 +109,7 @@ def _from_text(override: str, kind: type[Settings]) -> Value:
         raise UserError(f"--set {override}: expected KEY=VALUE, such as corpus.path=data/an4")
     try:
         value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         value = text  # a string needs no quotes
     _, types = _follow(kind, key)
     takes_text = types[:1] in ([str], [Path]) and set(types[1:]) <= {NoneType}
@@ -121,7 +129,7 @@ def _apply(given: Value, tables: Json) -> Key:
     return key
 
 
-def _key_places(text: str, path: Path | None) -> dict[Key, str]:
+def _key_places(text: str, path: Path | str) -> dict[Key, str]:
     """The line of each key and table header, which tomllib does not keep."""
     places: dict[Key, str] = {}
     table: Key = ()

@@ -1,9 +1,12 @@
 """The files of a run's output folder. Kept apart so that reading them imports nothing heavy."""
 
+from pathlib import Path
+
 VERSION = 1  # of every JSON file among them
 
 JOB_FILE, RESULTS_FILE, SKIPS_FILE = "job.json", "results.json", "skipped.tsv"
-SUPERSEDED, FOLDS, SEGMENTS = "_superseded", "_folds", "_segments"  # no stage's name starts so
+# No stage's name starts so.
+SUPERSEDED, FOLDS, SEGMENTS, CHECK = "_superseded", "_folds", "_segments", "_check"
 
 # In a sweep's folder. The last three are laid out like runs.
 SWEEP_FILE, BEST_JOB = "sweep.json", "best.toml"
@@ -27,6 +30,10 @@ REPORTS = (
 )
 RATES = ("wer", "per", "error")  # the keys of an error rate: of words, of phones, of whole tokens
 FALSE_ALARMS = "false_alarms"  # what spotters are compared by, at equal recall
+
+
+def usual_out(name: str) -> Path:
+    return Path("runs", name)
 
 
 def as_error(metric: str, value: float) -> float:

@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from platform import python_version
 from typing import Any
 
 from dist_train import __version__
@@ -21,7 +22,9 @@ FILE, COLUMN = "MLmodel", "path"
 def describe_for_mlflow(model: Path) -> None:
     """It names a loader, so nothing is pickled."""
     if model.is_dir() and not (model / FILE).exists():
-        flavors = {"python_function": {"loader_module": "dist_train"}}
+        flavors = {
+            "python_function": {"loader_module": "dist_train", "python_version": python_version()}
+        }
         described = {"flavors": flavors, "metadata": {"dist_train": __version__}}
         write_text(model / FILE, json.dumps(described, indent=2) + "\n")  # JSON is YAML too
 

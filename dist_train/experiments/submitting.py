@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dist_train.cluster.submission import Submission
 from dist_train.experiments.job_file import load_job
+from dist_train.experiments.shipped import find_job
 from dist_train.experiments.sweep_file import is_sweep, load_sweep
 
 
@@ -15,6 +16,7 @@ def submit(
     path: Path, overrides: Sequence[str], options: Sequence[str], address: str, folder: str
 ) -> Submission:
     """Only the TOML files travel. Their relative paths start from `folder`, on the head node."""
+    path = find_job(path)
     arguments = [*(f"--set={each}" for each in overrides), *options, "--address=auto"]
     with tempfile.TemporaryDirectory() as files:
         if sweeps := is_sweep(path):

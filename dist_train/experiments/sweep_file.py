@@ -15,6 +15,7 @@ from dist_train.common.text import read_text
 from dist_train.experiments.classifier_job import ClassifierJob
 from dist_train.experiments.job import Job
 from dist_train.experiments.job_file import Override, Value, load_settings, parsed, read_job
+from dist_train.experiments.shipped import find_job
 
 
 class Range(Settings):
@@ -48,7 +49,7 @@ class Range(Settings):
 
 
 class SweepSettings(Settings):
-    job: Path = Field(description="The job file, from the sweep file's folder.")
+    job: Path = Field(description="The job file, from the sweep file's folder; or a job's name.")
     stage: str = Field(description="The stage whose dev score is tuned.")
     trials: int = Field(30, ge=1, description="In all, with those that are pruned or fail.")
     parallel: int = Field(2, ge=1, description="Trials at a time; they divide the workers.")
@@ -84,7 +85,10 @@ class Sweep:
 
     @property
     def job_file(self) -> Path:
-        return self.path.parent / self.settings.job
+        beside = self.path.parent / self.settings.job
+        return (
+            beside if beside.is_file() or self.settings.job.suffix else find_job(self.settings.job)
+        )
 
     def job(self, values: Mapping[str, Any]) -> Job | ClassifierJob:
         return self.read(values)[0]
@@ -111,6 +115,7 @@ def load_sweep(path: Path, overrides: Sequence[str]) -> Sweep:
     own = [
         e for e in overrides if e.split("=")[0].split(".")[0].strip() in SweepSettings.model_fields
     ]
+    path = find_job(path)
     settings = load_settings(SweepSettings, path, own, {})
     fixed = [Value(key, v, f"{path}: fixed") for key, v in flattened(settings.fixed).items()]
     sweep = Sweep(path, settings, [*fixed, *(each for each in overrides if each not in own)])

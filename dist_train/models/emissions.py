@@ -51,12 +51,18 @@ class Packed(NamedTuple):
 
 def pack(model: GmmHmm) -> Packed:
     factors, filters = _packed(model.weights, model.means, model.variances), model.filters
-    banks, log_stay = len(filters.matrices) if filters else 1, np.log(model.self_loops)
+    banks = len(filters.matrices) if filters else 1
     if filters and banks > 1:
         mean, variance = filters.background[:, None]
         factors -= _packed(np.ones(1), mean, variance)
     bank = filters.of_state if filters else np.zeros(model.num_states, np.int64)
-    return Packed(factors, log_stay, np.log1p(-model.self_loops) - log_stay, bank, banks)
+    return Packed(factors, *transition_scores(model), bank, banks)
+
+
+def transition_scores(model: GmmHmm) -> tuple[Floats, Floats]:
+    """What each state adds for a frame, and for a visit: see `Scores`."""
+    log_stay = np.log(model.self_loops)
+    return log_stay, np.log1p(-model.self_loops) - log_stay
 
 
 class Scorer:

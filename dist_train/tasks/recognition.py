@@ -13,11 +13,12 @@ from dist_train.common.arrays import Ints
 from dist_train.common.settings import Settings
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.graphs.graph import NONE, Graph, NoPathError, with_word_penalty
-from dist_train.graphs.lattice import make_lattice
+from dist_train.graphs.lattice import Lattice, make_lattice
 from dist_train.graphs.lattice_search import LatticeSettings, search_spans
 from dist_train.graphs.nbest import n_best
 from dist_train.graphs.phone_string import PhoneString, phone_string
 from dist_train.graphs.viterbi import best_path
+from dist_train.graphs.word_lattice import WordLattice, word_lattice
 from dist_train.models.scores import Scores
 from dist_train.tasks.timing import Presence, word_presence
 
@@ -87,9 +88,19 @@ class Decoder:
         return [(self._spelled(each.words), float(each.score)) for each in found]
 
     def presence(self, scores: Scores) -> Presence:
-        scaled, settings = self._scaled(scores), LatticeSettings(search_beam=self.beam)
-        lattice = make_lattice(self._graph, search_spans(self._graph, scaled, settings))
-        return word_presence(lattice, scaled)
+        scaled = self._scaled(scores)
+        return word_presence(self._lattice(scaled, LatticeSettings(search_beam=self.beam)), scaled)
+
+    def word_lattice(self, scores: Scores, beam: float) -> WordLattice | None:
+        """None if the audio is too short for any sentence."""
+        scaled, settings = self._scaled(scores), LatticeSettings(search_beam=self.beam, beam=beam)
+        try:
+            return word_lattice(self._lattice(scaled, settings), scaled)
+        except NoPathError:
+            return None
+
+    def _lattice(self, scaled: Scores, settings: LatticeSettings) -> Lattice:
+        return make_lattice(self._graph, search_spans(self._graph, scaled, settings))
 
     def _scaled(self, scores: Scores) -> Scores:
         if self.offsets:

@@ -270,3 +270,43 @@ def test_score_names_a_folding_that_cannot_be_meant(scoring, caplog):
     path.write_text("x y\n")
     assert json.loads(output(*scoring))["errors"] == 4
     assert "folds none of the transcripts' labels" in caplog.text
+
+
+def cheapest(arcs):
+    """Of arcs (source, target, word, cost) in order: the cost and the words of the best path."""
+    best = {"0": (0.0, [])}
+    for source, target, word, cost in arcs:
+        longer = (
+            best[source][0] + cost,
+            best[source][1] + ([] if word in ("!NULL", "<eps>") else [word]),
+        )
+        best[target] = min(best.get(target, longer), longer)
+    return best[max(best, key=int)]
+
+
+def test_the_best_path_of_either_lattice_is_the_transcript(run, audio, tmp_path):
+    model = shutil.copytree(run / "sat/model", tmp_path / "model")
+    recognizer = Recognizer.load(model)
+    replace(recognizer, weights=recognizer.weights._replace(word_penalty=0.7)).save(model)
+    printed = output("decode", model, *audio, "--format=json", "--lattices", tmp_path)
+    symbols = dict(map(str.split, (tmp_path / "words.txt").read_text().splitlines()))
+    assert symbols.pop("<eps>") == "0"
+    assert symbols.keys() == LEXICON.keys()
+    for line in map(json.loads, printed.splitlines()):
+        *rows, _ = map(str.split, (tmp_path / f"{line['id']}.fst.txt").read_text().splitlines())
+        cost, words = cheapest((a, b, word, float(cost)) for a, b, word, _, cost in rows)
+        assert (words, -cost) == (
+            line["text"].split(),
+            pytest.approx(line["n_best"][0]["score"], abs=0.01),
+        )
+
+        lines = (tmp_path / f"{line['id']}.slf").read_text().splitlines()
+        _, _, weights, sizes, *rest = (dict(re.findall(r"(\w+)=(\S+)", each)) for each in lines)
+        scale, penalty = map(float, weights.values())
+        links = rest[int(sizes["N"]) :]
+        assert len(links) == int(sizes["L"]) == len(rows)
+        scores = [
+            float(e["a"]) + scale * float(e["l"]) + penalty * (e["W"] != "!NULL") for e in links
+        ]
+        arcs = ((e["S"], e["E"], e["W"], -score) for e, score in zip(links, scores, strict=True))
+        assert cheapest(arcs) == (pytest.approx(scale * cost, abs=0.02), words)

@@ -1,0 +1,1 @@
+"""The Python interface, which `dist_train` itself exports."""

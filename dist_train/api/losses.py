@@ -1,0 +1,95 @@
+"""The sequence criteria as torch losses, over any module's frame scores."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from dist_train.api.model import Model
+from dist_train.common.errors import UserError, suggestion
+from dist_train.common.settings import Settings
+from dist_train.corpus.language_model import estimate_unigram
+from dist_train.criteria import AnyCriterion
+from dist_train.experiments.job_file import load_settings
+from dist_train.graphs.graph import NoPathError
+
+CRITERIA = ("ml", "mmi", "bmmi", "mpe", "mpfe", "smbr", "mce_string", "mce_lattice", "pmce")
+
+
+class _Choice(Settings):
+    criterion: AnyCriterion
+
+
+@dataclass(frozen=True)
+class Target:
+    """An utterance's transcript and its competitors, from `SequenceLoss.prepare`."""
+
+    frames: int
+    _owner: object = field(repr=False)
+    _supervision: Any = field(repr=False)
+
+
+class SequenceLoss(torch.nn.Module):
+    """Minus a criterion's objective on one utterance. It has no parameters.
+
+    `model` gives the HMMs, their transitions and the lexicon; its Gaussians are not used.
+    `settings` are the criterion's keys in a job. The competitors' language model is a unigram of
+    `texts`.
+    """
+
+    def __init__(
+        self, model: Model, criterion: str = "mmi", *, texts: Iterable[str] = (), **settings: Any
+    ) -> None:
+        super().__init__()
+        if criterion not in CRITERIA:
+            raise UserError(
+                f"criterion: '{criterion}' is no loss; {suggestion(criterion, CRITERIA)}"
+            )
+        table = {"criterion": settings | {"name": criterion}}
+        self._criterion: Any = load_settings(_Choice, "SequenceLoss", [], table).criterion
+        self._model, recognizer = model, model._recognizer
+        self._lexicon = recognizer.grammar.lexicon
+        unigram = estimate_unigram(map(model._spelled, texts), self._lexicon.words)
+        grammar = replace(recognizer.grammar, language_model=unigram)
+        self._graph = grammar.graph(recognizer.model.topology)
+
+    def prepare(self, scores: Tensor, text: str) -> Target:
+        """Search for the competitors under these scores. They then stay fixed, as lattices do."""
+        words = np.array([self._lexicon.word_ids[w] for w in self._model._spelled(text)], np.int64)
+        scaled = self._model._with_stays(scores).scaled(self._criterion.acoustic_scale)
+        try:
+            kept = self._criterion.prepare(self._graph, words, lambda: scaled)
+        except NoPathError:
+            raise UserError(f"{len(scores)} frames are too few for the text {text!r}") from None
+        return Target(len(scores), self, kept)
+
+    def forward(self, scores: Tensor, target: str | Target) -> Tensor:
+        """`scores` are log scores, [frames, states]. A text is prepared anew in each call."""
+        target = self.prepare(scores, target) if isinstance(target, str) else target
+        if target._owner is not self or target.frames != len(scores):
+            raise UserError("target: was prepared by another loss, or for another number of frames")
+        scale = self._criterion.acoustic_scale
+        scaled = self._model._with_stays(scores).scaled(scale)
+        try:
+            objective, gradient, _ = self._criterion.evaluate(target._supervision, scaled)
+        except NoPathError as error:
+            raise UserError(f"the text cannot be aligned with the scores: {error}") from None
+        slopes = torch.from_numpy(-scale * gradient.frames).to(scores)
+        loss: Tensor = _WithSlopes.apply(scores, -objective, slopes)  # type: ignore[no-untyped-call]
+        return loss
+
+
+class _WithSlopes(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, scores: Tensor, value: float, slopes: Tensor) -> Tensor:
+        context.save_for_backward(slopes)
+        return scores.new_tensor(value)
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None, None]:
+        return outer * context.saved_tensors[0], None, None

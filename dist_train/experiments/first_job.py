@@ -1,0 +1,153 @@
+"""Writing a first job for a corpus, from what the corpus itself shows."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import tomli_w
+
+from dist_train.common.errors import UserError
+from dist_train.common.storage import write_text
+from dist_train.corpus.audio import UnusableAudioError, sample_rate
+from dist_train.corpus.reading import read_classes, read_corpus, read_layout
+from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.utterance import Utterance
+from dist_train.experiments.job_base import OnCorpus
+from dist_train.experiments.prepare import load_preparation
+
+SAMPLED_FILES, HIGHEST_RATE = 50, 16000
+FEW_SPEAKERS, STATIC_WIDTH = 4, 30
+
+HEAD = """\
+# A first job, written by `dist-train init`. The manual's page of keys lists all the others.
+#   dist-train run --check FILE   validates the job and its data
+#   dist-train run FILE           trains; the same command resumes
+"""
+RECOGNIZER = """
+[model]
+variance_floor = 0.1  # of the data's variance; a high floor suits little data
+{states}
+[decode]
+# Every pair is tried on dev. Without a language model, a unigram of the training text is used;
+# language_model = "bigram" may do better on sentences.
+lm_weights = [6, 9, 13]
+word_penalties = [0]
+
+# Monophones by maximum likelihood. Mixtures grow as far as the data allows.
+[stages.ml]
+iterations = 18
+criterion = {{ name = "ml", acoustic_scale = 0.3, beam = 40 }}
+optimizer = {{ name = "em", gaussians = 2400, split_from = 4, split_until = 11 }}
+
+# Discriminative training. Try "bmmi", "mpe", "smbr" or "mce_lattice" in a stage like this.
+[stages.mmi]
+start = "ml"
+iterations = 4
+criterion = {{ name = "mmi", acoustic_scale = 0.05, lattice = {{ search_beam = 12, beam = 7 }} }}
+optimizer = {{ name = "ebw", e = 2, tau = 20 }}
+
+# With an hour of speech or more, tied triphones usually do better:
+# [stages.triphones]
+# start = "ml"
+# criterion = "ml"
+# tree = {{ states = 500 }}
+# optimizer = {{ gaussians = 4000 }}
+"""
+CLASSIFIER = """
+[classifier]
+states = 5  # a clip needs at least as many frames
+prototypes = 3  # for each state
+
+# Prototypes by k-means, and then by minimum classification error.
+[stages.kmeans]
+criterion = "kmeans"
+
+[stages.mce]
+start = "kmeans"
+iterations = 15
+criterion = { name = "mce", slope = 12 }
+optimizer = { rate = 0.1 }
+"""
+
+
+class Choice(NamedTuple):
+    key: str
+    value: Any
+    reason: str = ""
+
+
+def write_first_job(corpus: Path, overrides: Sequence[str], path: Path) -> list[str]:
+    """Returns what was found, for the user."""
+    if path.exists():
+        raise UserError(f"{path}: exists; remove it, or choose another name with --out")
+    given = load_preparation(corpus.absolute(), None, overrides)
+    layout, settings = read_layout(given.corpus), given.corpus
+    train = layout.sets["train"]
+    classifies = layout.has_labels and 2 * len({each.words for each in train}) <= len(train)
+    has_lexicon = bool(layout.lexicon) and not layout.has_labels
+
+    of_corpus = list(_split_choices(train))
+    if classifies:
+        read_classes(settings)
+    else:
+        of_corpus += _lexicon_choices(settings, has_lexicon)
+    chosen = {"corpus": of_corpus, "frontend": list(_frontend_choices(given, train, classifies))}
+    text = HEAD + "".join(_tables(given, chosen))
+    states = "states_per_phone = 8  # each unit is a whole word\n" if settings.whole_words else ""
+    write_text(path, text + (CLASSIFIER if classifies else RECOGNIZER.format(states=states)))
+    sizes = ", ".join(f"{len(own)} for {role}" for role, own in layout.sets.items())
+    notes = [f"{each.key}: {each.reason}" for each in of_corpus]
+    return [f"Utterances: {sizes}.", *(f"corpus.{note}." for note in notes)]
+
+
+def _split_choices(train: Sequence[Utterance]) -> Iterator[Choice]:
+    if len({each.speaker for each in train}) < FEW_SPEAKERS:
+        yield Choice("held_out", "utterances", "too few speakers to hold any out for dev and test")
+
+
+def _lexicon_choices(settings: CorpusSettings, has_lexicon: bool) -> Iterator[Choice]:
+    if not (has_lexicon or settings.lexicon or settings.whole_words or settings.letters):
+        settings = settings.model_copy(update={"letters": True})
+        yield Choice("letters", True, "no lexicon was found, so words are spelled by their letters")
+    corpus = read_corpus(settings.model_copy(update={"unknown_words": "filler"}))
+    said = {word for own in corpus.sets.values() for each in own for word in each.words}
+    if unknown := said - corpus.lexicon.pronunciations.keys():
+        yield Choice("unknown_words", "filler", f"the lexicon lacks {len(unknown)} of the words")
+
+
+def _frontend_choices(
+    given: OnCorpus, train: Sequence[Utterance], classifies: bool
+) -> Iterator[Choice]:
+    if not given.frontend.archived:
+        rates: Counter[int] = Counter()
+        for each in train[:: math.ceil(len(train) / SAMPLED_FILES)]:
+            with suppress(UnusableAudioError):
+                rates[sample_rate(each.recording)] += 1
+        rate = min(max(rates, key=rates.__getitem__, default=HIGHEST_RATE), HIGHEST_RATE)
+        yield Choice("sample_rate", rate, "audio at other rates is resampled")
+    elif given.frontend.cepstra >= STATIC_WIDTH:
+        yield Choice("deltas", 0, f"the archives have {given.frontend.cepstra} columns already")
+    if classifies:
+        yield Choice("normalise", "none", "a short clip's mean tells much of its class")
+    elif len({each.speaker for each in train}) < len(train):
+        yield Choice("normalise", "speaker", "`decode` then takes each folder as one speaker")
+        yield Choice("normalise_variance", True)
+
+
+def _tables(given: OnCorpus, chosen: dict[str, list[Choice]]) -> Iterator[str]:
+    """What the user set comes first, and overrules our choices."""
+    own = given.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    if given.frontend.archived:
+        own["frontend"] = {
+            k: v for k, v in own["frontend"].items() if k not in ("archived", "cepstra")
+        }
+    if others := {key: value for key, value in own.items() if key not in chosen}:
+        yield "\n" + tomli_w.dumps(others)
+    for name, choices in chosen.items():
+        table = own.get(name, {})
+        yield f"\n[{name}]\n{tomli_w.dumps(table)}"
+        for key, value, reason in (each for each in choices if each.key not in table):
+            yield tomli_w.dumps({key: value}).rstrip() + (f"  # {reason}\n" if reason else "\n")
