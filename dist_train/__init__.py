@@ -46,6 +46,6 @@ else:
 
 def _load_pyfunc(path: str) -> Any:
     """MLflow calls this. Stored models name this module, so it must stay here."""
-    from dist_train.experiments.pyfunc import Predictor
+    from dist_train.inference.pyfunc import Predictor
 
     return Predictor(Path(path))

@@ -7,7 +7,7 @@ import pytest
 from nbclient import NotebookClient
 
 from dist_train.experiments.run import run_job
-from dist_train.experiments.sweep import run_sweep
+from dist_train.experiments.sweeps.running import run_sweep
 from tests.builders import small_job
 from tests.experiments.test_sweep import WEAK, sweep_of
 

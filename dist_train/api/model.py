@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dist_train.common.errors import Problems, UserError
-from dist_train.corpus.utterance import Recording, Utterance
-from dist_train.corpus.vocabulary import respell, usual_silent_words
-from dist_train.experiments.audio_files import as_utterances
-from dist_train.experiments.readings import Reader, Reading, decoded, load_system, make_reader
+from dist_train.corpus.utterance import Utterance
+from dist_train.corpus.vocabulary import words_for_model
+from dist_train.inference.audio_files import as_utterances
+from dist_train.inference.readings import Reader, Reading, decoded, load_system, make_reader
 from dist_train.models.emissions import transition_scores
 from dist_train.models.scores import Scores
 from dist_train.tasks.alignment import Aligner
@@ -134,15 +134,7 @@ class Model:
         return Scores(frames + log_stay, visits)
 
     def _spelled(self, text: str) -> Sequence[str]:
-        lexicon, problems = self._recognizer.grammar.lexicon, Problems()
-        written = Utterance(
-            "", "", Recording(self._path), tuple(text.split()), text_place=repr(text)
-        )
-        words = respell(written, lexicon, usual_silent_words(lexicon), problems).words
-        for word in (word for word in words if word not in lexicon.pronunciations):
-            problems.add(repr(text), f"'{word}' is not in the model's lexicon")
-        problems.raise_if_any()
-        return words
+        return words_for_model(text, repr(text), self._recognizer.grammar.lexicon)
 
 
 def as_array(values: Any, name: str) -> NDArray[np.float64]:

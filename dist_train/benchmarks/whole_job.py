@@ -19,9 +19,6 @@ def whole_job(bench: Bench) -> list[Row]:
             stages = read_json(folder / "out" / names.RESULTS_FILE, names.VERSION)["stages"]
         return Pass(used.seconds, {name: each["test"]["wer"] for name, each in stages.items()})
 
-    seconds, rates = race({MAIN_JOB: run}, rounds=2)[
-        MAIN_JOB
-    ]  # the first may have kernels to compile
-    return [
-        Row(f"{MAIN_JOB}.toml, audio to table", seconds, "seconds", 30, True, {"test_wer": rates})
-    ]
+    seconds, rates = race({"job": run}, rounds=2)["job"]  # the first may have kernels to compile
+    work = f"{MAIN_JOB}.toml, audio to table"
+    return [Row(work, seconds, "seconds", 30, True, {"test_wer": rates})]

@@ -85,7 +85,7 @@ def compare(
         folders, baselines or [], on.value, by.value, resamples, metric.value, average, recall
     )
     if plot:
-        from dist_train.experiments.plots import plot_gains
+        from dist_train.experiments.reports.gains import plot_gains
 
         plot_gains(tables, plot)
     if as_json:

@@ -52,7 +52,7 @@ def decode(
         raise typer.BadParameter("a CTM holds one sentence; use --n-best with trn or json")
     if not math.isfinite(lattice_beam):
         raise typer.BadParameter("--lattice-beam should be a finite number")
-    from dist_train.experiments.file_decoding import decode_files
+    from dist_train.inference.decoding import decode_files
 
     asked = (lattices, lattice_beam) if lattices else None
     for lines in decode_files(model, audio, separately, form.value, n_best, asked):
@@ -74,7 +74,7 @@ def align(
     separately: Separately = False,
 ) -> None:
     """Print the times of each audio file's known words as a NIST CTM."""
-    from dist_train.experiments.file_alignment import align_files
+    from dist_train.inference.alignment import align_files
 
     for lines in align_files(model, transcripts, audio, separately, phones, textgrid):
         print(lines, end="", flush=True)
@@ -94,7 +94,7 @@ def detect(
     separately: Separately = False,
 ) -> None:
     """Print each audio file's detections, with times and scores, as a NIST CTM."""
-    from dist_train.experiments.file_detection import detect_files
+    from dist_train.inference.detection import detect_files
 
     for lines in detect_files(model, audio, separately, classes or [], min_score, as_json):
         print(lines, end="", flush=True)
@@ -125,7 +125,7 @@ def spot(
     """Print the keywords in audio of any length, with times and confidences, as a NIST CTM."""
     if threshold is not None and not math.isfinite(threshold):
         raise typer.BadParameter("--threshold should be a finite number")
-    from dist_train.experiments.file_spotting import spot_files
+    from dist_train.inference.spotting import spot_files
 
     for lines in spot_files(model, audio, separately, keywords or [], lexicon, threshold, as_json):
         print(lines, end="", flush=True)
@@ -140,7 +140,7 @@ def score(
     as_json: Annotated[bool, typer.Option("--json", help="Print the counts as JSON.")] = False,
 ) -> None:
     """Count word errors between two transcript files (NIST trn or Kaldi text)."""
-    from dist_train.experiments.file_scoring import score_files
+    from dist_train.inference.scoring import score_files
 
     counts = score_files(reference, hypothesis, folding)
     if as_json:

@@ -31,8 +31,8 @@ def sweep(
 ) -> None:
     """Tune job keys on dev with Optuna. Running it again on the same --out resumes."""
     from dist_train.experiments.names import BEST_JOB, usual_out
-    from dist_train.experiments.sweep import run_sweep
-    from dist_train.experiments.sweep_file import load_sweep
+    from dist_train.experiments.sweeps.file import load_sweep
+    from dist_train.experiments.sweeps.running import run_sweep
 
     out = out or usual_out(sweep_file.stem)
     with display.progress() as report:

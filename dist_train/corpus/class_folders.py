@@ -7,7 +7,7 @@ from dist_train.common.errors import Problems
 from dist_train.corpus.audio import audio_files
 from dist_train.corpus.sets import choose_sets
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.corpus.tables import refuse_duplicates
+from dist_train.corpus.tables import children, refuse_duplicates
 from dist_train.corpus.utterance import Layout, Recording, Utterance, labelled
 
 DESCRIPTION = "a folder for each class (CLASS/*.wav or train/CLASS/*.wav)"
@@ -39,8 +39,7 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
 
 def _subfolders(folder: Path) -> list[Path]:
     """Archives made on a Mac bring a __MACOSX, and Speech Commands has _background_noise_."""
-    children = sorted(folder.iterdir()) if folder.is_dir() else []
-    return [each for each in children if each.is_dir() and not each.name.startswith((".", "_"))]
+    return [each for each in children([folder], "[^._].*") if each.is_dir()]
 
 
 def _classes(folder: Path) -> list[list[Path]]:

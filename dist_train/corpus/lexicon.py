@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -59,6 +60,12 @@ class Lexicon:
 
     def in_any_case(self, word: str) -> list[str]:
         return self._by_folded_case.get(word.casefold(), [])
+
+
+def spelled_phone(name: str, phones: Sequence[str]) -> str | None:
+    """The phone of this name, or else one that differs only in case."""
+    alike = (phone for phone in phones if phone.casefold() == name.casefold())
+    return name if name in phones else next(alike, None)
 
 
 def make_lexicon(pronunciations: Pronunciations, silence: str, fillers: list[str]) -> Lexicon:

@@ -120,10 +120,8 @@ def _utterance(
     if isinstance(channel := said.get("channel", 0), list) and channel:
         channel = channel[0]
     try:
-        audio, length = (
-            _audio(recording.fields, channel, bases),
-            _seconds(recording.fields, "duration"),
-        )
+        audio = _audio(recording.fields, channel, bases)
+        length = _seconds(recording.fields, "duration")
     except ValueError as error:
         raise UserError(f"{recording.place}: {error}") from None
     speaker = speaker or as_text(said.get("recording_id"), "recording_id") or key

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dist_train.common.errors import Problems
 from dist_train.common.text import read_lines
-from dist_train.corpus.lexicon import COMMENT
+from dist_train.corpus.lexicon import COMMENT, spelled_phone
 
 HTK_QUESTION = re.compile(r"QS\s+\S+\s*\{(.*)\}")
 HTK_PATTERN = re.compile(r"^\*[+-]|[+-]\*$")  # around the phone in m-*, *+m or *-m+*
@@ -14,16 +14,15 @@ HTK_PATTERN = re.compile(r"^\*[+-]|[+-]\*$")  # around the phone in m-*, *+m or 
 
 def read_phone_classes(path: Path, phones: Sequence[str]) -> list[set[str]]:
     """A class a line: `M N NG`, `nasal: M N NG`, or HTK's `QS "L_nasal" { M-*,N-*,NG-* }`."""
-    by_case = {phone.casefold(): phone for phone in phones} | {phone: phone for phone in phones}
     problems, classes = Problems(), []
     for place, text in read_lines(path):
         text = COMMENT.sub("", text)
         if question := HTK_QUESTION.fullmatch(text):
             text = question[1]
         names = [HTK_PATTERN.sub("", name.strip('"')) for name in re.findall(r"[^\s,;]+", text)]
-        if names and names[0].endswith(":") and names[0].casefold() not in by_case:
+        if names and names[0].endswith(":") and not spelled_phone(names[0], phones):
             names = names[1:]
-        found = [by_case.get(name) or by_case.get(name.casefold()) for name in names]
+        found = [spelled_phone(name, phones) for name in names]
         if unknown := [name for name, phone in zip(names, found, strict=True) if not phone]:
             problems.add(place, f"not among the lexicon's phones: {' '.join(unknown)}")
         if members := {phone for phone in found if phone}:

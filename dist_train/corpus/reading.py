@@ -104,7 +104,10 @@ def _read(settings: CorpusSettings, problems: Problems) -> Corpus:
     lexicon, silent_words = assemble_lexicon(layout, settings, problems)
     sets = {}
     for role, written in layout.sets.items():
-        utterances = [respell(each, lexicon, silent_words, problems) for each in written]
+        utterances = [
+            replace(u, words=respell(u.words, u.text_place, lexicon, silent_words, problems))
+            for u in written
+        ]
         sets[role] = sorted(utterances, key=lambda utterance: utterance.id)
     everything = [utterance for utterances in sets.values() for utterance in utterances]
     check_unknown_words(everything, lexicon, settings.unknown_words, problems)

@@ -3,7 +3,6 @@
 import logging
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
@@ -65,27 +64,33 @@ def assemble_lexicon(
     return make_lexicon(entries, silence, fillers), silent_words
 
 
-def usual_silent_words(lexicon: Lexicon) -> set[str]:
-    """For a model's lexicon, which has lost its own words for silence. Kaldi's is !SIL."""
-    return {word.casefold() for word in (*SILENCE_WORDS, lexicon.silence, f"!{lexicon.silence}")}
+def words_for_model(text: str, place: str, lexicon: Lexicon) -> tuple[str, ...]:
+    """A model's lexicon has lost its own words for silence, so the usual ones are dropped."""
+    silent = {word.casefold() for word in (*SILENCE_WORDS, lexicon.silence, f"!{lexicon.silence}")}
+    problems = Problems()
+    words = respell(text.split(), place, lexicon, silent, problems)
+    for word in (word for word in words if word not in lexicon.pronunciations):
+        problems.add(place, f"'{word}' is not in the model's lexicon")
+    problems.raise_if_any()
+    return words
 
 
 def respell(
-    utterance: Utterance, lexicon: Lexicon, silent_words: set[str], problems: Problems
-) -> Utterance:
+    written: Iterable[str], place: str, lexicon: Lexicon, silent_words: set[str], problems: Problems
+) -> tuple[str, ...]:
     """Spell the words as the lexicon does. An unknown word loses only the marks around it."""
     words = []
-    for word in utterance.words:
+    for word in written:
         known = lexicon.spellings(word) or word.casefold() in silent_words
         if not (word := word if known else without_punctuation(word)):
             continue
         spellings = lexicon.spellings(word)
         if len(spellings) > 1:
             options = " or ".join(f"'{spelling}'" for spelling in spellings)
-            problems.add(utterance.text_place, f"the case of '{word}' is ambiguous: {options}")
+            problems.add(place, f"the case of '{word}' is ambiguous: {options}")
         if spellings or word.casefold() not in silent_words:
             words.append(spellings[0] if spellings else word)
-    return replace(utterance, words=tuple(words))
+    return tuple(words)
 
 
 def check_unknown_words(

@@ -45,10 +45,8 @@ class MinimumError(SpottingCriterion[Tokens]):
 
     def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Tokens:
         scores, network, topology = score(), self._network, graph.topology
-        said, found = (
-            word_spans(aligned(graph, words, scores), topology.silence),
-            network.search(scores),
-        )
+        said = word_spans(aligned(graph, words, scores), topology.silence)
+        found = network.search(scores)
         phones = state_phones(topology)
         garbage, silence = phones == phones[-1], phones == topology.silence
         frozen = {"all": [], "keywords": garbage | silence, "garbage": ~garbage}[self.trains]

@@ -1,1 +1,1 @@
-"""Job files, stages, results and tracking."""
+"""Job files, stages, sweeps, results and tracking."""

@@ -1,6 +1,5 @@
 """From a corpus in the feature store to train, dev and test examples."""
 
-import logging
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -9,7 +8,7 @@ from pathlib import Path
 from dist_train.cluster.shard import COPIES, TRAINING_ROLES, Example
 from dist_train.common.errors import UserError
 from dist_train.common.places import stem
-from dist_train.common.storage import Json, fingerprint, write_text
+from dist_train.common.storage import Json, fingerprint
 from dist_train.corpus.folding import Folding, folded
 from dist_train.corpus.held_out import split_sets
 from dist_train.corpus.language_model import (
@@ -23,12 +22,10 @@ from dist_train.corpus.reading import Corpus
 from dist_train.corpus.settings import ROLES, CorpusSettings
 from dist_train.corpus.utterance import Skip, Utterance
 from dist_train.corpus.vocabulary import UNKNOWN_WORD
-from dist_train.experiments.names import SKIPS_FILE
+from dist_train.experiments.skips import record_skips
 from dist_train.experiments.store_filling import Entries
 from dist_train.tasks.grammar import Grammar
 from dist_train.tasks.recognition import scored_words
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -143,11 +140,9 @@ def make_dataset(
             for copy in map(utterance.at_speed, settings.other_speeds if role == "train" else ()):
                 if not entries[copy].problem:
                     sets[COPIES].append(Example(copy.id, copy.speaker, words, entries[copy]))
-    record_skips(skips, corpus.size, settings, out)
+    record_skips(skips, corpus.size, settings, out, "are skipped")
     if empty := [role for role in ROLES if not sets[role]]:
         raise UserError(f"{settings.path}: has no usable utterance for {' or '.join(empty)}")
-    if skips:
-        log.warning("%d utterances are skipped; see %s", len(skips), out / SKIPS_FILE)
     return Dataset(sets, corpus.lexicon, corpus.language_model, corpus.folding, skips)
 
 
@@ -159,18 +154,3 @@ def _trainable(
         return Skip(utterance.id, f"has words that are not in the lexicon: {' '.join(unknown)}")
     fillers = corpus.lexicon.spellings(UNKNOWN_WORD)
     return tuple(fillers[0] if word in unknown else word for word in utterance.words)
-
-
-def record_skips(skips: Sequence[Skip], total: int, settings: CorpusSettings, out: Path) -> None:
-    """List the skipped utterances in `out`, and stop if they are too many of the `total`."""
-    path = out / SKIPS_FILE
-    if not skips:
-        path.unlink(missing_ok=True)
-        return
-    write_text(path, "".join(f"{key}\t{reason}\n" for key, reason in sorted(skips)))
-    if len(skips) > settings.max_skipped_share * total or len(skips) == total:
-        raise UserError(
-            f"{len(skips)} of {total} utterances are unusable, more than corpus.max_skipped_share "
-            f"= {settings.max_skipped_share:g} allows; see {path}. "
-            f"For one, {skips[0].utterance}: {skips[0].reason}"
-        )

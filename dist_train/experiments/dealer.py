@@ -1,6 +1,5 @@
 """Which transcripts the workers hold: the corpus's words, or phones aligned from them."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -11,14 +10,13 @@ from dist_train.common.storage import fingerprint, read_json
 from dist_train.corpus.lexicon import phone_lexicon
 from dist_train.corpus.utterance import Skip
 from dist_train.experiments import names
-from dist_train.experiments.dataset import Dataset, record_skips
+from dist_train.experiments.dataset import Dataset
 from dist_train.experiments.job import Job
+from dist_train.experiments.skips import record_skips
 from dist_train.tasks.alignment import Aligner
 from dist_train.tasks.recognizer import Recognizer
 from dist_train.training.aligned import aligned_sets
 from dist_train.training.feature_steps import adopt_steps
-
-log = logging.getLogger(__name__)
 
 NO_PHONES = "has no phones: a word is not in the lexicon, or it cannot be aligned"
 
@@ -65,8 +63,7 @@ class Dealer:
         }
         keys = [(role, each.id) for role in sets for each in data.sets[role]]
         lost = [Skip(key, NO_PHONES) for role, key in keys if (role, key) not in aligned]
-        record_skips(lost, len(keys), self._job.corpus, folder / names.AS_PHONES)
-        if lost:
-            listing = folder / names.AS_PHONES / names.SKIPS_FILE
-            log.warning("%d utterances have no phone reference; see %s", len(lost), listing)
+        record_skips(
+            lost, len(keys), self._job.corpus, folder / names.AS_PHONES, "have no phone reference"
+        )
         return replace(data, sets=sets, lexicon=lexicon, corpus_lm=None)

@@ -10,8 +10,8 @@ import numpy as np
 from dist_train.common.errors import UserError
 from dist_train.common.storage import Json
 from dist_train.experiments import names
-from dist_train.experiments.dataset import record_skips
 from dist_train.experiments.job_base import BaseJob
+from dist_train.experiments.skips import record_skips
 from dist_train.training.checkpoint import Checkpoint, Model
 from dist_train.training.loop import Seen, Trainer
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.storage import digests, fingerprint
-from dist_train.corpus.lexicon import Lexicon
+from dist_train.corpus.lexicon import Lexicon, spelled_phone
 from dist_train.corpus.reading import Corpus
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.tasks.adaptation import Adaptation, describe
@@ -36,8 +36,7 @@ def identity(loaded: Recognizer) -> str:
 def in_phones_of(loaded: Recognizer, corpus: Corpus) -> Corpus:
     """The corpus's words in the model's phones, which may differ in case."""
     theirs, ours = loaded.grammar.lexicon, corpus.lexicon
-    spelling = {phone.casefold(): phone for phone in theirs.phones}
-    renamed = {p: p if p in theirs.phones else spelling.get(p.casefold()) for p in ours.phones}
+    renamed = {phone: spelled_phone(phone, theirs.phones) for phone in ours.phones}
     renamed[ours.silence] = theirs.silence
     if missing := [phone for phone, own in renamed.items() if own is None]:
         raise UserError(f"model.load: the model lacks phones of the lexicon: {' '.join(missing)}")

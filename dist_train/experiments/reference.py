@@ -13,7 +13,7 @@ from dist_train.common.storage import write_text
 from dist_train.experiments.classifier_job import ClassifierJob, ClassifierStage
 from dist_train.experiments.job import Job, Stage
 from dist_train.experiments.job_base import NAMED_TABLES, BaseJob
-from dist_train.experiments.sweep_file import SweepSettings
+from dist_train.experiments.sweeps.file import SweepSettings
 
 MARKER = "<!-- keys -->\n"
 

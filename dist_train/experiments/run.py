@@ -20,9 +20,9 @@ from dist_train.experiments.job import Job
 from dist_train.experiments.preflight import read_checked
 from dist_train.experiments.prepare import job_entries
 from dist_train.experiments.progress import Report, Watch, labelled, report_nothing
+from dist_train.experiments.reports.stage import write_report
 from dist_train.experiments.stage import StageRunner
 from dist_train.experiments.stage_base import BaseRunner, log_result
-from dist_train.experiments.stage_report import write_report
 from dist_train.experiments.store_filling import Entries
 from dist_train.experiments.tracking import Run, Tracker
 

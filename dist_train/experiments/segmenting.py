@@ -1,6 +1,5 @@
 """Cutting phones out of a corpus by alignment. They are model-labelled tokens."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,12 +14,10 @@ from dist_train.corpus.timed import Timed
 from dist_train.corpus.utterance import Skip, Utterance
 from dist_train.experiments import names
 from dist_train.experiments.classifier_job import SegmentSettings
-from dist_train.experiments.dataset import record_skips
 from dist_train.experiments.progress import Report
+from dist_train.experiments.skips import record_skips
 from dist_train.tasks.alignment import Aligner
 from dist_train.tasks.recognizer import Recognizer
-
-log = logging.getLogger(__name__)
 
 NO_SEGMENTS = "has no segments: its audio is unusable, or the model cannot align its words"
 
@@ -58,10 +55,7 @@ def cut_segments(
             wanted = (phone for phone in phones.get(each.id, ()) if phone.label in settings.phones)
             sets[role] += (_segment(each, phone) for phone in wanted)
         report("aligning", done + 1, len(speakers))
-    record_skips(lost, corpus.size, limits, out / names.SEGMENTS)
-    if lost:
-        listing = out / names.SEGMENTS / names.SKIPS_FILE
-        log.warning("%d utterances give no segments; see %s", len(lost), listing)
+    record_skips(lost, corpus.size, limits, out / names.SEGMENTS, "give no segments")
     return as_classes(sets)
 
 

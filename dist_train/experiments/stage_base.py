@@ -11,8 +11,8 @@ from dist_train.experiments import names
 from dist_train.experiments.iterating import curve_points, training_entry
 from dist_train.experiments.job_base import BaseJob
 from dist_train.experiments.progress import Report, Watch, dev_note
-from dist_train.experiments.pyfunc import describe_for_mlflow
 from dist_train.experiments.tracking import Run
+from dist_train.inference.pyfunc import describe_for_mlflow
 from dist_train.training.checkpoint import Checkpoint
 
 OwnJob = TypeVar("OwnJob", bound=BaseJob[Any])

@@ -9,7 +9,7 @@ from pathlib import Path
 from dist_train.cluster.submission import Submission
 from dist_train.experiments.job_file import load_job
 from dist_train.experiments.shipped import find_job
-from dist_train.experiments.sweep_file import is_sweep, load_sweep
+from dist_train.experiments.sweeps.file import is_sweep, load_sweep
 
 
 def submit(

@@ -22,11 +22,9 @@ class Gains(NamedTuple):
 
 def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float, Posteriors]:
     """Its derivative by a score is a posterior, times the gain of its paths less the mean gain."""
-    rescored, segments, topology = (
-        rescore(lattice, scores),
-        lattice.segments,
-        lattice.graph.topology,
-    )
+    rescored = rescore(lattice, scores)
+    segments = lattice.segments
+    topology = lattice.graph.topology
     by_segment = np.zeros(len(segments.hmm)) if gains.segments is None else gains.segments
     if gains.frames is not None:
         so_far, inside = _gain_so_far(segments, topology, rescored.alignments, gains.frames)

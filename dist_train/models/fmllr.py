@@ -54,11 +54,9 @@ class Fmllr:
     def _statistics(self, z: Floats, states: Ints, matrix: Floats) -> tuple[Floats, Floats]:
         gaussians = members(self._model.first_gaussian, states)
         first = offsets(np.diff(self._model.first_gaussian)[states])
-        frame, precisions, linear = (
-            owners(first),
-            self._precisions[gaussians],
-            self._linear[gaussians],
-        )
+        frame = owners(first)
+        precisions = self._precisions[gaussians]
+        linear = self._linear[gaussians]
         y = (z @ matrix.T)[frame]
         scores = self._constants[gaussians] + np.einsum(
             "gi,gi->g", y, linear - 0.5 * y * precisions

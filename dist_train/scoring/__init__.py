@@ -1,1 +1,1 @@
-"""Error counts and the files that they are read from."""
+"""Error counts, the measures of detectors and spotters, and their confidence intervals."""

@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from dist_train.common.errors import Problems, UserError, suggestion
 from dist_train.common.settings import Settings
 from dist_train.corpus.articulation import FEATURES, classes_by
+from dist_train.corpus.lexicon import spelled_phone
 
 log = logging.getLogger(__name__)
 
@@ -45,11 +46,10 @@ def asked_classes(settings: DetectionSettings, phones: Sequence[str]) -> tuple[C
     """Every class that the table means, and the names of those that it asks for one by one."""
     families: dict[str, Classes] = {EVERY_PHONE: {phone: (phone,) for phone in phones}}
     families |= {feature: classes_by(feature, phones) for feature in FEATURES}
-    spelling = {phone.casefold(): phone for phone in phones} | {phone: phone for phone in phones}
     problems = Problems()
     known = {name: members for family in families.values() for name, members in family.items()}
     for name, written in settings.define.items():
-        found = [spelling.get(phone) or spelling.get(phone.casefold()) for phone in written]
+        found = [spelled_phone(phone, phones) for phone in written]
         for phone in (phone for phone, match in zip(written, found, strict=True) if not match):
             cause = f"'{phone}' is not among the phones that are scored: {' '.join(phones)}"
             problems.add(f"detection.define.{name}", cause)
@@ -60,7 +60,7 @@ def asked_classes(settings: DetectionSettings, phones: Sequence[str]) -> tuple[C
     for name in settings.classes:
         if name in families and name not in settings.define:
             classes |= {each: known[each] for each in families[name] if known[each]}
-        elif (spelled := name if name in known else spelling.get(name.casefold())) is not None:
+        elif (spelled := name if name in known else spelled_phone(name, phones)) is not None:
             classes[spelled] = known[spelled]
             named.add(spelled)
         else:

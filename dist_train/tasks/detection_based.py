@@ -162,10 +162,8 @@ class DetectionBased:
 
     @classmethod
     def load(cls, folder: Path) -> "DetectionBased":
-        recognizer, own = (
-            Recognizer.load(folder),
-            storage.read_json(folder / SETTINGS_FILE, VERSION),
-        )
+        recognizer = Recognizer.load(folder)
+        own = storage.read_json(folder / SETTINGS_FILE, VERSION)
         _, arrays = storage.read_arrays(folder / RULES_FILE, VERSION)
         with storage.reading(folder):
             return cls(

@@ -45,11 +45,9 @@ def accumulate_on_device(
     shard: Shard, criterion: Criterion[Any], model: GmmHmm, with_reference: bool, with_filters: bool
 ) -> tuple[Statistics, list[Skip]]:
     torch.set_num_threads(1)
-    scorer, total, skips = (
-        TensorScorer(model, criterion.acoustic_scale),
-        Statistics.zeros(model),
-        [],
-    )
+    scorer = TensorScorer(model, criterion.acoustic_scale)
+    total = Statistics.zeros(model)
+    skips = []
     sums, visits = put(np.zeros((3, *total.numerator.shape))), put(total.visits)
     matrices = put(model.filters.matrices).requires_grad_(with_filters) if model.filters else None
     for batch in _batches(_items(shard, criterion, matrices), model.num_gaussians):

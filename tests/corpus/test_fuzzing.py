@@ -21,7 +21,7 @@ from dist_train.corpus.phone_classes import read_phone_classes
 from dist_train.corpus.transcripts import read_transcripts, write_trn
 from dist_train.corpus.utterance import Recording, Utterance
 from dist_train.experiments.job_file import load_job
-from dist_train.experiments.sweep_file import load_sweep
+from dist_train.experiments.sweeps.file import load_sweep
 from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
 from tests.builders import QUICK_JOB

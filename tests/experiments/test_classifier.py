@@ -11,11 +11,11 @@ import torch
 
 import dist_train
 from dist_train.common.errors import Problems, UserError
-from dist_train.experiments.audio_files import as_utterances
 from dist_train.experiments.job_file import load_job
 from dist_train.experiments.run import run_job
 from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import load_settings
+from dist_train.inference.audio_files import as_utterances
 from dist_train.tasks.classifier import Classifier
 from dist_train.tasks.recognizer import Recognizer
 from tests.builders import assert_same_model, small_job

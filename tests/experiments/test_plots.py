@@ -3,7 +3,7 @@ from matplotlib.figure import Figure
 
 from dist_train.common.errors import UserError
 from dist_train.experiments.comparison import compare_folders
-from dist_train.experiments.plots import draw_gains, plot_gains
+from dist_train.experiments.reports.gains import draw_gains, plot_gains
 from tests.finished_runs import stage, write_run
 
 

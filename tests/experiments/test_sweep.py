@@ -14,8 +14,8 @@ import pytest
 from dist_train.common.errors import UserError
 from dist_train.experiments.job_file import load_job
 from dist_train.experiments.run import run_job
-from dist_train.experiments.sweep import run_sweep
-from dist_train.experiments.sweep_file import load_sweep
+from dist_train.experiments.sweeps.file import load_sweep
+from dist_train.experiments.sweeps.running import run_sweep
 from dist_train.training import passes
 from tests.builders import QUICK_JOB, SMALL, assert_same_model, dist_train
 from tests.experiments.jobs import ADAPTED_JOB, tracked_runs

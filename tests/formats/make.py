@@ -18,8 +18,8 @@ import soundfile
 from dist_train.corpus.synthetic import write_synthetic_corpus
 from dist_train.experiments.job_file import load_job
 from dist_train.experiments.run import run_job
-from dist_train.experiments.sweep import run_sweep
-from dist_train.experiments.sweep_file import load_sweep
+from dist_train.experiments.sweeps.file import load_sweep
+from dist_train.experiments.sweeps.running import run_sweep
 from dist_train.frontend.settings import FrontEndSettings
 from tests.builders import SMALL
 from tests.experiments.jobs import ADAPTED_JOB, predicted

@@ -19,8 +19,8 @@ from dist_train.corpus import store
 from dist_train.corpus.utterance import Recording, Utterance
 from dist_train.experiments.outcomes import Outcomes
 from dist_train.experiments.spots import Spots
-from dist_train.experiments.study import Study
-from dist_train.experiments.sweep_file import load_sweep
+from dist_train.experiments.sweeps.file import load_sweep
+from dist_train.experiments.sweeps.study import Study
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.prototypes import Prototypes

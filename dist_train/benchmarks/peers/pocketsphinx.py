@@ -31,8 +31,6 @@ def decode(
     command += ["-hmm", ".", "-dict", "dictionary", "-lm", "lm", "-lw", str(lm_weight)]
     command += ["-fwdflat", "no", "-bestpath", "no", "-hyp", "hypotheses"]
     seconds = files.seconds_without_start(command, "-ctl", folder, features)
-    words, lines = (
-        {v: k for k, v in names.items()},
-        (folder / "hypotheses").read_text().splitlines(),
-    )
+    words = {v: k for k, v in names.items()}
+    lines = (folder / "hypotheses").read_text().splitlines()
     return Pass(seconds, [[words[name] for name in line.split("(")[0].split()] for line in lines])

@@ -19,7 +19,7 @@ from dist_train.experiments.preflight import read_checked
 from dist_train.experiments.prepare import job_entries
 from dist_train.experiments.progress import Report, Watch
 from dist_train.experiments.run import stage_runner
-from dist_train.experiments.sweep_file import Sweep
+from dist_train.experiments.sweeps.file import Sweep
 
 DATA_TABLES = {"corpus", "frontend", "model", "classifier", "segments", "store"}
 
@@ -57,10 +57,8 @@ class Workbench:
         """The last stage's entry. Only that stage is watched."""
         data, further = self.prepare(job, pool)
         output.claim(folder, job, output.stage_inputs(job, data.identity, further))
-        runner, (*earlier, last) = (
-            stage_runner(job, data.for_tuning, pool, folder, report),
-            job.stages,
-        )
+        runner = stage_runner(job, data.for_tuning, pool, folder, report)
+        *earlier, last = job.stages
         for name in earlier:
             runner.run(name, lambda _: None)
         return runner.run(last, watch)

@@ -11,11 +11,11 @@ from dist_train.common.storage import Json
 from dist_train.corpus.settings import ROLES
 from dist_train.experiments import names
 from dist_train.experiments.classifier_job import ClassifierJob
-from dist_train.experiments.classifier_report import write_classifier_report
-from dist_train.experiments.filter_plots import plot_filters
 from dist_train.experiments.job import Job
-from dist_train.experiments.plots import drawing
-from dist_train.experiments.spotter_report import write_spotter_report
+from dist_train.experiments.reports.classifier import write_classifier_report
+from dist_train.experiments.reports.drawing import drawing
+from dist_train.experiments.reports.filters import plot_filters
+from dist_train.experiments.reports.spotter import write_spotter_report
 from dist_train.models.filterbanks import Filterbanks
 from dist_train.tasks.classifier import Classifier
 from dist_train.tasks.detector_files import load_detectors

@@ -14,7 +14,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from dist_train.common.errors import SurroundingsError
 from dist_train.common.storage import Json, check_version
-from dist_train.experiments.sweep_file import Range, SweepSettings
+from dist_train.experiments.sweeps.file import Range, SweepSettings
 
 VERSION, DATABASE = 1, "study.db"
 RANDOM_TRIALS, UNPRUNED_TRIALS = 8, 5  # at the start

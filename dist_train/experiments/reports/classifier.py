@@ -10,7 +10,7 @@ from dist_train.common.errors import Problems
 from dist_train.common.sheets import write_rows
 from dist_train.corpus.transcripts import read_transcripts
 from dist_train.experiments import names
-from dist_train.experiments.plots import drawing
+from dist_train.experiments.reports.drawing import drawing
 
 MOST_NAMED, MOST_NUMBERED = 60, 20  # classes, for labels and counts to be legible
 

@@ -10,7 +10,7 @@ from dist_train.common.sheets import write_rows
 from dist_train.common.storage import Json
 from dist_train.corpus.settings import ROLES
 from dist_train.experiments import names
-from dist_train.experiments.plots import drawing
+from dist_train.experiments.reports.drawing import drawing
 from dist_train.experiments.spots import Spots
 from dist_train.scoring.spotting import hits_by_false_alarms, spotting_metrics
 

@@ -13,7 +13,7 @@ from dist_train.corpus.audio import UnusableAudioError, duration
 from dist_train.corpus.lexicon import read_pronunciations
 from dist_train.corpus.timed import Timed, format_ctm
 from dist_train.corpus.utterance import Utterance
-from dist_train.experiments.audio_files import as_utterances
+from dist_train.inference.audio_files import as_utterances
 from dist_train.models.emissions import Scorer
 from dist_train.tasks.spotting import Spotter, sound_alike, spelled_keywords
 

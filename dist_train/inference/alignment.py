@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from dist_train.common.errors import Problems
+from dist_train.common.errors import Problems, UserError
 from dist_train.common.storage import plain_name, write_text
 from dist_train.corpus.audio import duration
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.timed import Timed, format_ctm, format_textgrid
 from dist_train.corpus.transcripts import read_transcripts
 from dist_train.corpus.utterance import Utterance
-from dist_train.corpus.vocabulary import respell, usual_silent_words
-from dist_train.experiments.audio_files import as_utterances
+from dist_train.corpus.vocabulary import words_for_model
+from dist_train.inference.audio_files import as_utterances
 from dist_train.tasks.alignment import Aligner
 from dist_train.tasks.recognizer import Recognizer
 
@@ -60,13 +60,12 @@ def _transcribed(
         if (line := lines.get(unicodedata.normalize("NFC", utterance.id))) is None:
             problems.add(utterance.recording, f"'{utterance.id}' has no line in {path}")
             continue
-        written = replace(utterance, words=tuple(line.text.split()), text_place=line.place)
-        spelled = respell(written, lexicon, usual_silent_words(lexicon), problems)
-        unknown = [word for word in spelled.words if word not in lexicon.pronunciations]
-        for word in unknown:
-            problems.add(line.place, f"'{word}' is not in the model's lexicon")
-        if not unknown and all(len(lexicon.spellings(word)) <= 1 for word in written.words):
-            yield spelled
+        try:
+            words = words_for_model(line.text, line.place, lexicon)
+        except UserError as error:
+            problems.include(error)
+        else:
+            yield replace(utterance, words=words, text_place=line.place)
 
 
 def _textgrid(tiers: dict[str, list[Timed]], seconds: float) -> str:

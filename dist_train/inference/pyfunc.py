@@ -10,9 +10,9 @@ from typing import Any
 from dist_train import __version__
 from dist_train.common.errors import UserError
 from dist_train.common.storage import Json, write_text
-from dist_train.experiments.file_decoding import decode_files
-from dist_train.experiments.file_detection import detect_files
-from dist_train.experiments.file_spotting import spot_files
+from dist_train.inference.decoding import decode_files
+from dist_train.inference.detection import detect_files
+from dist_train.inference.spotting import spot_files
 from dist_train.tasks.recognizer import DETECTORS_FILE
 from dist_train.tasks.spotting import SPOTTER_FILE
 

@@ -22,11 +22,11 @@ from dist_train.experiments.preflight import read_checked
 from dist_train.experiments.progress import Report, labelled, report_nothing
 from dist_train.experiments.run import JobRunner, stage_labels
 from dist_train.experiments.stage_base import log_result
-from dist_train.experiments.study import Study
-from dist_train.experiments.sweep_file import Sweep
-from dist_train.experiments.sweep_report import REPORTS, summary, write_sweep_report
+from dist_train.experiments.sweeps.file import Sweep
+from dist_train.experiments.sweeps.report import REPORTS, summary, write_sweep_report
+from dist_train.experiments.sweeps.study import Study
+from dist_train.experiments.sweeps.trials import Workbench, adopt, shared_stages, trial_folder
 from dist_train.experiments.tracking import Run, Tracker
-from dist_train.experiments.trials import Workbench, adopt, shared_stages, trial_folder
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from dist_train.common.errors import Problems, UserError
 from dist_train.common.storage import Json
 from dist_train.corpus.timed import format_ctm
 from dist_train.corpus.transcripts import trn_line
-from dist_train.experiments.audio_files import as_utterances
-from dist_train.experiments.readings import Reading, System, load_system, make_reader
+from dist_train.inference.audio_files import as_utterances
+from dist_train.inference.readings import Reading, System, load_system, make_reader
 from dist_train.tasks.classifier import Classifier
 from dist_train.tasks.lattice_files import LatticeWriter
 from dist_train.tasks.recognizer import Recognizer

@@ -2,24 +2,21 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dist_train.common.errors import UserError
-from dist_train.common.storage import replacing
 from dist_train.experiments.comparison import Comparison
 from dist_train.experiments.names import size_name
+from dist_train.experiments.reports.drawing import drawing
 from dist_train.scoring.bootstrap import CONFIDENCE, Estimate
 
 log = logging.getLogger(__name__)
 
-FORMATS = ("png", "svg")
 MARKERS = "osD^vPX"  # with the ten colours, 70 different lines
 TICK_LABELS_ACROSS = 9
 
@@ -34,20 +31,6 @@ class Point(NamedTuple):
 def plot_gains(comparisons: Sequence[Comparison], path: Path) -> None:
     with drawing(path) as figure:
         draw_gains(figure, comparisons)
-
-
-@contextmanager
-def drawing(path: Path) -> Iterator[Figure]:
-    """An empty figure, which is saved once it is drawn."""
-    kind = path.suffix.lower().removeprefix(".")
-    if kind not in FORMATS:
-        raise UserError(f"{path}: a plot's name must end in .png or .svg")
-    # A folder's or a class's name may hold dollar signs.
-    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
-        figure = Figure(layout="constrained")
-        yield figure
-        with replacing(path) as scratch:
-            figure.savefig(scratch, format=kind, dpi=150)
 
 
 def draw_gains(figure: Figure, comparisons: Sequence[Comparison]) -> None:

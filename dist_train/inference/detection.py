@@ -8,7 +8,7 @@ from pathlib import Path
 from dist_train.common.errors import Problems, UserError, suggestion
 from dist_train.corpus.timed import Timed, format_ctm
 from dist_train.corpus.utterance import Utterance
-from dist_train.experiments.audio_files import as_utterances
+from dist_train.inference.audio_files import as_utterances
 from dist_train.models.emissions import Scorer
 from dist_train.tasks.detection import Detector
 from dist_train.tasks.detector_files import load_detectors

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from dist_train.common.arrays import Floats
 from dist_train.experiments import names
-from dist_train.experiments.plots import drawing
+from dist_train.experiments.reports.drawing import drawing
 from dist_train.frontend.filterbank import first_filterbank, in_hertz, mel_axis
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.frontend.shapes import FIRST_WIDTH, first_shapes

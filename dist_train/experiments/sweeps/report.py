@@ -11,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from optuna.trial import TrialState
 
 from dist_train.common.storage import Json
-from dist_train.experiments.plots import drawing
-from dist_train.experiments.study import Study
-from dist_train.experiments.sweep_file import SweepSettings
+from dist_train.experiments.reports.drawing import drawing
+from dist_train.experiments.sweeps.file import SweepSettings
+from dist_train.experiments.sweeps.study import Study
 
 log = logging.getLogger(__name__)
 

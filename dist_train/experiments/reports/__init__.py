@@ -1,0 +1,1 @@
+"""The tables and plots that stages and comparisons write."""

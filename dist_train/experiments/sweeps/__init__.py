@@ -1,0 +1,1 @@
+"""Tuning a job's keys on dev, with Optuna."""
