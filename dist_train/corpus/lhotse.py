@@ -149,7 +149,7 @@ def _audio(recording: Json, channel: object, bases: Sequence[Path]) -> Recording
 
 
 def _seconds(fields: Json, name: str) -> float:
-    if name not in fields:
+    if fields.get(name) is None:
         raise ValueError(f"has no {name}")
     return as_seconds(as_text(fields[name], name))
 

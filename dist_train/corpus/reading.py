@@ -65,6 +65,15 @@ def read_layout(settings: CorpusSettings) -> Layout:
     return _checked(_read_layout, settings)
 
 
+def lacks_lexicon(settings: CorpusSettings) -> bool:
+    if settings.lexicon or settings.whole_words or settings.letters:
+        return False
+    try:
+        return _read_layout(settings, Problems()).lexicon is None
+    except UserError:  # reading the corpus reports it, among its other faults
+        return False
+
+
 def as_classes(sets: Mapping[str, list[Utterance]]) -> Corpus:
     """Each utterance has one word, which is its label."""
     labels = {each.words[0]: [each.words] for utterances in sets.values() for each in utterances}
@@ -140,8 +149,8 @@ def _read_layout(settings: CorpusSettings, problems: Problems) -> Layout:
         )
     reader = next((each for each in READERS if each.matches(settings.path)), None)
     if reader is None:
-        known = "; ".join(each.DESCRIPTION for each in READERS)
-        raise UserError(f"{settings.path}: is not in a known layout: {known}")
+        known = "".join(f"\n  {each.DESCRIPTION}" for each in READERS)
+        raise UserError(f"{settings.path}: is not in a known layout; these are:{known}")
     if settings.archives and reader is not kaldi:
         raise UserError(f"{settings.path}: is not a Kaldi directory, as corpus.archives needs")
     layout: Layout = reader.read(settings, problems)

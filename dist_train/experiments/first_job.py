@@ -13,7 +13,7 @@ from dist_train.common.errors import UserError
 from dist_train.common.storage import write_text
 from dist_train.corpus.audio import UnusableAudioError, sample_rate
 from dist_train.corpus.reading import read_classes, read_corpus, read_layout
-from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.settings import ROLES, CorpusSettings
 from dist_train.corpus.utterance import Utterance
 from dist_train.experiments.job_base import OnCorpus
 from dist_train.experiments.prepare import load_preparation
@@ -99,8 +99,10 @@ def write_first_job(corpus: Path, overrides: Sequence[str], path: Path) -> list[
     states = "states_per_phone = 8  # each unit is a whole word\n" if settings.whole_words else ""
     write_text(path, text + (CLASSIFIER if classifies else RECOGNIZER.format(states=states)))
     sizes = ", ".join(f"{len(own)} for {role}" for role, own in layout.sets.items())
-    notes = [f"{each.key}: {each.reason}" for each in of_corpus]
-    return [f"Utterances: {sizes}.", *(f"corpus.{note}." for note in notes)]
+    notes = [f"Utterances: {sizes}.", *(f"corpus.{key}: {why}." for key, _, why in of_corpus)]
+    if len(layout.sets) < len(ROLES) and len({each.speaker for each in train}) == len(train):
+        notes.append("No speakers are named, so a held-out set may have voices that training has.")
+    return notes
 
 
 def _split_choices(train: Sequence[Utterance]) -> Iterator[Choice]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from dist_train.cluster.pool import Pool
 from dist_train.cluster.workers import open_pool
 from dist_train.common.places import is_uri
-from dist_train.corpus.reading import Corpus, read_corpus
+from dist_train.corpus.reading import Corpus, lacks_lexicon, read_corpus
 from dist_train.experiments.archived import fitted_to_archives
 from dist_train.experiments.classifier_job import ClassifierJob
 from dist_train.experiments.dataset import make_dataset
@@ -55,6 +55,8 @@ def prepare_store(
     """The sizes of the sets that a job would have; if it has folds, of each fold's."""
     if isinstance(settings, Job | ClassifierJob):
         corpus = read_checked(settings)[0]
+    elif lacks_lexicon(settings.corpus):  # the features do not depend on one
+        corpus = read_corpus(settings.corpus.model_copy(update={"letters": True}))
     else:
         corpus = read_corpus(settings.corpus)
     out = out or (usual_out("prepare") if is_uri(store) else Path(store))

@@ -39,6 +39,7 @@ def test_init_writes_a_valid_job_for_each_layout(layout, synthetic, tmp_path):
 
 def test_a_corpus_without_a_lexicon_trains_on_letters(synthetic, tmp_path):
     (corpus := rewrite(synthetic, "txt", tmp_path / "mine")).joinpath("synthetic.dic").unlink()
+    assert "train" in output("prepare", corpus, "--out=store", "--workers=0")
     assert "spelled by their letters" in output("init", corpus)
     output("run", "mine.toml", *BRIEF)
     assert stages("mine")["mmi"]["test"]["wer"] < 40
@@ -62,7 +63,7 @@ def test_a_model_of_archived_features_decodes_archives_only(synthetic, tmp_path)
 def test_labelled_clips_get_a_classifier(synthetic, tmp_path):
     rows = (f"{u.recording.path},{len(u.words) > 3}" for u in read(synthetic).sets["train"])
     write_lines(tmp_path / "clips.csv", ["path,label", *rows])
-    output("init", tmp_path / "clips.csv")
+    assert "No speakers are named" in output("init", tmp_path / "clips.csv")
     output("run", "clips.toml", "--workers=0", "--set=stages.mce.iterations=1")
     assert list(stages("clips")) == ["kmeans", "mce"]
 
