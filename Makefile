@@ -2,24 +2,30 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test bench format docs clean
+.PHONY: install demo test lint pytest bench format docs clean
 
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
 # The main job, offline, on synthetic speech.
 demo: $(INSTALLED)
 	$(BIN)/dist-train demo
 
+# Side by side, as the tests often wait for Ray.
 test: $(INSTALLED)
+	$(MAKE) --jobs=2 --no-print-directory lint pytest
+
+lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+pytest: $(INSTALLED)
 	$(BIN)/pytest --numprocesses=logical --maxprocesses=4
 
 bench: $(INSTALLED)

@@ -3,7 +3,6 @@ import json
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -15,6 +14,8 @@ import pytest
 import soundfile
 
 from tests.builders import COMMAND, QUICK_JOB, dist_train, edit, run_arguments
+from tests.cli.invoking import output
+from tests.processes import free_port
 
 
 @pytest.fixture(scope="module")
@@ -58,9 +59,9 @@ def test_files_decoded_separately_do_not_affect_each_other(trained, synthetic, t
     model, alone = trained[0] / "mmi/model", tmp_path / "alone.wav"
     shutil.copy(synthetic / "wav/speaker00/speaker00-00.wav", alone)
     soundfile.write(tmp_path / "hush.wav", np.zeros(160_000), 16000)
-    expected, files = dist_train("decode", model, alone).stdout, [alone, tmp_path / "hush.wav"]
-    assert dist_train("decode", model, *files, "--separately").stdout.startswith(expected)
-    assert not dist_train("decode", model, *files).stdout.startswith(expected)
+    expected, files = output("decode", model, alone), [alone, tmp_path / "hush.wav"]
+    assert output("decode", model, *files, "--separately").startswith(expected)
+    assert not output("decode", model, *files).startswith(expected)
 
 
 def test_decode_goes_on_past_bad_audio_and_then_fails(trained, synthetic, tmp_path):
@@ -86,13 +87,12 @@ def test_score_agrees_with_the_job_and_joins_by_id(trained, tmp_path):
 
 def test_a_job_uses_the_store_that_prepare_wrote(synthetic, tmp_path):
     store = tmp_path / "store"
-    result = dist_train("prepare", synthetic, "--out", store, "--job", QUICK_JOB, "--workers", 0)
-    assert result.returncode == 0, result.stderr
+    output("prepare", synthetic, "--out", store, "--job", QUICK_JOB, "--workers", 0)
     parts = {path: path.stat().st_ino for path in store.glob("*.arrow")}
     arguments = run_arguments(
         synthetic, tmp_path / "out", f"store={store}", "stages.ml.iterations=1"
     )
-    assert dist_train(*arguments, "--workers", 0).returncode == 0
+    output(*arguments, "--workers", 0)
     assert parts
     assert parts == {path: path.stat().st_ino for path in store.glob("*.arrow")}
 
@@ -112,8 +112,7 @@ def test_bad_input_is_refused_before_any_training(corpus_copy, tmp_path):
 
 
 def test_ui_serves_the_runs_on_loopback(trained):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     url = (
         f"http://127.0.0.1:{port}/api/2.0/mlflow/experiments/get-by-name?experiment_name=dist-train"
     )

@@ -4,18 +4,10 @@ import subprocess
 import sys
 
 import pytest
-import typer
-from typer.testing import CliRunner
 
 from dist_train.cli import display
-from dist_train.cli.compare import compare
+from tests.cli.invoking import invoke
 from tests.finished_runs import stage, write_run
-
-
-def invoke(*arguments):
-    app = typer.Typer()
-    app.command()(compare)
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 @pytest.fixture
@@ -25,7 +17,7 @@ def run(tmp_path):
 
 def test_a_wide_terminal_has_one_line_a_row(run, monkeypatch):
     monkeypatch.setattr(display.results, "_width", 160)
-    lines = [" ".join(line.split()) for line in invoke(run).stdout.splitlines()]
+    lines = [" ".join(line.split()) for line in invoke("compare", run).stdout.splitlines()]
     assert lines[2] == "ml ml/em 100 12.34 40.00 [40.0, 40.0] baseline"
     assert lines[3] == "mmi mmi/ebw 100 12.34 30.00 [30.0, 30.0] 25.0 [25.0, 25.0] <0.001"
     assert lines[5].startswith("120 words, 12 utterances, 6 speakers. Paired percentile")
@@ -35,7 +27,7 @@ def test_a_wide_terminal_has_one_line_a_row(run, monkeypatch):
 def test_80_columns_keep_every_number_whole(tmp_path, monkeypatch, name):
     monkeypatch.setattr(display.results, "_width", 80)
     write_run(tmp_path, ml=stage(1), **{name: stage(10, "mce_lattice", "ml", 123456)})
-    printed = invoke(tmp_path).stdout
+    printed = invoke("compare", tmp_path).stdout
     assert max(map(len, printed.splitlines())) <= 80
     numbers = {"123456", "12.34", "100.00", "[100.0,", "100.0]", "[-900.0,", "-900.0]", "<0.001"}
     assert numbers <= set(printed.split())
@@ -43,8 +35,10 @@ def test_80_columns_keep_every_number_whole(tmp_path, monkeypatch, name):
 
 def test_json_follows_the_options_and_repeats(run, tmp_path):
     options = ["--json", "--on", "dev", "--by", "utterance", "--resamples", 199]
-    printed = invoke(run, *options, "--baseline", "mmi", "--plot", tmp_path / "a.svg").stdout
-    assert printed == invoke(run, *options, "--baseline", "mmi").stdout
+    printed = invoke(
+        "compare", run, *options, "--baseline", "mmi", "--plot", tmp_path / "a.svg"
+    ).stdout
+    assert printed == invoke("compare", run, *options, "--baseline", "mmi").stdout
     assert (tmp_path / "a.svg").exists()
     report = json.loads(printed)
     (table,) = report["tables"]
@@ -55,7 +49,7 @@ def test_json_follows_the_options_and_repeats(run, tmp_path):
 
 def test_markdown_escapes_names_and_explains_a_flawless_baseline(tmp_path):
     write_run(tmp_path, **{"a|*b*": stage(0), "<i>": stage(1, "mmi", "a|*b*")})
-    lines = invoke(tmp_path, "--markdown").stdout.splitlines()
+    lines = invoke("compare", tmp_path, "--markdown").stdout.splitlines()
     assert lines[2].startswith(r"| a\|\*b\* | ml/em |")
     assert lines[3] == r"| \<i\> | mmi/ebw | 100 | 12.34 | 10.00 [10.0, 10.0] | n/a | <0.001 |"
     assert lines[5].endswith(r"against a\|\*b\*, which makes no errors to cut.")
@@ -64,21 +58,21 @@ def test_markdown_escapes_names_and_explains_a_flawless_baseline(tmp_path):
 def test_few_speakers_are_warned_of(tmp_path, monkeypatch):
     log = logging.getLogger("dist_train")
     monkeypatch.setattr(log, "handlers", [display.WarningHandler()])
-    result = invoke(write_run(tmp_path, ml=stage(speakers=2)), "--json")
+    result = invoke("compare", write_run(tmp_path, ml=stage(speakers=2)), "--json")
     assert "under 5 speakers" in result.stderr
     assert json.loads(result.stdout)["tables"][0]["by"] == "utterance"
 
 
 @pytest.mark.parametrize("options", [["--json", "--markdown"], ["--resamples", 0], ["--on", "x"]])
 def test_bad_options_are_refused(run, options):
-    assert invoke(run, *options).exit_code == 2
+    assert invoke("compare", run, *options).exit_code == 2
 
 
 @pytest.mark.parametrize(
     ("module", "heavy"),
     [
         ("cli.compare", {"numpy", "pydantic", "matplotlib"}),
-        ("experiments.plots", {"torch", "numba", "ray", "mlflow", "matplotlib.pyplot"}),
+        ("experiments.reports.gains", {"torch", "numba", "ray", "mlflow", "matplotlib.pyplot"}),
     ],
 )
 def test_imports_stay_light(module, heavy):

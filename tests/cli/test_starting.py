@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+import soxr
 
 from dist_train.experiments.job_file import load_job
 from dist_train.experiments.shipped import shipped_jobs
@@ -87,6 +88,15 @@ def test_a_check_reads_the_audio_and_trains_nothing(corpus_copy, tmp_path):
     assert "max_skipped_share" in refusal(*check, "--set=corpus.max_skipped_share=0")[1][0]
     edit(corpus_copy / "etc/synthetic_train.transcription", "(", "XYZZY (")
     assert "transcription:1: 'XYZZY' is not in the lexicon" in refusal(*check)[1][0]
+
+
+def test_mixed_rates_are_resampled_and_upsampling_gets_a_warning(corpus_copy, caplog):
+    check = "run", "an4_quick", "--check", "--workers=0", f"--set=corpus.path={corpus_copy}"
+    expected = output(*check)
+    for path, rate in zip(sorted(corpus_copy.rglob("*.wav")), (8000, 48000), strict=False):
+        soundfile.write(path, soxr.resample(soundfile.read(path)[0], 16000, rate), rate)
+    assert output(*check) == expected  # the frames of each set
+    assert "1 utterances are upsampled from as low as 8000 Hz" in caplog.text
 
 
 def test_the_jobs_come_with_the_package_and_a_file_comes_first():

@@ -5,8 +5,7 @@ import pytest
 from dist_train.common.errors import UserError
 from dist_train.corpus import timit
 from dist_train.corpus.folding import folded
-from dist_train.corpus.reading import read_corpus
-from dist_train.corpus.settings import CorpusSettings
+from tests.layouts import content, read
 from tests.timit_tree import write_timit_tree
 
 
@@ -22,16 +21,8 @@ def tree(original, tmp_path):
     return shutil.copytree(original, tmp_path / "corpus")
 
 
-def read(path, **settings):
-    return read_corpus(CorpusSettings(path=path, **settings))
-
-
 def speakers(corpus):
     return {role: {each.speaker for each in corpus.sets[role]} for role in corpus.sets}
-
-
-def content(corpus):
-    return {role: [(u.id, u.speaker, u.words) for u in corpus.sets[role]] for role in corpus.sets}
 
 
 def test_the_tables_have_their_standard_sizes():
@@ -71,7 +62,7 @@ def test_a_job_may_bring_its_own_lexicon_and_folding(original, tmp_path):
     )
     corpus = read(original, lexicon=tmp_path / "lexicon", folding=tmp_path / "map")
     assert (len(corpus.lexicon.phones), corpus.folding) == (39, {"sil": None})
-    assert content(corpus) == content(read(original))
+    assert content(corpus)[0] == content(read(original))[0]
 
 
 def test_lower_case_a_timit_folder_and_stray_files_change_nothing(original, tmp_path):
