@@ -6,9 +6,11 @@ INSTALLED := .venv/.installed
 
 install: $(INSTALLED)
 
+# pip would compile on one core. Some packages hold files that are not meant to compile.
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m compileall -qq -j 0 .venv/lib || true
 	touch $@
 
 # The main job, offline, on synthetic speech.
