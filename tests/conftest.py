@@ -14,6 +14,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """One worker then compiles the classifier's kernels while the other compiles the HMMs'."""
+    items.sort(key=lambda item: item.path.name != "test_prototypes.py")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _private_surroundings(tmp_path_factory):
     """No test touches the user's feature store or MLflow database."""
