@@ -13,7 +13,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from dist_train.common.arrays import group_totals, offsets
-from dist_train.corpus.language_model import estimate_unigram
+from dist_train.corpus.estimation import estimate_unigram
 from dist_train.corpus.lexicon import make_lexicon
 from dist_train.criteria.detection import DetectorCriterion, Target
 from dist_train.experiments.job_file import load_job

@@ -13,6 +13,7 @@ from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.store import Part
 from dist_train.frontend.caching import fill_part, plan_parts
 from dist_train.frontend.settings import FrontEndSettings
+from tests.lm_tables import tables
 
 
 def read(path, **settings):
@@ -21,7 +22,7 @@ def read(path, **settings):
 
 def content(corpus):
     sets = {role: [(u.id, u.speaker, u.words) for u in own] for role, own in corpus.sets.items()}
-    return sets, corpus.lexicon, corpus.language_model
+    return sets, corpus.lexicon, corpus.language_model and tables(corpus.language_model)
 
 
 def features(utterances, store, settings=None):

@@ -12,7 +12,7 @@ from torch.autograd.function import once_differentiable
 from dist_train.api.model import Model
 from dist_train.common.errors import UserError, suggestion
 from dist_train.common.settings import Settings
-from dist_train.corpus.language_model import estimate_unigram
+from dist_train.corpus.estimation import estimate_unigram
 from dist_train.criteria import AnyCriterion
 from dist_train.experiments.job_file import load_settings
 from dist_train.graphs.graph import NoPathError

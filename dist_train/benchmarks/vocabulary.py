@@ -9,7 +9,7 @@ from dist_train.benchmarks.pools import idle_pools, peak_gib
 from dist_train.benchmarks.projection import measure_costs, projected_rows
 from dist_train.benchmarks.subject import Subject
 from dist_train.benchmarks.timing import timed
-from dist_train.corpus.language_model import estimate_bigram
+from dist_train.corpus.estimation import estimate_bigram
 from dist_train.tasks.grammar import Grammar
 
 WORDS, SENTENCES, SENTENCE_WORDS = 5000, 20_000, 10
@@ -30,7 +30,7 @@ def vocabulary(bench: Bench) -> list[Row]:
         updated = training.optimizer.update(model, before, {}, 0)[0]
         after = training._replace(model=updated).iterate()
         peak, costs = peak_gib(pool), measure_costs(training)
-    details = {"arcs": arcs, "ngrams": len(grammar.language_model.log_probabilities)}
+    details = {"arcs": arcs, "ngrams": grammar.language_model.size}
     details |= {"graph_seconds": building, "objective": [before.objective, after.objective]}
     works = after.objective > before.objective and after.utterances == len(examples)
     work = f"{len(grammar.lexicon.words):,} words with a bigram, lattices and MMI"

@@ -1,171 +1,297 @@
-"""Back-off n-gram models: the ARPA format, and estimation of unigrams and bigrams."""
+"""Back-off n-gram models of any order, as a trie in a few arrays."""
 
+import hashlib
 import math
-import re
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from itertools import pairwise
-from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from dist_train.common.errors import Problems, UserError
-from dist_train.common.text import read_lines
+import numpy as np
+from numpy.typing import NDArray
+
+from dist_train.common.arrays import Floats, Ints
+from dist_train.common.compiled import inline
+from dist_train.common.storage import Arrays
 
 Ngram: TypeAlias = tuple[str, ...]
+Int32s: TypeAlias = NDArray[np.int32]
 
 START, END = "<s>", "</s>"
 LN10 = math.log(10)
 NEVER = -99 * LN10  # what ARPA files write for a probability of zero
-COUNT_LINE = re.compile(r"ngram\s+(\d+)\s*=\s*(\d+)", re.IGNORECASE)
-SECTION_LINE = re.compile(r"\\(\d+)-grams:", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+class Ngrams(NamedTuple):
+    """A trie whose nodes are sorted by order, then parent, then word.
+
+    Node 0 is the empty n-gram, and node w + 1 is the unigram of word w.
+    """
+
+    word: Int32s  # [nodes]; -1 for node 0
+    first_child: Int32s  # [nodes + 1]
+    log_probability: Floats  # [nodes], natural logarithms
+    backoff: Floats  # [nodes]; zero where absent
+    suffix: Int32s  # [nodes]: the longest proper suffix that is a node
+
+
+@inline
+def child(ngrams: Ngrams, node: int, word: int) -> int:
+    """The node's n-gram with one more word, or -1 if the trie lacks it."""
+    if node == 0:
+        return word + 1 if word >= 0 else -1
+    low, stop = int(ngrams.first_child[node]), int(ngrams.first_child[node + 1])
+    high = stop
+    while low < high:
+        middle = (low + high) >> 1
+        if ngrams.word[middle] < word:
+            low = middle + 1
+        else:
+            high = middle
+    return low if low < stop and ngrams.word[low] == word else -1
+
+
+@inline
+def shortened(ngrams: Ngrams, node: int) -> tuple[int, float]:
+    """The longest end of an n-gram that is a history, and the weight of backing off to it."""
+    weight = 0.0
+    while node != 0 and ngrams.first_child[node] == ngrams.first_child[node + 1]:
+        weight += ngrams.backoff[node]
+        node = int(ngrams.suffix[node])
+    return node, weight
+
+
+@inline
+def backed_off(ngrams: Ngrams, history: int, word: int) -> tuple[int, float]:
+    """The longest n-gram that predicts a known word after a history, and log P(word | history)."""
+    weight, node = 0.0, child(ngrams, history, word)
+    while node < 0:
+        weight += ngrams.backoff[history]
+        history = int(ngrams.suffix[history])
+        node = child(ngrams, history, word)
+    return node, weight + ngrams.log_probability[node]
+
+
+@inline
+def advance(ngrams: Ngrams, history: int, word: int) -> tuple[int, float]:
+    """The shortened history after a word, and the word's log probability with that weight."""
+    if word < 0:
+        return 0, -np.inf
+    node, log_probability = backed_off(ngrams, history, word)
+    if log_probability == -np.inf:
+        return 0, -np.inf
+    node, weight = shortened(ngrams, node)
+    return node, log_probability + weight
+
+
+def _no_nodes() -> Int32s:
+    return np.zeros(0, np.int32)
+
+
+@dataclass(frozen=True, eq=False)
 class LanguageModel:
-    log_probabilities: dict[Ngram, float]  # natural logarithms
-    backoffs: dict[Ngram, float]  # zero where absent
+    words: list[str]
+    ngrams: Ngrams
+    # Nodes that only lead to others, as <s> does if it has no unigram. Their probability is zero.
+    unlisted: Int32s = field(default_factory=_no_nodes)
+    # The nodes in the order of the file that they came from, if that was kept.
+    file_order: Int32s = field(default_factory=_no_nodes)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
-    def histories(self) -> set[Ngram]:
-        """The word sequences that change what may follow."""
-        return {ngram[:-1] for ngram in self.log_probabilities} | {()}
+    def word_ids(self) -> dict[str, int]:
+        return {word: index for index, word in enumerate(self.words)}
 
     @cached_property
     def vocabulary(self) -> set[str]:
-        return {ngram[-1] for ngram in self.log_probabilities} - {START, END}
+        predicted = np.zeros(len(self.words), bool)
+        predicted[self.ngrams.word[self.listed()]] = True
+        return {self.words[index] for index in np.flatnonzero(predicted)} - {START, END}
+
+    @property
+    def size(self) -> int:
+        """The number of n-grams."""
+        return len(self.ngrams.word) - 1 - len(self.unlisted)
+
+    @property
+    def order(self) -> int:
+        return len(self.levels()) - 1
 
     @property
     def is_uniform(self) -> bool:
         """Whether it favours no word, and so has learned from no text."""
-        entries = self.log_probabilities.items()
-        return len({value for ngram, value in entries if ngram[-1] in self.vocabulary}) <= 1
+        marks = [self.word_ids[word] for word in (START, END) if word in self.word_ids]
+        values = self.ngrams.log_probability[self.listed() & ~np.isin(self.ngrams.word, marks)]
+        return bool((values == values[:1]).all())
 
-    def shortened(self, words: Ngram) -> tuple[Ngram, float]:
-        """The longest end of `words` that is a history, and the weight of backing off to it."""
-        weight = 0.0
-        while words not in self.histories:
-            weight += self.backoffs.get(words, 0.0)
-            words = words[1:]
-        return words, weight
+    @property
+    def start(self) -> tuple[int, float]:
+        """The history at the start of a sentence, and the weight of backing off to it."""
+        history, weight = shortened(self.ngrams, self.word_ids.get(START, -1) + 1)
+        return history, float(weight)
+
+    @cached_property
+    def digest(self) -> str:
+        hashed = hashlib.sha256("\n".join(self.words).encode())
+        for array in self.ngrams:
+            hashed.update(np.ascontiguousarray(array).data)
+        return hashed.hexdigest()[:32]
+
+    def levels(self) -> list[slice]:
+        """The nodes of each order, from order 0."""
+        levels = [slice(0, 1)]
+        while (first := levels[-1].stop) < len(self.ngrams.word):
+            levels.append(slice(first, int(self.ngrams.first_child[first])))
+        return levels
+
+    def listed(self) -> NDArray[np.bool_]:
+        """For each node, whether it is an n-gram of the model."""
+        listed = np.ones(len(self.ngrams.word), bool)
+        listed[0] = listed[self.unlisted] = False
+        return listed
+
+    def parents(self) -> Int32s:
+        """For each node, its n-gram without the last word. Node 0 is its own parent."""
+        children = np.diff(self.ngrams.first_child)
+        children[0] += 1
+        return np.repeat(np.arange(len(children), dtype=np.int32), children)
+
+    def rows(self, nodes: Ints | Int32s, order: int) -> Int32s:
+        """The words of n-grams of one order, as [n-grams, order]."""
+        rows, nodes = np.empty((len(nodes), order), np.int32), nodes.astype(np.int32)
+        for place in reversed(range(order)):
+            rows[:, place] = self.ngrams.word[nodes]
+            nodes = (np.searchsorted(self.ngrams.first_child, nodes, "right") - 1).astype(np.int32)
+        return rows
 
     def respelled(self, spell: Callable[[str], str]) -> "LanguageModel":
-        return LanguageModel(
-            {tuple(map(spell, ngram)): value for ngram, value in self.log_probabilities.items()},
-            {tuple(map(spell, ngram)): value for ngram, value in self.backoffs.items()},
-        )
+        """The same model under other spellings, no two of which may be alike."""
+        return replace(self, words=list(map(spell, self.words)))
+
+    def to_arrays(self) -> Arrays:
+        words = np.frombuffer("".join(f"{word}\0" for word in self.words).encode(), np.uint8)
+        extras = {"words": words, "unlisted": self.unlisted, "file_order": self.file_order}
+        return self.ngrams._asdict() | extras
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "LanguageModel":
+        words = arrays["words"].tobytes().decode().split("\0")[:-1]
+        ngrams = Ngrams(*(arrays[name] for name in Ngrams._fields))
+        return cls(words, ngrams, arrays["unlisted"], arrays["file_order"])
 
 
-def estimate_unigram(
-    sentences: Iterable[Sequence[str]], vocabulary: Iterable[str]
+class Section(NamedTuple):
+    """N-grams of one order, in any sequence. Of two that are alike, the later counts."""
+
+    rows: Int32s  # [n-grams, order], numbers of words
+    log_probability: Floats  # NaN where only the back-off weight is given
+    backoff: Floats
+
+
+def from_tables(
+    log_probabilities: Mapping[Ngram, float], backoffs: Mapping[Ngram, float]
 ) -> LanguageModel:
-    """Relative frequencies, with one added to the count of each word in `vocabulary`."""
-    counts = Counter([*vocabulary, END])
-    for words in sentences:
-        counts.update([*words, END])
-    total = counts.total()
-    return LanguageModel({(word,): math.log(n / total) for word, n in sorted(counts.items())}, {})
+    """A small model from natural logarithms by n-gram."""
+    ngrams = [*log_probabilities, *backoffs]
+    words = sorted({word for ngram in ngrams for word in ngram})
+    ids, sections = {word: index for index, word in enumerate(words)}, []
+    for order in set(map(len, ngrams)):
+        own = [ngram for ngram in ngrams if len(ngram) == order]
+        rows = np.array([[ids[word] for word in ngram] for ngram in own], np.int32)
+        values = np.array([log_probabilities.get(ngram, math.nan) for ngram in own], float)
+        sections.append(Section(rows, values, np.array([backoffs.get(n, 0.0) for n in own])))
+    return from_sections(words, sections)
 
 
-def estimate_bigram(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str]) -> LanguageModel:
-    """Witten-Bell: P(w | h) = (c(h, w) + T(h) P(w)) / (c(h) + T(h)), where T(h) words follow h.
-
-    An unseen pair keeps only the second term, so T(h) / (c(h) + T(h)) is the back-off weight.
-    """
-    sentences = list(sentences)
-    unigram = estimate_unigram(sentences, vocabulary).log_probabilities
-    followers: dict[str, Counter[str]] = defaultdict(Counter)
-    for words in sentences:
-        for history, word in pairwise([START, *words, END]):
-            followers[history][word] += 1
-    # Nothing predicts <s>, but ARPA keeps a history's back-off weight on its unigram's line.
-    log_probabilities = {(START,): NEVER, **unigram}
-    backoffs: dict[Ngram, float] = {}
-    for history, counts in sorted(followers.items()):
-        kinds, total = len(counts), counts.total() + len(counts)
-        backoffs[(history,)] = math.log(kinds / total)
-        for word, count in sorted(counts.items()):
-            share = count + kinds * math.exp(unigram[(word,)])
-            log_probabilities[history, word] = math.log(share / total)
-    return LanguageModel(log_probabilities, backoffs)
-
-
-def read_arpa(path: Path) -> LanguageModel:
-    lines = read_lines(path)
-    starts = [index for index, line in enumerate(lines) if line.text.lower() == "\\data\\"]
-    if not starts:
-        raise UserError(f"{path}: is not an ARPA model: it has no \\data\\ line")
-    problems = Problems()
-    declared: dict[int, int] = {}
-    found: Counter[int] = Counter()
-    log_probabilities, backoffs, order = {}, {}, 0
-    for place, text in lines[starts[-1] + 1 :]:
-        if text.lower() == "\\end\\":
-            break
-        if section := SECTION_LINE.fullmatch(text):
-            order = int(section[1])
-        elif count := COUNT_LINE.fullmatch(text):
-            declared[int(count[1])] = int(count[2])
-        else:
-            found[order] += 1
-            try:
-                ngram, log_probability, backoff = _parse_ngram(text, order)
-            except ValueError as error:
-                problems.add(place, str(error))
-                continue
-            log_probabilities[ngram] = log_probability
-            if backoff and order < max(declared, default=0):
-                backoffs[ngram] = backoff
-    for order in sorted((declared.keys() | found.keys()) - {0}):
-        if declared.get(order, 0) != found[order]:
-            problems.add(
-                path, f"declares {declared.get(order, 0)} {order}-grams, has {found[order]}"
-            )
-    if (END,) not in log_probabilities:
-        problems.add(path, f"has no unigram for {END}, so a sentence cannot end")
-    problems.raise_if_any()
-    _add_missing_prefixes(log_probabilities, backoffs)
-    return LanguageModel(log_probabilities, backoffs)
+def from_sections(
+    words: list[str], sections: Sequence[Section], keep_order: bool = False
+) -> LanguageModel:
+    """Build the trie, adding each history that is missing at its backed-off probability."""
+    keys, nodes = _numbered(len(words), sections)
+    log_probability, backoff = np.full(len(keys), np.nan), np.zeros(len(keys))
+    for section, own in zip(sections, nodes, strict=True):
+        log_probability[own] = section.log_probability
+        backoff[own[section.backoff != 0]] = section.backoff[section.backoff != 0]
+    log_probability[0] = 0.0
+    word = (keys % max(len(words), 1)).astype(np.int32)
+    word[0] = -1
+    children = np.bincount(keys[1:] // len(words), minlength=len(keys))
+    first_child = np.cumsum(np.concatenate(([1], children)), dtype=np.int32)
+    del children
+    suffix = np.zeros(len(keys), np.int32)
+    model = LanguageModel(words, Ngrams(word, first_child, log_probability, backoff, suffix))
+    _link_suffixes(model, keys)
+    added = _fill_prefixes(model, keys)
+    unlisted = np.flatnonzero(np.isnan(log_probability)).astype(np.int32)
+    log_probability[unlisted] = -np.inf
+    if keep_order:
+        given = np.concatenate([*nodes, added]).astype(np.int32)
+        given = given[np.sort(np.unique(given, return_index=True)[1])]
+        model = replace(model, file_order=given[~np.isin(given, unlisted)])
+    return replace(model, unlisted=unlisted)
 
 
-def _add_missing_prefixes(
-    log_probabilities: dict[Ngram, float], backoffs: dict[Ngram, float]
-) -> None:
-    """Pruning can leave `A B C` without `A B`, and then nothing would lead to its history."""
-    prefixes = {ngram[:length] for ngram in log_probabilities for length in range(2, len(ngram))}
-    for prefix in sorted(prefixes - log_probabilities.keys()):
-        weight, known = 0.0, prefix
-        while known and known not in log_probabilities:
-            weight, known = weight + backoffs.get(known[:-1], 0.0), known[1:]
-        if known:
-            log_probabilities[prefix] = weight + log_probabilities[known]
+def _numbered(words: int, sections: Sequence[Section]) -> tuple[Ints, list[Int32s]]:
+    """Each node's key, parent × words + word, which ascends; and the node of each given n-gram."""
+    levels, count = [np.arange(-1, words)], 1 + words
+    nodes = [section.rows[:, 0] + np.int32(1) for section in sections]
+    for place in range(1, max((section.rows.shape[1] for section in sections), default=0)):
+        wanted = {
+            index: nodes[index].astype(np.int64) * words + section.rows[:, place]
+            for index, section in enumerate(sections)
+            if section.rows.shape[1] > place
+        }
+        level = np.concatenate(list(wanted.values()))
+        level.sort()
+        level = np.concatenate((level[:1], level[1:][level[1:] != level[:-1]]))
+        for index, keys in wanted.items():
+            nodes[index] = (count + np.searchsorted(level, keys)).astype(np.int32)
+        levels.append(level)
+        count += len(level)
+    return np.concatenate(levels), nodes
 
 
-def _parse_ngram(text: str, order: int) -> tuple[Ngram, float, float]:
-    if order == 0:
-        raise ValueError("expected 'ngram N=COUNT' or '\\1-grams:'")
-    fields = text.split()
-    expected = f"expected a log probability, {order} word(s) and perhaps a back-off weight"
-    if len(fields) not in (order + 1, order + 2):
-        raise ValueError(expected)
-    try:
-        log_probability, backoff = float(fields[0]), sum(map(float, fields[order + 1 :]))
-    except ValueError:
-        raise ValueError(expected) from None
-    if not (log_probability <= 1e-3 and backoff < math.inf):  # NaN fails both
-        raise ValueError("the log probability must be at most 0, and the back-off a number")
-    words = [word.lower() if word.lower() in (START, END) else word for word in fields[1:]]
-    return tuple(words[:order]), log_probability * LN10, backoff * LN10
+def _children(model: LanguageModel, keys: Ints, nodes: Ints | Int32s, words: Int32s) -> Ints:
+    """Each node's child by the word beside it, or -1. Node -1 has no children."""
+    wanted = nodes.astype(np.int64) * len(model.words) + words
+    found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where((keys[found] == wanted) & (nodes >= 0), found, -1)
 
 
-def format_arpa(model: LanguageModel) -> str:
-    counts = Counter(map(len, model.log_probabilities))
-    lines = ["\\data\\", *(f"ngram {order}={counts[order]}" for order in sorted(counts))]
-    for order in sorted(counts):
-        lines += ["", f"\\{order}-grams:"]
-        for ngram, value in model.log_probabilities.items():
-            if len(ngram) == order:
-                backoff = f"\t{model.backoffs[ngram] / LN10!r}" if ngram in model.backoffs else ""
-                lines.append(f"{value / LN10!r}\t{' '.join(ngram)}{backoff}")
-    return "\n".join([*lines, "", "\\end\\", ""])
+def _link_suffixes(model: LanguageModel, keys: Ints) -> None:
+    word, suffix = model.ngrams.word, model.ngrams.suffix
+    for level in model.levels()[2:]:
+        nodes, history = np.arange(level.start, level.stop), keys[level] // len(model.words)
+        while len(nodes):
+            history = suffix[history]
+            suffix[nodes] = found = _children(model, keys, history, word[nodes])
+            nodes, history = nodes[found < 0], history[found < 0]
+
+
+def _fill_prefixes(model: LanguageModel, keys: Ints) -> Ints:
+    """Give a probability to the prefixes that pruning left out, and return their nodes."""
+    log_probability, backoff = model.ngrams.log_probability, model.ngrams.backoff
+    missing = np.isnan(log_probability)
+
+    def find(rows: Int32s) -> Ints:
+        nodes = np.zeros(len(rows), np.int64)
+        for words in rows.T:
+            nodes = _children(model, keys, nodes, words)
+        return nodes
+
+    for order, level in list(enumerate(model.levels()))[2:]:
+        nodes = level.start + np.flatnonzero(missing[level])
+        rows, weight = model.rows(nodes, order), np.zeros(len(nodes))
+        for dropped in range(1, order):
+            history, end = find(rows[:, dropped - 1 : -1]), find(rows[:, dropped:])
+            weight += np.where(history >= 0, backoff[history], 0.0)
+            # An added prefix serves only those that sort after it. That decides how the sum is
+            # rounded, and the fingerprints of existing runs depend on its last digit.
+            ahead = rows[:, :-dropped] - rows[:, dropped:]
+            sorts_after = ahead[np.arange(len(rows)), (ahead != 0).argmax(axis=1)] >= 0
+            known = (end >= 0) & ~np.isnan(log_probability[end]) & (sorts_after | ~missing[end])
+            log_probability[nodes[known]] = weight[known] + log_probability[end[known]]
+            nodes, rows, weight = nodes[~known], rows[~known], weight[~known]
+    return np.flatnonzero(missing & ~np.isnan(log_probability))

@@ -13,7 +13,8 @@ from scipy import ndimage, signal
 from dist_train.common.arrays import Floats
 from dist_train.common.errors import UserError
 from dist_train.common.storage import replacing, write_text
-from dist_train.corpus.language_model import estimate_unigram, format_arpa
+from dist_train.corpus.arpa import format_arpa
+from dist_train.corpus.estimation import estimate_unigram
 from dist_train.corpus.transcripts import trn_line
 
 RATE, HOP = 16000, 128

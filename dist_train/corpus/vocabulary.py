@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
-from dist_train.corpus.language_model import END, START, LanguageModel, read_arpa
+from dist_train.corpus.arpa import read_arpa
+from dist_train.corpus.language_model import END, START, LanguageModel
 from dist_train.corpus.letters import letter_lexicon, without_punctuation
 from dist_train.corpus.lexicon import Lexicon, make_lexicon, read_pronunciations
 from dist_train.corpus.settings import CorpusSettings

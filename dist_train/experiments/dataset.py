@@ -9,14 +9,11 @@ from dist_train.cluster.shard import COPIES, TRAINING_ROLES, Example
 from dist_train.common.errors import UserError
 from dist_train.common.places import stem
 from dist_train.common.storage import Json, fingerprint
+from dist_train.corpus.arpa import model_identity
+from dist_train.corpus.estimation import estimate_bigram, estimate_unigram
 from dist_train.corpus.folding import Folding, folded
 from dist_train.corpus.held_out import split_sets
-from dist_train.corpus.language_model import (
-    LanguageModel,
-    estimate_bigram,
-    estimate_unigram,
-    format_arpa,
-)
+from dist_train.corpus.language_model import LanguageModel
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.reading import Corpus
 from dist_train.corpus.settings import ROLES, CorpusSettings
@@ -105,7 +102,7 @@ class Dataset:
             role: [(each.id, each.speaker, each.words, stem(each.entry.part)) for each in examples]
             for role, examples in self.sets.items()
         }
-        language = [asdict(self.lexicon), self.corpus_lm and format_arpa(self.corpus_lm)]
+        language = [asdict(self.lexicon), self.corpus_lm and model_identity(self.corpus_lm)]
         return fingerprint({"sets": sets, "language": language, "folding": self.folding})
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_train.corpus.language_model import END, START, LanguageModel, Ngram
+from dist_train.corpus.language_model import END, LanguageModel, shortened
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.graphs.context import with_context
 from dist_train.graphs.graph import NONE, Graph, make_graph
@@ -21,12 +21,18 @@ def build_graph(
     from the second. Backing off is an empty arc, so a listed n-gram can also be reached that way.
     """
     # Longest first: backing off must lead to higher nodes.
-    histories = sorted(language_model.histories, key=lambda history: (-len(history), history))
+    ngrams, levels = language_model.ngrams, language_model.levels()
+    histories = [
+        node
+        for level in reversed(levels)
+        for node in range(level.start, level.stop)
+        if node == 0 or ngrams.first_child[node] < ngrams.first_child[node + 1]
+    ]
     arrival = {history: 1 + 2 * index for index, history in enumerate(histories)}
     departure = {history: node + 1 for history, node in arrival.items()}
     arcs = _Arcs(first_free_node=1 + 2 * len(histories))
 
-    history, weight = language_model.shortened((START,))
+    history, weight = language_model.start
     arcs.add(0, arrival[history], weight)
     for history in histories:
         arcs.add(arrival[history], departure[history], math.log1p(-silence_probability))
@@ -34,26 +40,28 @@ def build_graph(
             silence = lexicon.phone_ids[lexicon.silence]
             arcs.add(arrival[history], arrival[history], math.log(silence_probability), silence)
         if history:
-            shorter, weight = language_model.shortened(history[1:])
-            weight += language_model.backoffs.get(history, 0.0)
+            shorter, weight = shortened(ngrams, ngrams.suffix[history])
+            weight += ngrams.backoff[history]
             arcs.add(departure[history], departure[shorter], weight)
 
     endings, unigrams = [], []
-    entries: dict[tuple[str, Ngram], int] = {}  # words that are shared by the longer histories
-    for ngram, log_probability in language_model.log_probabilities.items():
-        source, word = departure[ngram[:-1]], ngram[-1]
+    entries: dict[tuple[str, int], int] = {}  # words that are shared by the longer histories
+    parents = language_model.parents()
+    for ngram in np.flatnonzero(language_model.listed()).tolist():
+        source, word = departure[parents[ngram]], language_model.words[ngrams.word[ngram]]
+        log_probability = ngrams.log_probability[ngram]
         if word == END:
             endings.append((source, log_probability))
         elif word in lexicon.pronunciations:
-            history, weight = language_model.shortened(ngram)
-            if len(ngram) == 1:
+            history, weight = shortened(ngrams, ngram)
+            if parents[ngram] == 0:
                 unigrams.append(_Word(word, log_probability + weight, arrival[history]))
                 continue
             if (word, history) not in entries:
                 entries[word, history] = entry = arcs.new_node()
                 _add_tree(arcs, lexicon, entry, [_Word(word, 0.0, arrival[history])])
             arcs.add(source, entries[word, history], log_probability + weight)
-    _add_tree(arcs, lexicon, departure[()], unigrams)
+    _add_tree(arcs, lexicon, departure[0], unigrams)
 
     final = arcs.new_node()
     for source, weight in endings:

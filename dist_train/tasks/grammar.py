@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from dist_train.corpus.language_model import END, LanguageModel, Ngram, estimate_unigram
+from dist_train.corpus.estimation import estimate_unigram
+from dist_train.corpus.language_model import END, LanguageModel, Ngram, from_tables
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.graphs.building import build_graph
 from dist_train.graphs.graph import Graph
@@ -31,4 +32,4 @@ class Grammar:
     def loop(self, words: Iterable[str]) -> "Grammar":
         """Any sequence of these words, at no cost."""
         free: dict[Ngram, float] = {(word,): 0.0 for word in (*sorted(words), END)}
-        return replace(self, language_model=LanguageModel(free, {}))
+        return replace(self, language_model=from_tables(free, {}))

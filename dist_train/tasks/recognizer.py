@@ -7,7 +7,7 @@ from pathlib import Path
 from dist_train.common import storage
 from dist_train.common.arrays import Features
 from dist_train.common.errors import Problems, UserError
-from dist_train.corpus.language_model import format_arpa, read_arpa
+from dist_train.corpus.arpa import read_arpa, write_arpa
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.caching import normalisation_groups
@@ -83,8 +83,7 @@ class Recognizer:
             storage.write_json(scratch / SETTINGS_FILE, VERSION, settings)
             storage.write_arrays(scratch / PARAMETERS_FILE, VERSION, {}, self.model.to_arrays())
             save_steps(scratch / STEPS_FILE, self.steps)
-            arpa = format_arpa(self.grammar.language_model)
-            storage.write_text(scratch / LANGUAGE_MODEL_FILE, arpa)
+            write_arpa(self.grammar.language_model, scratch / LANGUAGE_MODEL_FILE)
             if self.model.filters:
                 self.model.filters.export(self.frontend, scratch)
 

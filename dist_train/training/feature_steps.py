@@ -7,7 +7,6 @@ from functools import partial
 from dist_train.cluster.pool import Change, Pool
 from dist_train.cluster.shard import TRAINING_ROLES, Shard
 from dist_train.common.storage import digests, fingerprint
-from dist_train.corpus.language_model import format_arpa
 from dist_train.corpus.store import Entry
 from dist_train.models.transforms import Transform
 from dist_train.tasks.adaptation import Adapter, Step, describe
@@ -22,8 +21,8 @@ def adopt_steps(pool: Pool, steps: Sequence[Step], grammar: Grammar) -> None:
 
 def _key(step: Step, grammar: Grammar) -> str:
     header, arrays = describe(step)
-    arpa = format_arpa(grammar.language_model)
-    return fingerprint({**header, **digests(arrays), "language_model": arpa})
+    digest = grammar.language_model.digest
+    return fingerprint({**header, **digests(arrays), "language_model": digest})
 
 
 def _adopt(shard: Shard, steps: Sequence[tuple[str, Step]], grammar: Grammar) -> None:

@@ -13,9 +13,10 @@ from hypothesis import strategies as st
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.archives import list_matrices, read_matrix
+from dist_train.corpus.arpa import format_arpa, read_arpa
 from dist_train.corpus.columns import read_cells
+from dist_train.corpus.estimation import estimate_bigram
 from dist_train.corpus.folding import read_folding
-from dist_train.corpus.language_model import estimate_bigram, format_arpa, read_arpa
 from dist_train.corpus.lexicon import read_pronunciations
 from dist_train.corpus.phone_classes import read_phone_classes
 from dist_train.corpus.transcripts import read_transcripts, write_trn

@@ -5,17 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dist_train.common.errors import UserError
-from dist_train.corpus.language_model import (
-    END,
-    START,
-    estimate_bigram,
-    estimate_unigram,
-    format_arpa,
-    read_arpa,
-)
+from dist_train.corpus.arpa import format_arpa, read_arpa
+from dist_train.corpus.estimation import estimate_bigram, estimate_unigram
+from dist_train.corpus.language_model import END, START
 from dist_train.corpus.lexicon import make_lexicon
 from dist_train.graphs.building import build_graph
 from dist_train.models.topology import monophones
+from tests.lm_tables import tables
 
 ARPA = r"""Prose that mentions \data\ and
 \1-grams:
@@ -41,10 +37,10 @@ def read(tmp_path, text):
 
 def test_reads_past_prose_and_missing_back_off_weights(tmp_path):
     model, ln10 = read(tmp_path, ARPA), math.log(10)
-    assert model.log_probabilities["<s>", "123"] == pytest.approx(-0.125 * ln10)
-    assert model.backoffs == pytest.approx({("<s>",): -0.5 * ln10, ("123",): -2 * ln10})
+    assert tables(model)[0]["<s>", "123"] == pytest.approx(-0.125 * ln10)
+    assert tables(model)[1] == pytest.approx({("<s>",): -0.5 * ln10, ("123",): -2 * ln10})
     assert model.vocabulary == {"123"}
-    assert read(tmp_path, format_arpa(model)) == model
+    assert tables(read(tmp_path, format_arpa(model))) == tables(model)
 
 
 @pytest.mark.parametrize(
@@ -66,18 +62,18 @@ def test_a_pruned_prefix_comes_back_at_its_backed_off_probability(tmp_path):
     text = ARPA.replace("2=1", "2=1\nngram 3=1").replace(
         "\\end", "\\3-grams:\n-1 123 123 </s>\n\\end"
     )
-    assert read(tmp_path, text).log_probabilities["123", "123"] == pytest.approx(-3 * math.log(10))
+    assert tables(read(tmp_path, text))[0]["123", "123"] == pytest.approx(-3 * math.log(10))
 
 
 def test_the_unigram_gives_unseen_words_a_share():
     model = estimate_unigram([["A", "A"], ["A"]], ["A", "B"])
-    probabilities = {word: math.exp(value) for (word,), value in model.log_probabilities.items()}
+    probabilities = {word: math.exp(value) for (word,), value in tables(model)[0].items()}
     assert probabilities == pytest.approx({"A": 4 / 8, "B": 1 / 8, "</s>": 3 / 8})
 
 
 def probability(model, history, word):
-    backed_off = model.backoffs.get((history,), 0.0) + model.log_probabilities[(word,)]
-    return math.exp(model.log_probabilities.get((history, word), backed_off))
+    backed_off = tables(model)[1].get((history,), 0.0) + tables(model)[0][(word,)]
+    return math.exp(tables(model)[0].get((history, word), backed_off))
 
 
 def test_the_bigram_on_paper():
@@ -103,8 +99,8 @@ def test_the_bigram_survives_arpa_and_makes_a_graph(tmp_path):
     lexicon = make_lexicon({"A": [("a",)], "B": [("b",)], "C": [("a", "b")]}, "sil", [])
     model = estimate_bigram([["A", "B"], ["A"], []], lexicon.words)
     again = read(tmp_path, format_arpa(model))
-    assert again.log_probabilities == pytest.approx(model.log_probabilities)
-    assert again.backoffs == pytest.approx(model.backoffs)
-    assert (START,) in again.backoffs
+    assert tables(again)[0] == pytest.approx(tables(model)[0])
+    assert tables(again)[1] == pytest.approx(tables(model)[1])
+    assert (START,) in tables(again)[1]
     graph = build_graph(again, lexicon, monophones([1, 1, 1], silence=2), 0.5)
     assert set(graph.word[graph.word >= 0]) == {0, 1, 2}

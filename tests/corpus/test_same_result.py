@@ -90,7 +90,8 @@ def test_each_way_of_saving_text_with_awkward_words(way, lists, original):
     }
     words = original[0][1].pronunciations
     assert lexicon.pronunciations == {AWKWARD.get(word, word): words[word] for word in words}
-    assert model == original[0][2].respelled(lambda word: AWKWARD.get(word, word))
+    for found, table in zip(model, original[0][2], strict=True):
+        assert found == {tuple(AWKWARD.get(w, w) for w in ngram): table[ngram] for ngram in table}
 
 
 @pytest.mark.parametrize("way", WRITTEN)

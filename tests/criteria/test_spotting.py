@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from dist_train.corpus.language_model import estimate_unigram
+from dist_train.corpus.estimation import estimate_unigram
 from dist_train.criteria.minimum_error import MinimumError
 from dist_train.criteria.ml_garbage import GarbageLikelihood
 from dist_train.graphs.graph import NONE

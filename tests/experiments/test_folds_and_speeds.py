@@ -6,7 +6,8 @@ from collections import Counter
 import pytest
 
 from dist_train.cluster.pool import InProcessPool
-from dist_train.corpus.language_model import estimate_unigram, format_arpa
+from dist_train.corpus.arpa import format_arpa
+from dist_train.corpus.estimation import estimate_unigram
 from dist_train.corpus.settings import ROLES
 from dist_train.corpus.synthetic import LEXICON
 from dist_train.experiments.run import run_job

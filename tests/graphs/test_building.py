@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from dist_train.corpus.language_model import LanguageModel
+from dist_train.corpus.language_model import from_tables
 from dist_train.corpus.lexicon import make_lexicon
 from dist_train.graphs.building import build_graph
 from dist_train.graphs.forward_backward import forward_backward
@@ -17,7 +17,7 @@ LEXICON = make_lexicon(
 
 
 def language_model(probabilities, backoffs):
-    return LanguageModel(
+    return from_tables(
         *(
             {tuple(k.split()): math.log(p) for k, p in each.items()}
             for each in (probabilities, backoffs)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dist_train.corpus.language_model import estimate_bigram, estimate_unigram
+from dist_train.corpus.estimation import estimate_bigram, estimate_unigram
 from dist_train.corpus.lexicon import make_lexicon
 from dist_train.graphs.building import build_graph
 from dist_train.graphs.graph import NONE
