@@ -1,7 +1,7 @@
 """The sequence criteria as torch losses, over any module's frame scores."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from dist_train.common.errors import UserError, suggestion
 from dist_train.common.settings import Settings
 from dist_train.corpus.estimation import estimate_unigram
 from dist_train.criteria import AnyCriterion
+from dist_train.decoding.space import Space
 from dist_train.experiments.job_file import load_settings
 from dist_train.graphs.graph import NoPathError
 
@@ -54,15 +55,14 @@ class SequenceLoss(torch.nn.Module):
         self._model, recognizer = model, model._recognizer
         self._lexicon = recognizer.grammar.lexicon
         unigram = estimate_unigram(map(model._spelled, texts), self._lexicon.words)
-        grammar = replace(recognizer.grammar, language_model=unigram)
-        self._graph = grammar.graph(recognizer.model.topology)
+        self._space = Space(recognizer.grammar.with_model(unigram), recognizer.model.topology)
 
     def prepare(self, scores: Tensor, text: str) -> Target:
         """Search for the competitors under these scores. They then stay fixed, as lattices do."""
         words = np.array([self._lexicon.word_ids[w] for w in self._model._spelled(text)], np.int64)
         scaled = self._model._with_stays(scores).scaled(self._criterion.acoustic_scale)
         try:
-            kept = self._criterion.prepare(self._graph, words, lambda: scaled)
+            kept = self._criterion.prepare(self._space, words, lambda: scaled)
         except NoPathError:
             raise UserError(f"{len(scores)} frames are too few for the text {text!r}") from None
         return Target(len(scores), self, kept)

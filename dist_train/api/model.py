@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.utterance import Utterance
 from dist_train.corpus.vocabulary import words_for_model
+from dist_train.decoding.decoder import Decoder
 from dist_train.inference.audio_files import as_utterances
 from dist_train.inference.readings import Reader, Reading, decoded, load_system, make_reader
 from dist_train.models.emissions import transition_scores
 from dist_train.models.scores import Scores
 from dist_train.tasks.alignment import Aligner
-from dist_train.tasks.recognition import Decoder
 from dist_train.tasks.recognizer import Recognizer
 
 if TYPE_CHECKING:

@@ -7,10 +7,13 @@ from dist_train.benchmarks.peers import pocketsphinx
 from dist_train.benchmarks.subject import sized
 from dist_train.benchmarks.timing import Pass, race, seconds_of, timed
 from dist_train.common.storage import Json
+from dist_train.decoding.decoder import Decoder
+from dist_train.decoding.lattices import Weights
+from dist_train.decoding.space import Space
 from dist_train.models.emissions import Scorer
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.scoring.word_errors import total_errors
-from dist_train.tasks.recognition import Decoder, Weights, best_candidate
+from dist_train.tasks.recognition import best_candidate
 
 PEER = "pocketsphinx"
 
@@ -25,10 +28,10 @@ def _against_peer(bench: Bench, model: GmmHmm) -> Row:
         return Row(work, None, f"× {PEER}", 2)
     data, grammar, settings = subject.data, subject.grammar(), subject.job.decode
     features = {role: list(map(subject.features, data.sets[role])) for role in ("dev", "test")}
-    graph, scorer = grammar.graph(model.topology), Scorer(model)
+    space, scorer = Space(grammar, model.topology), Scorer(model)
 
     def ours(role: str, weight: float) -> Pass:
-        decoder = Decoder(graph, grammar.lexicon, Weights(weight, 0), settings.beam)
+        decoder = Decoder(space, Weights(weight, 0), settings.beam)
         return timed(lambda: [decoder.transcribe(scorer.score(x).scores) for x in features[role]])
 
     def theirs(role: str, weight: float) -> Pass:

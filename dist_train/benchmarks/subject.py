@@ -14,6 +14,8 @@ from dist_train.cluster.shard import Example, Shard
 from dist_train.common.arrays import Features
 from dist_train.corpus.reading import Corpus
 from dist_train.criteria.base import Criterion
+from dist_train.decoding.grammar import Grammar
+from dist_train.decoding.space import Space
 from dist_train.experiments.dataset import Dataset, make_dataset
 from dist_train.experiments.job import Job
 from dist_train.experiments.job_file import load_job
@@ -27,7 +29,6 @@ from dist_train.models.splitting import split_mixtures
 from dist_train.models.statistics import Statistics
 from dist_train.optimizers.base import Optimizer
 from dist_train.optimizers.em import ExpectationMaximisation
-from dist_train.tasks.grammar import Grammar
 from dist_train.training import passes
 
 MIXTURES = (10, 100)  # Gaussians in every state, as Sphinx needs; AN4 has about 100 states
@@ -95,8 +96,10 @@ class Subject:
 
     def grammar(self, stage: str | None = None) -> Grammar:
         """Of a stage's training, or else of decoding."""
-        kind = self.job.stages[stage].language_model if stage else self.job.decode.language_model
-        return self.data.grammar(kind, self.job.model.silence_probability)
+        silence = self.job.model.silence_probability
+        if stage:
+            return self.data.training_grammar(self.job.stages[stage].language_model, silence)
+        return self.data.grammar(self.job.decode.language_model, silence)
 
     def training(
         self,
@@ -111,8 +114,8 @@ class Subject:
         pool, criterion = pool or InProcessPool(), criterion or self.criterion(stage)
         pool.deal({"train": examples or self.data.sets["train"]})
         grammar = grammar or self.grammar(stage)
-        graph = grammar.graph(model.topology)
-        searching = timed(lambda: passes.supervise(pool, criterion, model, graph, grammar.lexicon))
+        space = Space(grammar, model.topology)
+        searching = timed(lambda: passes.supervise(pool, criterion, model, space))
         optimizer = self.job.stages[stage].optimizer
         return Training(pool, criterion, optimizer, model, searching.seconds)
 

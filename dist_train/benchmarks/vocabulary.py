@@ -10,7 +10,7 @@ from dist_train.benchmarks.projection import measure_costs, projected_rows
 from dist_train.benchmarks.subject import Subject
 from dist_train.benchmarks.timing import timed
 from dist_train.corpus.estimation import estimate_bigram
-from dist_train.tasks.grammar import Grammar
+from dist_train.decoding.grammar import Grammar
 
 WORDS, SENTENCES, SENTENCE_WORDS = 5000, 20_000, 10
 STEP = 4  # every so many utterances, as the memory does not depend on their number
@@ -21,10 +21,8 @@ def vocabulary(bench: Bench) -> list[Row]:
     grammar, examples = large_grammar(subject), subject.data.sets["train"][::STEP]
     with idle_pools(1) as new_pool:
         pool = new_pool(1)
-        # The driver builds the graph. Here the worker does too, so that its peak counts that.
-        building, (arcs,) = timed(
-            lambda: pool.each(lambda _: len(grammar.graph(model.topology).hmm))
-        )
+        # The worker compiles the network, so its peak counts that.
+        building, (arcs,) = timed(lambda: pool.each(lambda _: len(grammar.network.arcs)))
         training = subject.training("mmi", model, None, examples, pool, grammar)
         before = training.iterate()
         updated = training.optimizer.update(model, before, {}, 0)[0]

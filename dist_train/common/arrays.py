@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
+Int32s: TypeAlias = NDArray[np.int32]
+Records: TypeAlias = Any  # a structured array, whose fields a kernel reads as attributes
 Features: TypeAlias = NDArray[np.floating[Any]]  # [frames, dimensions]; float32 when stored
 
 

@@ -44,6 +44,13 @@ def replacing(path: Path) -> Iterator[Path]:
             scratch.unlink()
 
 
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SurroundingsError(f"{path}: cannot be written: {error.strerror or error}") from None
+
+
 def plain_name(key: str) -> str:
     """An id as a file's name, which must not lead out of its folder."""
     return key.replace("/", "%2F")

@@ -44,6 +44,7 @@ class Corpus:
     lexicon: Lexicon
     language_model: LanguageModel | None
     folding: Folding  # for scoring phones; empty if there is none
+    rescoring_model: LanguageModel | None = None
 
     @property
     def size(self) -> int:

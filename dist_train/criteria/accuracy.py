@@ -10,9 +10,8 @@ from dist_train.criteria.base import Discriminative
 from dist_train.criteria.competition import Competition, LatticeKey, on_lattice
 from dist_train.criteria.path_sums import OfPathSums
 from dist_train.graphs.expected_gain import Gains
-from dist_train.graphs.graph import Graph
-from dist_train.graphs.lattice import Lattice
-from dist_train.graphs.lattice_search import LatticeSettings
+from dist_train.graphs.lattice import Lattice, LatticeSettings
+from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
 from dist_train.models.scores import Scores
 
@@ -28,9 +27,9 @@ class ExpectedAccuracy(Discriminative[Competition[Lattice]], OfPathSums[Competit
         return self.acoustic_scale, "lattice", self.lattice
 
     def prepare(
-        self, graph: Graph, words: Ints, score: Callable[[], Scores]
+        self, space: SearchSpace, words: Ints, score: Callable[[], Scores]
     ) -> Competition[Lattice]:
-        return on_lattice(graph, words, score(), self.lattice)
+        return on_lattice(space, words, score, self.lattice)
 
     def sums(self, supervision: Competition[Lattice]) -> list[Summed]:
         gains = self.gains(supervision)

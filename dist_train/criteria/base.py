@@ -9,7 +9,7 @@ from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.settings import Settings
-from dist_train.graphs.graph import Graph
+from dist_train.graphs.space import SearchSpace
 from dist_train.models.emissions import Wanted
 from dist_train.models.scores import Posteriors, Scores
 
@@ -52,9 +52,14 @@ class Criterion(Settings, Generic[Kept]):
         """Criteria with one key, other than None, get the same from `prepare`."""
         return None
 
+    @property
+    def keeps_whole_graph(self) -> bool:
+        """Whether each utterance's supervision refers to the whole search space."""
+        return False
+
     @abstractmethod
-    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Kept:
-        """`graph` holds every sentence, `words` is the transcript, `score` scores all states."""
+    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> Kept:
+        """`space` holds every sentence, `words` is the transcript, `score` scores all states."""
 
     def survey(self, supervision: Kept) -> Floats:
         """One utterance's part of the counts that `complete` gets."""

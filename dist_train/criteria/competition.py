@@ -11,13 +11,12 @@ from dist_train.criteria.path_sums import OfPathSums
 from dist_train.graphs.graph import Graph, used_states
 from dist_train.graphs.lattice import (
     Lattice,
-    make_lattice,
+    LatticeSettings,
     restrict_lattice,
 )
-from dist_train.graphs.lattice_search import LatticeSettings, search_spans
 from dist_train.graphs.phone_string import PhoneString, phone_string
-from dist_train.graphs.restrict import restrict
 from dist_train.graphs.segments import used_cells
+from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
 from dist_train.graphs.viterbi import best_path
 from dist_train.models.emissions import Cells
@@ -45,16 +44,11 @@ AnyCompetition: TypeAlias = Competition[Graph | Lattice]
 
 
 def on_lattice(
-    graph: Graph, words: Ints, scores: Scores, settings: LatticeSettings
+    space: SearchSpace, words: Ints, score: Callable[[], Scores], settings: LatticeSettings
 ) -> Competition[Lattice]:
-    reference, origin = restrict(graph, words)
-    aligned = search_spans(reference, scores, settings)  # the free search may lose it
-    lattice = make_lattice(
-        graph, search_spans(graph, scores, settings), aligned._replace(arc=origin[aligned.arc])
-    )
-    cells = used_cells(lattice.segments, graph.topology)
-    truth = phone_string(reference, best_path(reference, scores, settings.search_beam))
-    return Competition(restrict_lattice(lattice, words), lattice, cells, truth, graph.topology)
+    lattice, truth = space.denominator(words, score, settings)
+    cells = used_cells(lattice.segments, space.topology)
+    return Competition(restrict_lattice(lattice, words), lattice, cells, truth, space.topology)
 
 
 class SequenceCriterion(Discriminative[AnyCompetition], OfPathSums[AnyCompetition]):
@@ -69,12 +63,18 @@ class SequenceCriterion(Discriminative[AnyCompetition], OfPathSums[AnyCompetitio
     def search_key(self) -> Hashable:
         return self.acoustic_scale, self.denominator, self.lattice
 
+    @property
+    def keeps_whole_graph(self) -> bool:
+        return self.denominator == "exact"
+
     def sums(self, supervision: AnyCompetition) -> list[Summed]:
         return [Summed(supervision.reference), Summed(supervision.everything)]
 
-    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> AnyCompetition:
+    def prepare(
+        self, space: SearchSpace, words: Ints, score: Callable[[], Scores]
+    ) -> AnyCompetition:
         if self.denominator == "lattice":
-            return on_lattice(graph, words, score(), self.lattice)
-        reference, _ = restrict(graph, words)
+            return on_lattice(space, words, score, self.lattice)
+        reference, graph = space.numerator(words), space.whole()
         truth = phone_string(reference, best_path(reference, score(), self.lattice.search_beam))
-        return Competition(reference, graph, used_states(graph), truth, graph.topology)
+        return Competition(reference, graph, used_states(graph), truth, space.topology)

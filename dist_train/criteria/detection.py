@@ -8,10 +8,9 @@ from pydantic import Field, PrivateAttr
 
 from dist_train.common.arrays import Floats, Ints
 from dist_train.criteria.base import Discriminative
-from dist_train.graphs.graph import Graph
 from dist_train.graphs.nbest import n_best
 from dist_train.graphs.path_list import PathList, list_paths
-from dist_train.graphs.restrict import restrict
+from dist_train.graphs.space import SearchSpace
 from dist_train.models.emissions import Cells
 from dist_train.models.scores import Scores
 from dist_train.scoring.detection import AlignedStrings, align_strings, count_outcomes
@@ -54,10 +53,10 @@ class DetectorCriterion(Discriminative[Hypotheses]):
     def search_key(self) -> Hashable:
         return self.acoustic_scale, self.competitors, self.beam, self._target.labels
 
-    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Hypotheses:
+    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> Hypotheses:
         scores, labels = score(), self._target.labels
-        found = n_best(restrict(graph, words)[0], scores, 1, self.beam)
-        best = n_best(graph, scores, self.competitors, self.beam)
+        found = n_best(space.numerator(words), scores, 1, self.beam)
+        best = n_best(space.whole(), scores, self.competitors, self.beam)
         found += [each for each in best if not np.array_equal(each.words, words)]
         strings = [[s for word in each.words.tolist() if (s := labels[word])] for each in found]
         aligned = align_strings((strings[0], heard) for heard in strings)

@@ -11,8 +11,7 @@ from dist_train.criteria.base import Discriminative
 from dist_train.criteria.losses import RivalsLoss
 from dist_train.criteria.path_sums import OfPathSums
 from dist_train.graphs.graph import Graph
-from dist_train.graphs.nbest import n_best
-from dist_train.graphs.restrict import restrict
+from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
 from dist_train.models.emissions import Reached
 from dist_train.models.scores import Scores
@@ -32,10 +31,10 @@ class StringClassificationError(RivalsLoss, Discriminative[Sentences], OfPathSum
     def search_key(self) -> Hashable:
         return self.acoustic_scale, self.name, self.competitors, self.beam
 
-    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Sentences:
-        found = n_best(graph, score(), self.competitors + 1, self.beam)
-        others = [each.words for each in found if not np.array_equal(each.words, words)]
-        return Sentences([restrict(graph, w)[0] for w in (words, *others[: self.competitors])])
+    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> Sentences:
+        found = space.best_sentences(score, self.competitors + 1, self.beam)
+        others = [each for each in found if not np.array_equal(each, words)]
+        return Sentences([space.numerator(each) for each in (words, *others[: self.competitors])])
 
     def sums(self, supervision: Sentences) -> list[Summed]:
         return [Summed(each, self.beam) for each in supervision.graphs]

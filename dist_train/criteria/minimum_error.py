@@ -14,8 +14,8 @@ from dist_train.common.word_spans import WordSpans
 from dist_train.criteria.base import Outcome
 from dist_train.criteria.losses import SmoothedLoss
 from dist_train.criteria.spotting import SpottingCriterion, aligned
-from dist_train.graphs.graph import Graph
 from dist_train.graphs.phone_string import word_spans
+from dist_train.graphs.space import SearchSpace
 from dist_train.models.scores import Posteriors, Scores
 from dist_train.models.topology import state_phones
 from dist_train.scoring.matching import may_match
@@ -43,9 +43,9 @@ class MinimumError(SpottingCriterion[Tokens]):
         1, ge=0, description="Iterations between searches for false alarms; 0 searches once."
     )
 
-    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Tokens:
-        scores, network, topology = score(), self._network, graph.topology
-        said = word_spans(aligned(graph, words, scores), topology.silence)
+    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> Tokens:
+        scores, network, topology = score(), self._network, space.topology
+        said = word_spans(aligned(space, words, scores), topology.silence)
         found = network.search(scores)
         phones = state_phones(topology)
         garbage, silence = phones == phones[-1], phones == topology.silence

@@ -10,7 +10,7 @@ from dist_train.common.arrays import Floats, Ints
 from dist_train.criteria.base import Outcome
 from dist_train.criteria.path_sums import OfPathSums
 from dist_train.graphs.graph import Graph
-from dist_train.graphs.restrict import restrict
+from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
 from dist_train.graphs.viterbi import best_path_posteriors
 from dist_train.models.emissions import Reached
@@ -32,8 +32,8 @@ class MaximumLikelihood(OfPathSums[Transcript]):
     )
     beam: float = Field(200.0, gt=0, description="Alignment beam; widened when it loses the end.")
 
-    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Transcript:
-        return Transcript(restrict(graph, words)[0])
+    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> Transcript:
+        return Transcript(space.numerator(words))
 
     @property
     def only_sums(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from dist_train.common.arrays import Floats, Ints
 from dist_train.criteria.base import Outcome
 from dist_train.criteria.spotting import SpottingCriterion, aligned
-from dist_train.graphs.graph import Graph
+from dist_train.graphs.space import SearchSpace
 from dist_train.models.scores import Posteriors, Scores
 
 
@@ -23,11 +23,11 @@ class GarbageLikelihood(SpottingCriterion[Speech]):
 
     name: Literal["ml_garbage"] = "ml_garbage"
 
-    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Speech:
-        string = aligned(graph, words, score())
-        spoken = string.contexts.phone != graph.topology.silence
+    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> Speech:
+        string = aligned(space, words, score())
+        spoken = string.contexts.phone != space.topology.silence
         frames = np.repeat(spoken, np.diff(string.boundaries)).astype(np.float64)
-        return Speech(frames, int(spoken.sum()), graph.topology.states[-1:])
+        return Speech(frames, int(spoken.sum()), space.topology.states[-1:])
 
     def evaluate(self, supervision: Speech, scores: Scores) -> Outcome:
         counts = Posteriors(np.zeros(scores.frames.shape), np.zeros(len(scores.visits)))

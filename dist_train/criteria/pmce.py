@@ -15,9 +15,10 @@ from dist_train.criteria.base import Discriminative, Outcome
 from dist_train.criteria.competition import LatticeKey, on_lattice
 from dist_train.criteria.losses import RivalsLoss
 from dist_train.criteria.rival_phones import RivalPhones, rival_phones
-from dist_train.graphs.graph import Graph, NoPathError
-from dist_train.graphs.lattice_search import LatticeSettings
+from dist_train.graphs.graph import NoPathError
+from dist_train.graphs.lattice import LatticeSettings
 from dist_train.graphs.segments import used_cells
+from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.substitutions import Substitutions, substitute
 from dist_train.graphs.windows import windowed_forward_backward
 from dist_train.models.emissions import Cells
@@ -43,9 +44,9 @@ class PhoneClassificationError(RivalsLoss, Discriminative[Tokens]):
     slack: int = Field(15, ge=0, description="Frames that a phone boundary may move either way.")
     lattice: LatticeKey = LatticeSettings()
 
-    def prepare(self, graph: Graph, words: Ints, score: Callable[[], Scores]) -> Tokens:
+    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> Tokens:
         scores = score()
-        rivals = rival_phones(on_lattice(graph, words, scores, self.lattice), scores)
+        rivals = rival_phones(on_lattice(space, words, lambda: scores, self.lattice), scores)
         return self._tokens(rivals, rivals.confusions(), rivals.pairs())
 
     def survey(self, supervision: Tokens) -> Floats:

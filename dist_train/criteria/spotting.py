@@ -6,10 +6,9 @@ from pydantic import Field, PrivateAttr
 
 from dist_train.common.arrays import Ints
 from dist_train.criteria.base import Criterion, Kept
-from dist_train.graphs.graph import Graph
 from dist_train.graphs.keywords import BEAM, KeywordNetwork
 from dist_train.graphs.phone_string import PhoneString, phone_string
-from dist_train.graphs.restrict import restrict
+from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.viterbi import best_path
 from dist_train.models.scores import Scores
 
@@ -26,6 +25,6 @@ class SpottingCriterion(Criterion[Kept]):
         return aimed
 
 
-def aligned(graph: Graph, words: Ints, scores: Scores) -> PhoneString:
-    spelled, _ = restrict(graph, words)
+def aligned(space: SearchSpace, words: Ints, scores: Scores) -> PhoneString:
+    spelled = space.numerator(words)
     return phone_string(spelled, best_path(spelled, scores, BEAM))

@@ -10,19 +10,29 @@ from dist_train.common.errors import UserError
 from dist_train.common.places import stem
 from dist_train.common.storage import Json, fingerprint
 from dist_train.corpus.arpa import model_identity
-from dist_train.corpus.estimation import estimate_bigram, estimate_unigram
+from dist_train.corpus.estimation import estimate_bigram, estimate_trigram, estimate_unigram
 from dist_train.corpus.folding import Folding, folded
 from dist_train.corpus.held_out import split_sets
 from dist_train.corpus.language_model import LanguageModel
 from dist_train.corpus.lexicon import Lexicon
+from dist_train.corpus.lm_pruning import pruned
 from dist_train.corpus.reading import Corpus
 from dist_train.corpus.settings import ROLES, CorpusSettings
 from dist_train.corpus.utterance import Skip, Utterance
 from dist_train.corpus.vocabulary import UNKNOWN_WORD
+from dist_train.decoding.decoder import scored_words
+from dist_train.decoding.grammar import Grammar
+from dist_train.experiments import names
 from dist_train.experiments.skips import record_skips
 from dist_train.experiments.store_filling import Entries
-from dist_train.tasks.grammar import Grammar
-from dist_train.tasks.recognition import scored_words
+
+FIRST_PASS_NGRAMS = 3_000_000
+ESTIMATORS = {
+    "uniform": estimate_unigram,
+    "unigram": estimate_unigram,
+    "bigram": estimate_bigram,
+    "trigram": estimate_trigram,
+}
 
 
 @dataclass(frozen=True)
@@ -32,9 +42,12 @@ class Dataset:
     corpus_lm: LanguageModel | None
     folding: Folding
     skips: list[Skip]
+    folder: Path  # of the run, or of the sweep whose trials share it
+    rescoring_lm: LanguageModel | None = None
     roles: tuple[str, ...] = ROLES  # the sets that a stage is scored on
     # Its forms in phones, by what aligned them. They serve every trial of a sweep.
     in_phones: dict[str, "Dataset"] = field(default_factory=dict, init=False)
+    _grammars: dict[object, Grammar] = field(default_factory=dict, init=False)
 
     def for_tuning(self) -> "Dataset":
         """The test set is gone, so it can have no say."""
@@ -67,14 +80,38 @@ class Dataset:
     def occurrences(self, role: str) -> Counter[str]:
         return Counter(label for labels in self.references(role).values() for label in labels)
 
-    def grammar(self, kind: str, silence_probability: float) -> Grammar:
-        """With the corpus's language model, or with one of the training text."""
-        if kind == "corpus" and self.corpus_lm:
-            return Grammar(self.lexicon, self.corpus_lm, silence_probability)
+    def grammar(
+        self, kind: str, silence_probability: float, first_pass_ngrams: int | None = None
+    ) -> Grammar:
+        """For decoding: with the corpus's language model, or with one of the training text.
+
+        A model that is too large for the search is pruned for it, and then rescores its lattices.
+        """
+        key = kind, silence_probability, first_pass_ngrams
+        if key not in self._grammars:
+            whole = self.corpus_lm if kind == "corpus" else None
+            if whole is None:
+                usual = "bigram" if self.lexicon.spells_phones else "unigram"
+                whole = self._estimated(usual if kind == "corpus" else kind, self.lexicon.words)
+            first_pass = pruned(whole, first_pass_ngrams or FIRST_PASS_NGRAMS)
+            rescoring = self.rescoring_lm or (None if first_pass is whole else whole)
+            self._grammars[key] = Grammar(self.lexicon, first_pass, silence_probability, rescoring)
+        return self._grammars[key]
+
+    def training_grammar(self, kind: str, silence_probability: float) -> Grammar:
+        """A weak model of the training text, in which only the words of that text compete."""
+        said = sorted({word for each in self.sets["train"] for word in each.words})
+        return Grammar(self.lexicon, self._estimated(kind, said), silence_probability)
+
+    def _estimated(self, kind: str, vocabulary: Sequence[str]) -> LanguageModel:
         text = [] if kind == "uniform" else [each.words for each in self.sets["train"]]
-        bigram = kind == "bigram" or (kind == "corpus" and self.lexicon.spells_phones)
-        model = (estimate_bigram if bigram else estimate_unigram)(text, self.lexicon.words)
-        return Grammar(self.lexicon, model, silence_probability)
+        return ESTIMATORS[kind](text, vocabulary)
+
+    @property
+    def lattice_folder(self) -> Path:
+        """Where the searches on this training set are stored."""
+        training = {role: _identities(self.sets[role]) for role in TRAINING_ROLES}
+        return self.folder / names.LATTICES / fingerprint(training)
 
     def description(self) -> Json:
         return {
@@ -98,12 +135,13 @@ class Dataset:
 
     def _fingerprint(self) -> str:
         """It changes with the audio, the front end, the text, the split, the lexicon or the LM."""
-        sets = {
-            role: [(each.id, each.speaker, each.words, stem(each.entry.part)) for each in examples]
-            for role, examples in self.sets.items()
-        }
+        sets = {role: _identities(examples) for role, examples in self.sets.items()}
         language = [asdict(self.lexicon), self.corpus_lm and model_identity(self.corpus_lm)]
         return fingerprint({"sets": sets, "language": language, "folding": self.folding})
+
+
+def _identities(examples: Sequence[Example]) -> list[tuple[str, str, tuple[str, ...], str]]:
+    return [(each.id, each.speaker, each.words, stem(each.entry.part)) for each in examples]
 
 
 def scored_labels(phones: Lexicon, folding: Folding) -> list[str]:
@@ -140,7 +178,8 @@ def make_dataset(
     record_skips(skips, corpus.size, settings, out, "are skipped")
     if empty := [role for role in ROLES if not sets[role]]:
         raise UserError(f"{settings.path}: has no usable utterance for {' or '.join(empty)}")
-    return Dataset(sets, corpus.lexicon, corpus.language_model, corpus.folding, skips)
+    language = corpus.lexicon, corpus.language_model, corpus.folding
+    return Dataset(sets, *language, skips, out, corpus.rescoring_model)
 
 
 def _trainable(

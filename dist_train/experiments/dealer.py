@@ -66,4 +66,4 @@ class Dealer:
         record_skips(
             lost, len(keys), self._job.corpus, folder / names.AS_PHONES, "have no phone reference"
         )
-        return replace(data, sets=sets, lexicon=lexicon, corpus_lm=None)
+        return replace(data, sets=sets, lexicon=lexicon, corpus_lm=None, rescoring_lm=None)

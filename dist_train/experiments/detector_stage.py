@@ -7,6 +7,7 @@ from pathlib import Path
 from dist_train.cluster.pool import Pool
 from dist_train.common.storage import Json, read_json, write_json
 from dist_train.criteria.detection import DetectorCriterion, Target
+from dist_train.decoding.decoder import Decoder
 from dist_train.experiments import names
 from dist_train.experiments.dataset import Dataset
 from dist_train.experiments.evaluation import Candidate, Detecting, Evaluator
@@ -19,7 +20,6 @@ from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.tasks.classes import Classes
 from dist_train.tasks.detection import Bias, Detector
 from dist_train.tasks.detector_files import folder_name, load_detectors, save_detectors
-from dist_train.tasks.recognition import Decoder
 from dist_train.training.checkpoint import Checkpoint
 from dist_train.training.feature_steps import adopt_steps
 from dist_train.training.hmm_trainer import HmmTrainer
@@ -92,8 +92,7 @@ class DetectorStage:
         if isinstance(criterion, DetectorCriterion):
             labels = tuple(next(iter(data.scored([word])), None) for word in data.lexicon.words)
             criterion = criterion.aimed_at(Target(labels, members, stage.metric))
-        graph = decoder.graph_at(criterion.acoustic_scale)
-        own = self.pool, criterion, stage.optimizer, graph, data.lexicon
+        own = self.pool, criterion, stage.optimizer, decoder.space_at(criterion.acoustic_scale)
         trainer = HmmTrainer(*own, score_dev=evaluator.score_dev)
 
         def keep_best() -> None:

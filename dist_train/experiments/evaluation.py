@@ -10,6 +10,7 @@ import numpy as np
 from dist_train.cluster.pool import Pool
 from dist_train.common.storage import write_text
 from dist_train.corpus.transcripts import write_trn
+from dist_train.decoding.decoder import Decoder
 from dist_train.experiments import names
 from dist_train.experiments.dataset import Dataset
 from dist_train.experiments.outcomes import Outcomes
@@ -18,7 +19,7 @@ from dist_train.scoring.detection import align_strings, count_outcomes
 from dist_train.scoring.metrics import Metric, percentages
 from dist_train.scoring.word_errors import total_errors
 from dist_train.tasks.classes import Classes
-from dist_train.tasks.recognition import Decoder, best_candidate
+from dist_train.tasks.recognition import best_candidate
 from dist_train.training import passes
 from dist_train.training.checkpoint import DevScore
 

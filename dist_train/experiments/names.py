@@ -7,6 +7,7 @@ VERSION = 1  # of every JSON file among them
 JOB_FILE, RESULTS_FILE, SKIPS_FILE = "job.json", "results.json", "skipped.tsv"
 # No stage's name starts so.
 SUPERSEDED, FOLDS, SEGMENTS, CHECK = "_superseded", "_folds", "_segments", "_check"
+LATTICES = "_lattices"  # also in a stage's folder, for as long as it renews them
 
 # In a sweep's folder. The last three are laid out like runs.
 SWEEP_FILE, BEST_JOB = "sweep.json", "best.toml"

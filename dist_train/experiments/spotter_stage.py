@@ -12,6 +12,7 @@ from dist_train.common.errors import UserError
 from dist_train.common.storage import Json
 from dist_train.corpus.transcripts import write_trn
 from dist_train.criteria.spotting import SpottingCriterion
+from dist_train.decoding.space import Space
 from dist_train.experiments import names
 from dist_train.experiments.dataset import Dataset
 from dist_train.experiments.evaluation import write_references
@@ -63,9 +64,9 @@ class SpotterStage:
             replace(first, recognizer=best, threshold=threshold).save(folder / names.MODEL_FOLDER)
 
         assert isinstance(stage.criterion, SpottingCriterion)
-        graph = first.recognizer.grammar.uniform().graph(state.model.topology)
-        own = stage.criterion.spotting(judge.network), self._optimizer(state.model), graph
-        trainer = HmmTrainer(self.pool, *own, first.lexicon, score_dev=judge.score_dev)
+        space = Space(first.recognizer.grammar.uniform(), state.model.topology)
+        own = stage.criterion.spotting(judge.network), self._optimizer(state.model), space
+        trainer = HmmTrainer(self.pool, *own, score_dev=judge.score_dev)
         for _ in iterate(
             job, self.name, trainer, state, self.data.training_size, folder, keep_best
         ):

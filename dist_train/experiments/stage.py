@@ -11,6 +11,10 @@ from dist_train.cluster.pool import Pool
 from dist_train.common.arrays import Floats
 from dist_train.common.storage import Json
 from dist_train.corpus.lexicon import Lexicon
+from dist_train.decoding.decoder import Decoder
+from dist_train.decoding.grammar import Grammar
+from dist_train.decoding.lattices import Weights
+from dist_train.decoding.space import Space
 from dist_train.experiments import names
 from dist_train.experiments.dataset import Dataset
 from dist_train.experiments.dealer import Dealer
@@ -32,8 +36,6 @@ from dist_train.tasks.adaptation import Step, load_steps, save_steps
 from dist_train.tasks.classes import Classes, usable_classes
 from dist_train.tasks.detection import Detector
 from dist_train.tasks.detector_files import save_detectors
-from dist_train.tasks.grammar import Grammar
-from dist_train.tasks.recognition import Decoder, Weights
 from dist_train.tasks.recognizer import Recognizer
 from dist_train.training.checkpoint import Checkpoint
 from dist_train.training.feature_steps import adopt_steps
@@ -102,18 +104,18 @@ class StageRunner(BaseRunner[Job]):
         job, folder, decoding = self._job, self._out / name, self._job.decoding(name)
         free_loop = detecting and decoding.language_model == "corpus"
         kind = "uniform" if free_loop else decoding.language_model
-        grammar = data.grammar(kind, job.model.silence_probability)
+        grammar = data.grammar(kind, job.model.silence_probability, decoding.first_pass_ngrams)
         steps, state = self._start_or_resume(name, grammar)
-        graph = grammar.graph(state.model.topology)
+        space, limits = Space(grammar, state.model.topology), (decoding.beam, decoding.max_active)
         candidates = [
-            Candidate(weights._asdict(), Decoder(graph, data.lexicon, weights, decoding.beam))
+            Candidate(weights._asdict(), Decoder(space, weights, *limits))
             for weights in decoding.candidates()
         ]
         evaluator = Evaluator(self._pool, data, candidates, detecting)
 
         def keep_best() -> None:
             weights = Weights(**state.history[state.best_iteration].dev.tuned)
-            best = Recognizer(job.frontend, steps, state.best, grammar, weights, decoding.beam)
+            best = Recognizer(job.frontend, steps, state.best, grammar, weights, *limits)
             if detecting is None:
                 best.save(folder / names.MODEL_FOLDER)
             else:
@@ -161,14 +163,16 @@ class StageRunner(BaseRunner[Job]):
         keep_best: Callable[[], None],
     ) -> None:
         job, stage, data = self._job, self._job.stages[name], evaluator.data
-        grammar = data.grammar(stage.language_model, job.model.silence_probability)
-        graph = grammar.graph(state.model.topology)
-        own = self._pool, stage.criterion, stage.optimizer, graph, data.lexicon
-        trainer, folder = HmmTrainer(*own, score_dev=evaluator.score_dev), self._out / name
+        grammar = data.training_grammar(stage.language_model, job.model.silence_probability)
+        space, folder = Space(grammar, state.model.topology), self._out / name
+        own = self._pool, stage.criterion, stage.optimizer, space
+        stores = data.lattice_folder, folder / names.LATTICES
+        trainer = HmmTrainer(*own, *stores, score_dev=evaluator.score_dev)
         for statistics in iterate(job, name, trainer, state, data.training_size, folder, keep_best):
             if len(state.history) == 1 and stage.start is None:
                 _warn_of_unseen_phones(state.model.topology, statistics.visits, data.lexicon)
             self._show_iteration(name, state, evaluator.metric, watch)
+        trainer.discard_renewed_lattices()
 
     def _load(self, name: str) -> Recognizer:
         return Recognizer.load(self._out / name / names.MODEL_FOLDER)

@@ -9,6 +9,7 @@ from dist_train.cluster.pool import Pool
 from dist_train.common.errors import UserError
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.phone_classes import read_phone_classes
+from dist_train.decoding.grammar import Grammar
 from dist_train.experiments.job import Job, Stage
 from dist_train.models.filterbanks import Filterbanks, FilterbankSettings
 from dist_train.models.gmm_hmm import SMALLEST_VARIANCE, GmmHmm, flat_start
@@ -19,7 +20,6 @@ from dist_train.models.tying import MOST_PHONES
 from dist_train.tasks.adaptation import Adaptation, Step
 from dist_train.tasks.alignment import Aligner
 from dist_train.tasks.detection import Detector
-from dist_train.tasks.grammar import Grammar
 from dist_train.tasks.recognizer import Recognizer
 from dist_train.training.aligned import align_training
 from dist_train.training.feature_steps import adopt_steps
@@ -40,7 +40,7 @@ def starting_point(
         return (), _flat_model(pool, job, grammar.lexicon)
     steps, model = start.steps, start.model
     if stage.fmllr:
-        steps += (Adaptation(model, start.weights, start.beam, stage.fmllr),)
+        steps += (Adaptation(model, start.weights, start.beam, stage.fmllr, start.max_active),)
     adopt_steps(pool, steps, grammar)
     if not (stage.lda or stage.tree):
         return steps, with_filterbanks(pool, job, stage, model)

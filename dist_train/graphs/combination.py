@@ -10,11 +10,11 @@ from dist_train.common.word_spans import WordSpans
 from dist_train.graphs.graph import NONE, Graph, make_graph
 from dist_train.graphs.nbest import n_best
 from dist_train.graphs.viterbi import best_path
-from dist_train.models.scores import Scores
+from dist_train.models.scores import NO_FRAMES
 from dist_train.models.topology import monophones
 
 # Every arc is empty, as its weight is known, so the usual searches run on no frames.
-_NO_FRAMES, _NO_HMMS = Scores(np.zeros((0, 1)), np.zeros(1)), monophones([1], 0)
+_NO_HMMS = monophones([1], 0)
 
 
 def combination_graph(
@@ -43,11 +43,11 @@ def combination_graph(
 
 
 def best_hypotheses(graph: Graph) -> Ints:
-    chosen = graph.word[best_path(graph, _NO_FRAMES).spans.arc]
+    chosen = graph.word[best_path(graph, NO_FRAMES).spans.arc]
     return chosen[chosen != NONE]
 
 
 def best_sentences(graph: Graph, words: Ints, count: int) -> list[tuple[Ints, float]]:
     """The K best that differ in their words. `words` has each hypothesis's, or NONE to hide it."""
     spelled = graph._replace(word=np.append(words, NONE)[graph.word])
-    return [(each.words, float(each.score)) for each in n_best(spelled, _NO_FRAMES, count)]
+    return [(each.words, float(each.score)) for each in n_best(spelled, NO_FRAMES, count)]

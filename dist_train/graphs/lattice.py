@@ -4,25 +4,40 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.compiled import kernel
+from dist_train.common.settings import Settings
 from dist_train.graphs.forward_backward import PathSum
 from dist_train.graphs.graph import (
     NONE,
     Graph,
     NoPathError,
-    Spans,
     arc_scores,
-    copy_arcs,
     count_nodes,
     count_visits,
-    number_nodes,
 )
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.segments import SegmentAlignments, Segments, align_segments, spread_segments
 from dist_train.graphs.semiring import log_add
 from dist_train.models.scores import Posteriors, Scores
+
+
+class LatticeSettings(Settings):
+    search_beam: float = Field(20.0, gt=0, description="Beam of the forward search.")
+    max_active: int | None = Field(
+        None, ge=1, le=10**6, description="The most HMMs that survive a frame; by default 7,000."
+    )
+    beam: float = Field(10.0, ge=0, description="Keep phones on paths this close to the best.")
+    boundary_beam: float = Field(
+        0.0,
+        ge=0,
+        description="Keep other start times of a phone that are this close to its best one.",
+    )
+    arcs_per_frame: float = Field(
+        20.0, gt=0, description="Narrow the beam of a lattice that would hold more phones."
+    )
 
 
 class Lattice(NamedTuple):
@@ -40,24 +55,12 @@ class Rescored(NamedTuple):
     alignments: SegmentAlignments
 
 
-def make_lattice(graph: Graph, *found: Spans) -> Lattice:
-    """The union of sets of spans of `graph`. A path that is in several of them counts once."""
-    nodes = count_nodes(graph)
-    arc, start, end = map(np.concatenate, zip(*found, strict=True))
-    unique, _ = _distinct(end, arc, start)
-    arc, start, end = arc[unique], start[unique], end[unique]
-    keys, source, target = number_nodes(
-        start * nodes + graph.source[arc], end * nodes + graph.target[arc]
-    )
-    return _with_segments(copy_arcs(graph, arc, source, target), keys // nodes)
-
-
 def restrict_lattice(lattice: Lattice, words: Ints) -> Lattice:
     """The paths that spell `words`."""
     graph, origin = restrict(lattice.graph, words)
     time = np.zeros(count_nodes(graph), np.int64)
     time[graph.target] = lattice.time[lattice.graph.target[origin]]
-    return _with_segments(graph, time)
+    return with_segments(graph, time)
 
 
 def lattice_forward_backward(lattice: Lattice, scores: Scores) -> PathSum:
@@ -71,7 +74,7 @@ def rescore(lattice: Lattice, scores: Scores) -> Rescored:
     alignments = align_segments(lattice.segments, graph.topology, scores.frames)
     totals = arc_scores(graph, scores.visits)
     totals[has_hmm] += alignments.log_totals[lattice.segment[has_hmm]]
-    log_total, crossings = _arc_posteriors(graph, totals)
+    log_total, crossings = arc_posteriors(graph, totals)
     if log_total == -math.inf:
         raise NoPathError("every path of the lattice is impossible")
     return Rescored(log_total, crossings, alignments)
@@ -91,7 +94,8 @@ def segment_totals(lattice: Lattice, by_arc: Floats) -> Floats:
     return np.bincount(lattice.segment[has_hmm], by_arc[has_hmm], count).astype(np.float64)
 
 
-def _with_segments(graph: Graph, time: Ints) -> Lattice:
+def with_segments(graph: Graph, time: Ints) -> Lattice:
+    """The lattice of an acyclic graph whose nodes have these times."""
     arcs = np.flatnonzero(graph.hmm != NONE)
     hmm, start, end = graph.hmm[arcs], time[graph.source[arcs]], time[graph.target[arcs]]
     segment = np.full(len(graph.hmm), NONE)
@@ -107,7 +111,8 @@ def _distinct(*columns: Ints) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _arc_posteriors(graph: Graph, totals: Floats) -> tuple[float, Floats]:
+def arc_posteriors(graph: Graph, totals: Floats) -> tuple[float, Floats]:
+    """The log total of an acyclic graph whose arcs score `totals`, and each arc's posterior."""
     alpha, beta = np.full(count_nodes(graph), -math.inf), np.full(count_nodes(graph), -math.inf)
     alpha[0] = beta[-1] = 0.0
     for arc in range(len(totals)):

@@ -1,4 +1,4 @@
-"""The forward pass with a beam, which every search starts from."""
+"""The forward pass over a small graph, such as a transcript's, with every token kept."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,6 @@ import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.compiled import kernel
-from dist_train.common.errors import UserError
 from dist_train.graphs.graph import NONE, Graph, NoPathError, arc_scores, count_nodes
 from dist_train.graphs.semiring import (
     LOG,
@@ -25,6 +24,7 @@ from dist_train.models.topology import longest_hmm
 # float64 ends at e^±708. This leaves room for a frame's best to be as far from one again.
 WIDEST_PROBABILITY_BEAM = 300.0
 RETRY_WIDENING = 4.0
+NARROWEST_BEAM = 1.0
 USUAL_TOKENS_PER_FRAME = 512
 MOST_TOKENS = 50_000_000  # about 4 GB with three-state HMMs
 
@@ -58,26 +58,37 @@ class Trellis(NamedTuple):
 
 
 def forward(graph: Graph, scores: Scores, ring: int, beam: float) -> Trellis:
-    """Search within `beam` of each frame's best; if that loses the end, wider, then unpruned."""
+    """Search within `beam` of each frame's best; if that loses the end, wider, then unpruned.
+
+    A search that would hold too many tokens takes the widest beam at which it fits.
+    """
     for width in dict.fromkeys((beam, RETRY_WIDENING * beam, math.inf)):
-        if ring == PROBABILITY and width > WIDEST_PROBABILITY_BEAM:
-            ring = LOG
-        outcome, room = _FULL, USUAL_TOKENS_PER_FRAME * len(scores.frames)
-        while outcome in (_FULL, _OUT_OF_RANGE):
-            trellis = _allocate(graph, scores, ring, min(room, MOST_TOKENS))
-            outcome = _fill(trellis, graph, scores.frames, scores.pending or NO_MIXTURES, width)
-            if outcome == _FULL and room >= MOST_TOKENS:
-                raise UserError(
-                    f"a search of {len(scores.frames)} frames at beam {width:g} passes the limit "
-                    f"of {MOST_TOKENS:,} tokens; narrow the beam, or lower frontend.max_seconds"
-                )
-            if outcome == _FULL:
-                room *= 4
-            elif outcome == _OUT_OF_RANGE:
-                ring = LOG
+        trellis, outcome = _search(graph, scores, ring, width)
+        if crowded := outcome == _FULL:
+            width = min(width, WIDEST_PROBABILITY_BEAM)
+        while outcome == _FULL and (width := width / 2) > NARROWEST_BEAM:
+            del trellis
+            trellis, outcome = _search(graph, scores, ring, width)
         if outcome == _REACHED:
             return trellis
+        if crowded:
+            raise NoPathError(f"its {len(scores.frames)} frames are too many to align at once")
     raise NoPathError(f"no path fits its {len(scores.frames)} frames")
+
+
+def _search(graph: Graph, scores: Scores, ring: int, beam: float) -> tuple[Trellis, int]:
+    if ring == PROBABILITY and beam > WIDEST_PROBABILITY_BEAM:
+        ring = LOG
+    room = USUAL_TOKENS_PER_FRAME * len(scores.frames)
+    while True:
+        trellis = _allocate(graph, scores, ring, min(room, MOST_TOKENS))
+        outcome = _fill(trellis, graph, scores.frames, scores.pending or NO_MIXTURES, beam)
+        if outcome == _FULL and room < MOST_TOKENS:
+            room *= 4
+        elif outcome == _OUT_OF_RANGE:
+            ring = LOG
+        else:
+            return trellis, outcome
 
 
 def _allocate(graph: Graph, scores: Scores, ring: int, room: int) -> Trellis:

@@ -7,10 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.graphs.graph import NONE, make_graph, number_nodes
-from dist_train.graphs.lattice import Lattice
-from dist_train.graphs.viterbi import best_path
-from dist_train.models.scores import Scores
+from dist_train.graphs.graph import NONE, Graph, number_nodes
 
 
 class WordLattice(NamedTuple):
@@ -24,10 +21,9 @@ class WordLattice(NamedTuple):
     weight: Floats  # the graph's
 
 
-def word_lattice(lattice: Lattice, scores: Scores) -> WordLattice:
-    """Of the ways to say a word between two nodes, the best stays."""
-    graph, topology = lattice.graph, lattice.graph.topology
-    acoustics = np.append(_segment_scores(lattice, scores), 0)[lattice.segment]
+def word_lattice(graph: Graph, time: Ints, acoustics: Floats) -> WordLattice:
+    """From a lattice of phones. Of the ways to say a word between two nodes, the best stays."""
+    topology = graph.topology
     # For each node, the unfinished words that reach it, by the node where they began.
     begun: dict[int, dict[int, tuple[float, float]]] = defaultdict(dict)
     begun[0][0] = 0.0, 0.0
@@ -47,13 +43,4 @@ def word_lattice(lattice: Lattice, scores: Scores) -> WordLattice:
     origins, ends, words = np.array(keys).T
     nodes, sources, targets = number_nodes(origins, ends)
     acoustic_scores, weights = np.array([finished[key] for key in keys]).T
-    return WordLattice(lattice.time[nodes], sources, targets, words, acoustic_scores, weights)
-
-
-def _segment_scores(lattice: Lattice, scores: Scores) -> Floats:
-    def best(hmm: int, start: int, end: int) -> float:
-        source, target, hmms, word = np.array([[0], [1], [hmm], [NONE]])
-        alone = make_graph(source, target, hmms, word, np.zeros(1), lattice.graph.topology)
-        return best_path(alone, scores._replace(frames=scores.frames[start:end])).score
-
-    return np.array([best(*each) for each in zip(*lattice.segments, strict=True)])
+    return WordLattice(time[nodes], sources, targets, words, acoustic_scores, weights)

@@ -8,10 +8,12 @@ from pathlib import Path
 from dist_train.common.errors import Problems, UserError, suggestion
 from dist_train.corpus.timed import Timed, format_ctm
 from dist_train.corpus.utterance import Utterance
+from dist_train.decoding.decoder import Decoding
 from dist_train.inference.audio_files import as_utterances
 from dist_train.models.emissions import Scorer
 from dist_train.tasks.detection import Detector
 from dist_train.tasks.detector_files import load_detectors
+from dist_train.tasks.timing import word_presence
 
 
 def detect_files(
@@ -66,11 +68,11 @@ class _Search:
         self, utterances: Sequence[Utterance], problems: Problems
     ) -> Iterator[tuple[str, list[Timed]]]:
         for key, features in self._recognizer.features(utterances, problems):
-            scores = self._scorer.score(features).scores
-            if (string := self._decoder.search(scores)) is None:
+            decoding = Decoding(self._decoder, self._scorer.stream(features))
+            if (string := decoding.phones()) is None:
                 yield key, []
                 continue
-            presence = self._decoder.presence(scores)
+            presence = word_presence(decoding)
             yield key, [one for each in self._team for one in each.detections(string, presence)]
 
 

@@ -9,17 +9,17 @@ from dist_train.common.arrays import Features
 from dist_train.common.errors import Problems
 from dist_train.corpus.timed import Timed
 from dist_train.corpus.utterance import Utterance
+from dist_train.decoding.decoder import Decoder, Decoding
 from dist_train.frontend.extraction import Extractor
 from dist_train.graphs.word_lattice import WordLattice
 from dist_train.models.emissions import Scorer
-from dist_train.models.scores import Scores
+from dist_train.models.scores import ScoreStream
 from dist_train.tasks import detection_based
 from dist_train.tasks.classifier import Classifier
 from dist_train.tasks.detection_based import DetectionBased
 from dist_train.tasks.pruning import Heard
-from dist_train.tasks.recognition import Decoder
 from dist_train.tasks.recognizer import CLASSIFIER_FILE, Recognizer
-from dist_train.tasks.timing import Clock
+from dist_train.tasks.timing import Clock, word_presence
 
 
 class Reading(NamedTuple):
@@ -52,14 +52,15 @@ def make_reader(system: System) -> Reader:
     return partial(_decoded, system, system.decoder())
 
 
-def decoded(decoder: Decoder, clock: Clock, scores: Scores) -> Reading:
-    def timed() -> list[Timed]:
-        if (string := decoder.search(scores)) is None:
-            return []
-        return _spoken(clock, clock.words(string, decoder.presence(scores).confidences(string)))
+def decoded(decoder: Decoder, clock: Clock, scores: ScoreStream) -> Reading:
+    decoding = Decoding(decoder, scores)
 
-    words, n_best = partial(decoder.transcribe, scores), partial(decoder.n_best, scores)
-    return Reading(words, n_best, timed, partial(decoder.word_lattice, scores))
+    def timed() -> list[Timed]:
+        if (string := decoding.phones()) is None:
+            return []
+        return _spoken(clock, clock.words(string, word_presence(decoding).confidences(string)))
+
+    return Reading(decoding.words, decoding.n_best, timed, decoding.word_lattice)
 
 
 def _decoded(
@@ -67,7 +68,7 @@ def _decoded(
 ) -> Iterator[tuple[str, Reading]]:
     scorer = Scorer(recognizer.model)
     for key, features in recognizer.features(utterances, problems):
-        yield key, decoded(decoder, recognizer.clock(), scorer.score(features).scores)
+        yield key, decoded(decoder, recognizer.clock(), scorer.stream(features))
 
 
 def _classified(

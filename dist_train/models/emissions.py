@@ -1,5 +1,6 @@
 """Emission scores: of every state, of the cells that a lattice reads, or as a search goes."""
 
+from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,9 +10,10 @@ from dist_train.common.compiled import kernel, lean_kernel
 from dist_train.common.lanes import LANES
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.mixtures import Mixtures, score_run
-from dist_train.models.scores import Scores
+from dist_train.models.scores import Scores, ScoreStream
 
 FRAMES_AT_ONCE = 8 * LANES  # their features stay in the cache beside a state's Gaussians
+MOST_CELLS = 2**23  # of scores that a search holds at once: 64 MB
 
 
 class Cells(NamedTuple):
@@ -103,6 +105,25 @@ class Scorer:
         return Emissions(
             Scores(frames, self._visits, mixtures if waits else None), mixtures, features
         )
+
+    def stream(self, features: Features) -> ScoreStream:
+        """All scores, for a search. Those of a long utterance are made as they are read."""
+        frames = max(MOST_CELLS // len(self._states), 1)
+        if features.shape[-2] <= frames:
+            return self.score(features).scores
+        return _Blocks(self, features, max(frames // 4, 1), self._visits)
+
+
+class _Blocks(NamedTuple):
+    scorer: Scorer
+    features: Features
+    frames: int  # in a block
+    visits: Floats
+
+    def blocks(self) -> Iterator[Floats]:
+        for start in range(0, self.features.shape[-2], self.frames):
+            block = np.ascontiguousarray(self.features[..., start : start + self.frames, :])
+            yield self.scorer.score(block).scores.frames
 
 
 def _packed(weights: Floats, means: Floats, variances: Floats) -> Floats:

@@ -1,6 +1,9 @@
 """What passes between a model and a search: scores one way, their derivatives back."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from dist_train.common.arrays import Floats
 from dist_train.models.mixtures import Mixtures
@@ -21,6 +24,23 @@ class Scores(NamedTuple):
     def scaled(self, factor: float) -> "Scores":
         assert self.pending is None
         return Scores(self.frames * factor, self.visits * factor)
+
+    def blocks(self) -> Iterator[Floats]:
+        assert self.pending is None
+        yield np.ascontiguousarray(self.frames)
+
+
+NO_FRAMES = Scores(np.zeros((0, 1)), np.zeros(1))  # for a graph whose arcs are all empty
+
+
+class ScoreStream(Protocol):
+    """The scores of an utterance that may be too long to hold them all, as `Scores` defines them."""
+
+    @property
+    def visits(self) -> Floats: ...
+
+    def blocks(self) -> Iterator[Floats]:
+        """Runs of [frames, states], from the first frame. Each call starts again."""
 
 
 class Posteriors(NamedTuple):

@@ -7,13 +7,15 @@ from typing import TypeAlias
 
 from dist_train.common import storage
 from dist_train.common.arrays import Features
+from dist_train.decoding.decoder import Decoder
+from dist_train.decoding.grammar import Grammar
+from dist_train.decoding.lattices import Weights
+from dist_train.decoding.space import Space
 from dist_train.models.emissions import Scorer
 from dist_train.models.fmllr import Fmllr, FmllrSettings
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.transforms import Transform
 from dist_train.tasks.alignment import Aligner
-from dist_train.tasks.grammar import Grammar
-from dist_train.tasks.recognition import Decoder, Weights
 
 VERSION = 1
 
@@ -26,6 +28,7 @@ class Adaptation:
     weights: Weights
     beam: float
     settings: FmllrSettings
+    max_active: int | None = None
 
 
 Step: TypeAlias = Transform | Adaptation
@@ -33,8 +36,8 @@ Step: TypeAlias = Transform | Adaptation
 
 class Adapter:
     def __init__(self, step: Adaptation, grammar: Grammar) -> None:
-        graph = grammar.graph(step.model.topology)
-        self._decoder = Decoder(graph, grammar.lexicon, step.weights, step.beam)
+        space = Space(grammar, step.model.topology)
+        self._decoder = Decoder(space, step.weights, step.beam, step.max_active)
         self._aligner, self._scorer = Aligner(grammar, step.model), Scorer(step.model)
         self._fmllr = Fmllr(step.model, step.settings)
 
@@ -43,7 +46,7 @@ class Adapter:
     ) -> Transform:
         """One speaker's transform. Without transcripts, it trusts what the first pass hears."""
         if transcripts is None:
-            paths = [self._decoder.search(self._scorer.score(each).scores) for each in utterances]
+            paths = [self._decoder.search(self._scorer.stream(each)) for each in utterances]
         else:
             paths = list(map(self._aligner.align, utterances, transcripts))
         pairs = zip(utterances, paths, strict=True)
@@ -54,6 +57,7 @@ def describe(step: Step) -> tuple[storage.Json, storage.Arrays]:
     if isinstance(step, Transform):
         return {"kind": "transform", "context": step.context}, {"matrix": step.matrix}
     header = {"weights": step.weights._asdict(), "beam": step.beam}
+    header |= {"max_active": step.max_active} if step.max_active else {}
     return {
         "kind": "fmllr",
         **header,
@@ -78,5 +82,6 @@ def load_steps(path: Path) -> tuple[Step, ...]:
                 steps.append(Transform(own["matrix"], entry["context"]))
             else:
                 weights, settings = Weights(**entry["weights"]), FmllrSettings(**entry["settings"])
-                steps.append(Adaptation(GmmHmm.from_arrays(own), weights, entry["beam"], settings))
+                rest = weights, entry["beam"], settings, entry.get("max_active")
+                steps.append(Adaptation(GmmHmm.from_arrays(own), *rest))
     return tuple(steps)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from dist_train.common.arrays import Features
+from dist_train.decoding.grammar import Grammar
+from dist_train.decoding.space import Space
 from dist_train.graphs.graph import NoPathError
 from dist_train.graphs.phone_string import PhoneString, phone_string
-from dist_train.graphs.restrict import restrict
 from dist_train.graphs.viterbi import best_path
 from dist_train.models.emissions import Reached, Scorer
 from dist_train.models.gmm_hmm import GmmHmm
-from dist_train.tasks.grammar import Grammar
 
 ACOUSTIC_SCALE, BEAM = 0.1, 30.0
 
@@ -19,7 +19,7 @@ ACOUSTIC_SCALE, BEAM = 0.1, 30.0
 class Aligner:
     def __init__(self, grammar: Grammar, model: GmmHmm) -> None:
         self._word_ids = grammar.lexicon.word_ids
-        self._graph = grammar.uniform().graph(model.topology)
+        self._space = Space(grammar.uniform(), model.topology)
         self._scorer = Scorer(model, ACOUSTIC_SCALE)
         self.filters = model.filters
 
@@ -28,9 +28,7 @@ class Aligner:
         if any(word not in self._word_ids for word in words):
             return None
         try:
-            spelled, _ = restrict(
-                self._graph, np.array([self._word_ids[w] for w in words], np.int64)
-            )
+            spelled = self._space.numerator(np.array([self._word_ids[w] for w in words], np.int64))
             scores = self._scorer.score(features, Reached()).scores
             return phone_string(spelled, best_path(spelled, scores, BEAM))
         except NoPathError:

@@ -10,10 +10,10 @@ from pydantic import Field
 
 from dist_train.common.settings import Settings
 from dist_train.corpus.timed import Timed
+from dist_train.decoding.decoder import Decoder
 from dist_train.graphs.phone_string import PhoneString
 from dist_train.models.scores import Scores
 from dist_train.models.topology import state_links, state_phones
-from dist_train.tasks.recognition import Decoder
 from dist_train.tasks.recognizer import Recognizer
 from dist_train.tasks.timing import Presence
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dist_train.common.storage import plain_name, write_text
+from dist_train.decoding.lattices import Weights
 from dist_train.graphs.graph import NONE
 from dist_train.graphs.word_lattice import WordLattice
-from dist_train.tasks.recognition import Weights
 from dist_train.tasks.timing import Clock
 
 SYMBOLS_FILE, EPSILON, NULL = "words.txt", "<eps>", "!NULL"

@@ -1,27 +1,28 @@
 """A model directory: all that decoding needs."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from dist_train.common import storage
 from dist_train.common.arrays import Features
 from dist_train.common.errors import Problems, UserError
-from dist_train.corpus.arpa import read_arpa, write_arpa
-from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.utterance import Utterance
+from dist_train.decoding.decoder import Decoder
+from dist_train.decoding.grammar import Grammar
+from dist_train.decoding.lattices import Weights
+from dist_train.decoding.space import Space
 from dist_train.frontend.caching import normalisation_groups
 from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.tasks.adaptation import Adaptation, Adapter, Step, load_steps, save_steps
-from dist_train.tasks.grammar import Grammar
-from dist_train.tasks.recognition import Decoder, Weights
+from dist_train.tasks.grammar_files import describe_grammar, load_grammar, save_models
 from dist_train.tasks.timing import Clock
 
-VERSION = 1
+VERSION, PARAMETERS_VERSION = 2, 1
 SETTINGS_FILE, PARAMETERS_FILE = "model.json", "parameters.npz"
-STEPS_FILE, LANGUAGE_MODEL_FILE = "steps.npz", "lm.arpa"
+STEPS_FILE = "steps.npz"
 DETECTORS_FILE, CLASSIFIER_FILE = "detectors.json", "classifier.json"
 
 
@@ -33,10 +34,11 @@ class Recognizer:
     grammar: Grammar
     weights: Weights
     beam: float
+    max_active: int | None = None
 
     def decoder(self) -> Decoder:
-        graph = self.grammar.graph(self.model.topology)
-        return Decoder(graph, self.grammar.lexicon, self.weights, self.beam)
+        space = Space(self.grammar, self.model.topology)
+        return Decoder(space, self.weights, self.beam, self.max_active)
 
     def clock(self) -> Clock:
         return Clock(self.grammar.lexicon, self.frontend.shift_samples / self.frontend.sample_rate)
@@ -74,16 +76,17 @@ class Recognizer:
     def save(self, folder: Path) -> None:
         settings = {
             "frontend": self.frontend.model_dump(mode="json"),
-            "silence_probability": self.grammar.silence_probability,
             "weights": self.weights._asdict(),
             "beam": self.beam,
-            "lexicon": asdict(self.grammar.lexicon),
+            "max_active": self.max_active,
+            **describe_grammar(self.grammar),
         }
         with storage.replacing(folder) as scratch:
             storage.write_json(scratch / SETTINGS_FILE, VERSION, settings)
-            storage.write_arrays(scratch / PARAMETERS_FILE, VERSION, {}, self.model.to_arrays())
+            parameters = self.model.to_arrays()
+            storage.write_arrays(scratch / PARAMETERS_FILE, PARAMETERS_VERSION, {}, parameters)
             save_steps(scratch / STEPS_FILE, self.steps)
-            write_arpa(self.grammar.language_model, scratch / LANGUAGE_MODEL_FILE)
+            save_models(self.grammar, scratch)
             if self.model.filters:
                 self.model.filters.export(self.frontend, scratch)
 
@@ -101,22 +104,14 @@ class Recognizer:
                 "a run keeps its models in OUT/STAGE/model"
             )
         settings = storage.read_json(folder / SETTINGS_FILE, VERSION)
-        _, arrays = storage.read_arrays(folder / PARAMETERS_FILE, VERSION)
+        _, arrays = storage.read_arrays(folder / PARAMETERS_FILE, PARAMETERS_VERSION)
         with storage.reading(folder):
-            lexicon = settings["lexicon"]
-            pronunciations = {
-                word: list(map(tuple, ways)) for word, ways in lexicon.pop("pronunciations").items()
-            }
-            grammar = Grammar(
-                Lexicon(pronunciations, **lexicon),
-                read_arpa(folder / LANGUAGE_MODEL_FILE),
-                settings["silence_probability"],
-            )
             return cls(
                 FrontEndSettings(**settings["frontend"]),
                 load_steps(folder / STEPS_FILE),
                 GmmHmm.from_arrays(arrays),
-                grammar,
+                load_grammar(folder, settings),
                 Weights(**settings["weights"]),
                 settings["beam"],
+                settings.get("max_active"),
             )

@@ -11,8 +11,8 @@ from dist_train.common import storage
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.settings import Settings
 from dist_train.corpus.lexicon import Lexicon, Pronunciations
+from dist_train.decoding.grammar import Grammar
 from dist_train.graphs.keywords import KeywordNetwork
-from dist_train.tasks.grammar import Grammar
 from dist_train.tasks.recognizer import Recognizer
 
 VERSION, SPOTTER_FILE = 1, "spotter.json"

@@ -9,10 +9,9 @@ from dist_train.common.arrays import Floats, Ints
 from dist_train.common.word_spans import WordSpans
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.timed import Timed
+from dist_train.decoding.decoder import Decoding
 from dist_train.graphs.graph import NONE
-from dist_train.graphs.lattice import Lattice, rescore
 from dist_train.graphs.phone_string import PhoneString, word_spans
-from dist_train.models.scores import Scores
 
 
 class Clock(NamedTuple):
@@ -62,6 +61,9 @@ class Presence(NamedTuple):
         return confidences
 
 
-def word_presence(lattice: Lattice, scores: Scores) -> Presence:
-    graph, crossings = lattice.graph, rescore(lattice, scores).crossings
-    return Presence(graph.word, lattice.time[graph.source], lattice.time[graph.target], crossings)
+def word_presence(decoding: Decoding) -> Presence:
+    assert decoding.lattice
+    graph, time, _ = decoding.lattice
+    arcs = np.flatnonzero(graph.word != NONE)
+    times = time[graph.source[arcs]], time[graph.target[arcs]]
+    return Presence(graph.word[arcs], *times, decoding.posteriors()[arcs])

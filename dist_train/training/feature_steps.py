@@ -8,9 +8,9 @@ from dist_train.cluster.pool import Change, Pool
 from dist_train.cluster.shard import TRAINING_ROLES, Shard
 from dist_train.common.storage import digests, fingerprint
 from dist_train.corpus.store import Entry
+from dist_train.decoding.grammar import Grammar
 from dist_train.models.transforms import Transform
 from dist_train.tasks.adaptation import Adapter, Step, describe
-from dist_train.tasks.grammar import Grammar
 
 
 def adopt_steps(pool: Pool, steps: Sequence[Step], grammar: Grammar) -> None:
@@ -21,8 +21,10 @@ def adopt_steps(pool: Pool, steps: Sequence[Step], grammar: Grammar) -> None:
 
 def _key(step: Step, grammar: Grammar) -> str:
     header, arrays = describe(step)
-    digest = grammar.language_model.digest
-    return fingerprint({**header, **digests(arrays), "language_model": digest})
+    if not isinstance(step, Transform):
+        rescoring = grammar.rescoring_model
+        header |= {"grammar": grammar.key, "rescoring": rescoring and rescoring.digest}
+    return fingerprint(header | digests(arrays))
 
 
 def _adopt(shard: Shard, steps: Sequence[tuple[str, Step]], grammar: Grammar) -> None:

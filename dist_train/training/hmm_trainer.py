@@ -1,15 +1,16 @@
 """An iteration for HMMs: search if it is due, accumulate on the shards, update on the driver."""
 
+import shutil
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dist_train.cluster.pool import Pool
-from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.utterance import Skip
 from dist_train.criteria.base import Criterion
-from dist_train.graphs.graph import Graph
+from dist_train.decoding.space import Space
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.statistics import Statistics
 from dist_train.optimizers.base import Optimizer
@@ -23,9 +24,14 @@ class HmmTrainer(Trainer[GmmHmm, Statistics]):
     pool: Pool
     criterion: Criterion[Any]
     optimizer: Optimizer
-    graph: Graph  # of every sentence that training may meet
-    lexicon: Lexicon
+    space: Space  # of every sentence that training may meet
+    lattices: Path | None = None  # for the starting model's, which other stages may use
+    renewed_lattices: Path | None = None  # for the latest that a later model made
     _unsupervised: list[Skip] = field(default_factory=list, init=False)  # by the latest search
+
+    def discard_renewed_lattices(self) -> None:
+        if self.renewed_lattices:
+            shutil.rmtree(self.renewed_lattices, ignore_errors=True)
 
     def _advance(
         self, state: Checkpoint[GmmHmm], iteration: int, updates: int, cold: bool
@@ -33,9 +39,12 @@ class HmmTrainer(Trainer[GmmHmm, Statistics]):
         pool, criterion, optimizer = self.pool, self.criterion, self.optimizer
         if renew := criterion.renews_at(iteration):
             state.supervisor = state.model
+            self.discard_renewed_lattices()
         if renew or cold:
+            renewed = any(map(criterion.renews_at, range(iteration + 1)))
+            folder = self.renewed_lattices if renewed else self.lattices
             self._unsupervised[:] = passes.supervise(
-                pool, criterion, state.supervisor, self.graph, self.lexicon, share=iteration == 0
+                pool, criterion, state.supervisor, self.space, iteration == 0, folder
             )
         with_filters = optimizer.learns_filters and iteration < updates
         statistics, unaligned = passes.accumulate(

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,16 +14,17 @@ from dist_train.cluster.shelf import Shelf
 from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.devices import on_tensors
 from dist_train.common.exact_sums import on_grid
-from dist_train.common.storage import digests
-from dist_train.corpus.lexicon import Lexicon
+from dist_train.common.storage import digests, make_folder
 from dist_train.corpus.utterance import Skip, unaligned
 from dist_train.criteria.base import Criterion
-from dist_train.graphs.graph import Graph, NoPathError
+from dist_train.decoding.decoder import Decoder, transcribe_together
+from dist_train.decoding.space import Space
+from dist_train.graphs.graph import NoPathError
 from dist_train.models.emissions import Emissions, Scorer
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.scores import Scores
 from dist_train.models.statistics import Statistics
-from dist_train.tasks.recognition import Decoder
+from dist_train.training.lattice_store import LatticeStore
 from dist_train.training.reading import Item, read_features
 
 Made = TypeVar("Made")
@@ -48,18 +50,21 @@ def supervise(
     pool: Pool,
     criterion: Criterion[Any],
     model: GmmHmm,
-    graph: Graph,
-    lexicon: Lexicon,
+    space: Space,
     share: bool = False,
+    lattices: Path | None = None,
 ) -> list[Skip]:
     """Have each shard make and keep its utterances' graphs or lattices.
 
-    With `share`, the next criterion that would make the same search gets this one's result.
+    With `share`, the next criterion that would make the same search gets this one's result. The
+    workers that see the folder `lattices` store their searches there, and take any that it has.
     """
-    search = partial(_search, criterion=criterion, model=model, graph=graph, lexicon=lexicon)
-    key = None
-    if share and criterion.search_key is not None:
-        key = criterion.search_key, digests(model.to_arrays() | {"graph": graph.weight})
+    inputs = digests(model.to_arrays()), space.grammar.key, space.reweighting
+    search = partial(_search, criterion=criterion, model=model, space=space)
+    if lattices and criterion.discriminative:
+        make_folder(lattices)
+        search = partial(search, stored=(lattices, (inputs, criterion.acoustic_scale)))
+    key = (criterion.search_key, inputs) if share and criterion.search_key is not None else None
     skips = pool.each(partial(_supervise, search=search, key=key), Change.SUPERVISION)
     if criterion.surveys:
         surveyed = pool.total(partial(_survey, criterion=criterion))
@@ -81,22 +86,33 @@ def _supervise(shard: Shard, search: Callable[[Shard], Searched], key: object) -
 
 
 def _search(
-    shard: Shard, criterion: Criterion[Any], model: GmmHmm, graph: Graph, lexicon: Lexicon
+    shard: Shard,
+    criterion: Criterion[Any],
+    model: GmmHmm,
+    space: Space,
+    stored: tuple[Path, object] | None = None,
 ) -> Searched:
-    scorer, skips = Scorer(model, criterion.acoustic_scale), []
+    scorer, skips, store = Scorer(model, criterion.acoustic_scale), [], None
+    if stored and stored[0].is_dir():
+        store = LatticeStore(stored[0], (stored[1], [made_by for made_by, _ in shard.transforms]))
+    shared = (space.topology, space.whole()) if criterion.keeps_whole_graph else (space.topology,)
 
     def score(features: Features) -> Scores:
         return scorer.score(features).scores
 
     def prepared() -> Iterator[tuple[str, Any]]:
+        word_ids = space.grammar.lexicon.word_ids
         for example, features, _ in read_features(shard, shard.training, model.filters):
-            words = np.array([lexicon.word_ids[word] for word in example.words], np.int64)
+            words = np.array([word_ids[word] for word in example.words], np.int64)
+            own = space.recalling(partial(store.recall, example.id)) if store else space
             try:
-                yield example.id, criterion.prepare(graph, words, partial(score, features))
+                yield example.id, criterion.prepare(own, words, partial(score, features))
             except NoPathError as error:
                 skips.append(unaligned(example.id, error))
+        if store:
+            store.flush()
 
-    return Shelf(prepared(), shared=(graph, graph.topology)), skips
+    return Shelf(prepared(), shared), skips
 
 
 def _survey(shard: Shard, criterion: Criterion[Any]) -> Floats:
@@ -170,7 +186,7 @@ def decode(
     pool: Pool, role: str, model: GmmHmm, decoders: Sequence[Decoder]
 ) -> list[dict[str, list[str]]]:
     """For each decoder, the words of each utterance of a set. They share the scoring."""
-    by_id = each_scored(pool, role, model, lambda scores: [d.transcribe(scores) for d in decoders])
+    by_id = each_scored(pool, role, model, partial(transcribe_together, decoders))
     return [{key: each[index] for key, each in by_id.items()} for index in range(len(decoders))]
 
 

@@ -11,7 +11,7 @@ from dist_train.models.garbage import with_garbage_phone
 from dist_train.models.gradient import GAUSSIAN_GROUPS, gradient, moved
 from dist_train.models.scores import Scores
 from dist_train.models.topology import state_phones
-from dist_train.tasks.grammar import Grammar
+from dist_train.decoding.grammar import Grammar
 from dist_train.tasks.spotting import GARBAGE, with_garbage_word
 from tests.builders import THREE_PHONES, random_model, statistics_function, three_phone_systems
 from tests.oracles import every_path, plain_scores, sum_paths

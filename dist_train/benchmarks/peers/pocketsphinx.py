@@ -8,8 +8,8 @@ from dist_train.benchmarks.peers import sphinx_files as files
 from dist_train.benchmarks.timing import Pass
 from dist_train.common.arrays import Features
 from dist_train.corpus.arpa import format_arpa
+from dist_train.decoding.grammar import Grammar
 from dist_train.models.gmm_hmm import GmmHmm
-from dist_train.tasks.grammar import Grammar
 
 PROGRAM = "pocketsphinx_batch"
 

@@ -1,0 +1,1 @@
+"""The large-vocabulary search: its networks, its lattices, and their rescoring."""

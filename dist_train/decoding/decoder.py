@@ -1,0 +1,158 @@
+"""Word recognition: one search of an utterance, and all that its lattice then tells."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Floats, Ints
+from dist_train.corpus.lexicon import Lexicon
+from dist_train.decoding.lattices import ScoredLattice, Weights
+from dist_train.decoding.space import Space
+from dist_train.graphs.graph import NoPathError
+from dist_train.graphs.lattice import LatticeSettings
+from dist_train.graphs.phone_string import PhoneString
+from dist_train.graphs.word_lattice import WordLattice
+from dist_train.models.scores import Scores, ScoreStream
+
+LATTICE_BEAM = LatticeSettings().beam
+WEIGHT_RANGE = 2.0  # one lattice serves LM weights of which none is more than this times another
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """Its methods take unscaled scores. Audio that is too short for any word gives nothing."""
+
+    space: Space
+    weights: Weights
+    beam: float
+    max_active: int | None = None
+    offsets: Scores | None = None  # [states] added to the unscaled scores
+
+    @property
+    def lexicon(self) -> Lexicon:
+        return self.space.grammar.lexicon
+
+    def space_at(self, acoustic_scale: float) -> Space:
+        """The space in which scores of this scale rank the paths as this decoder does."""
+        reweighting = acoustic_scale * self.weights.lm_weight, self.weights.word_penalty
+        return Space(self.space.grammar, self.space.topology, reweighting)
+
+    def search(self, scores: ScoreStream) -> PhoneString | None:
+        lattice = self.lattice(scores, self._least_beam)
+        return lattice and lattice.best_phones(self.weights, self.biased(scores))
+
+    def transcribe(self, scores: ScoreStream) -> list[str]:
+        return self.words_in(self.lattice(scores, self._least_beam))
+
+    def lattice(self, scores: ScoreStream, beam: float = LATTICE_BEAM) -> ScoredLattice | None:
+        try:
+            return self.space.lattice(self.biased(scores), self._settings(beam), self.weights)
+        except NoPathError:
+            return None
+
+    def words_in(self, lattice: ScoredLattice | None) -> list[str]:
+        """The best sentence under this decoder's weights, in a lattice that another may have made."""
+        return self._spelled(lattice.best_words(self.weights)) if lattice else []
+
+    def n_best(self, scores: ScoreStream, count: int) -> list[tuple[list[str], float]]:
+        """Sentences and their log scores, best first. Of those alike but for fillers, the best."""
+        fillers = np.array([self.lexicon.word_ids[word] for word in self.lexicon.fillers], np.int64)
+        rest = self._settings(LATTICE_BEAM), self.weights, fillers
+        try:
+            found = self.space.n_best(self.biased(scores), count, *rest)
+        except NoPathError:
+            return []
+        return [(self._spelled(words), score) for words, score in found]
+
+    def biased(self, scores: ScoreStream) -> ScoreStream:
+        return _Biased(scores, self.offsets) if self.offsets else scores
+
+    @property
+    def _least_beam(self) -> float:
+        """Without rescoring, the best path needs no lattice around it."""
+        return LATTICE_BEAM if self.space.grammar.rescoring_model else 0.0
+
+    def _settings(self, beam: float) -> LatticeSettings:
+        return LatticeSettings(search_beam=self.beam, beam=beam, max_active=self.max_active)
+
+    def _spelled(self, words: Ints) -> list[str]:
+        return scored_words((self.lexicon.words[word] for word in words), self.lexicon)
+
+
+class _Biased(NamedTuple):
+    scores: ScoreStream
+    offsets: Scores
+
+    @property
+    def visits(self) -> Floats:
+        return self.scores.visits + self.offsets.visits
+
+    def blocks(self) -> Iterator[Floats]:
+        return (frames + self.offsets.frames for frames in self.scores.blocks())
+
+
+class Decoding:
+    """One utterance under one decoder. Its words, times and confidences share one search."""
+
+    def __init__(self, decoder: Decoder, scores: ScoreStream) -> None:
+        self._decoder, self._scores, self._weights = decoder, scores, decoder.weights
+
+    @cached_property
+    def lattice(self) -> ScoredLattice | None:
+        return self._decoder.lattice(self._scores)
+
+    def words(self) -> list[str]:
+        return self._decoder.words_in(self.lattice)
+
+    def phones(self) -> PhoneString | None:
+        scores = self._decoder.biased(self._scores)
+        return self.lattice and self.lattice.best_phones(self._weights, scores)
+
+    def posteriors(self) -> Floats:
+        """Of the lattice's arcs."""
+        assert self.lattice
+        return self.lattice.posteriors(self._weights, self._decoder.biased(self._scores))
+
+    def n_best(self, count: int) -> list[tuple[list[str], float]]:
+        if count > 1:
+            return self._decoder.n_best(self._scores, count)
+        return [(self.words(), self.lattice.best_score(self._weights))] if self.lattice else []
+
+    def word_lattice(self, beam: float) -> WordLattice | None:
+        same = beam == LATTICE_BEAM
+        lattice = self.lattice if same else self._decoder.lattice(self._scores, beam)
+        return lattice and lattice.of_words(self._weights)
+
+
+def transcribe_together(decoders: Sequence[Decoder], scores: ScoreStream) -> list[list[str]]:
+    """Each decoder's words. Those that differ only a little in their weights share one lattice."""
+    found: dict[int, list[str]] = {}
+    for group in _sharing(decoders):
+        middle = decoders[group[(len(group) - 1) // 2]]
+        if len(group) == 1:
+            found[group[0]] = middle.transcribe(scores)
+        else:
+            lattice = middle.lattice(scores)
+            found |= {index: decoders[index].words_in(lattice) for index in group}
+    return [found[index] for index in range(len(decoders))]
+
+
+def _sharing(decoders: Sequence[Decoder]) -> list[list[int]]:
+    groups: list[list[int]] = []
+    lightest, search = math.inf, None
+    for index in sorted(range(len(decoders)), key=lambda index: decoders[index].weights):
+        each = decoders[index]
+        own = id(each.space), id(each.offsets), each.beam, each.max_active
+        if own != search or each.weights.lm_weight > WEIGHT_RANGE * lightest:
+            groups.append([])
+            lightest, search = each.weights.lm_weight, own
+        groups[-1].append(index)
+    return groups
+
+
+def scored_words(words: Iterable[str], lexicon: Lexicon) -> list[str]:
+    return [word for word in words if word not in lexicon.fillers]

@@ -1,0 +1,69 @@
+"""What may be said, and how."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+from dist_train.common.storage import fingerprint
+from dist_train.corpus.estimation import estimate_unigram
+from dist_train.corpus.language_model import END, LanguageModel, Ngram, from_tables
+from dist_train.corpus.lexicon import Lexicon
+from dist_train.decoding.assembly import expand
+from dist_train.decoding.compiling import compile_network
+from dist_train.decoding.contexts import tabulate_hmms
+from dist_train.decoding.network import Network
+from dist_train.decoding.network_cache import cached_network
+from dist_train.graphs.graph import Graph
+from dist_train.models.topology import Topology
+
+WORTH_STORING = 50_000  # n-grams; a smaller model compiles in a moment
+
+
+@dataclass(frozen=True, eq=False)
+class Grammar:
+    lexicon: Lexicon
+    language_model: LanguageModel  # of the search
+    silence_probability: float
+    rescoring_model: LanguageModel | None = None  # takes its place on the search's lattices
+
+    def __getstate__(self) -> dict[str, object]:
+        """The network stays behind, as a worker finds it by the key."""
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {"key": self.key}
+
+    @property
+    def optional_silence(self) -> float:
+        """Where silence is a label, as in TIMIT, an optional one would take its frames."""
+        lexicon = self.lexicon
+        labelled = lexicon.silence in lexicon.pronunciations and lexicon.spells_phones
+        return 0.0 if labelled else self.silence_probability
+
+    @cached_property
+    def key(self) -> str:
+        """A hash of all that the network depends on."""
+        lexicon = [getattr(self.lexicon, each.name) for each in fields(self.lexicon)]
+        model, silence = self.language_model.digest, self.silence_probability
+        return fingerprint({"lexicon": lexicon, "model": model, "silence": silence})
+
+    @cached_property
+    def network(self) -> Network:
+        def compiled() -> Network:
+            return compile_network(self.language_model, self.lexicon, self.optional_silence)
+
+        small = self.language_model.size < WORTH_STORING
+        return compiled() if small else cached_network(self.key, compiled)
+
+    def graph(self, topology: Topology) -> Graph:
+        """Every sentence, with all contexts multiplied out. It suits small grammars only."""
+        return expand(self.network, tabulate_hmms(topology), topology)
+
+    def with_model(self, language_model: LanguageModel) -> "Grammar":
+        return replace(self, language_model=language_model, rescoring_model=None)
+
+    def uniform(self) -> "Grammar":
+        """Any sequence of the lexicon's words, which the language model may not allow."""
+        return self.with_model(estimate_unigram([], self.lexicon.words))
+
+    def loop(self, words: Iterable[str]) -> "Grammar":
+        """Any sequence of these words, at no cost."""
+        free: dict[Ngram, float] = {(word,): 0.0 for word in (*sorted(words), END)}
+        return self.with_model(from_tables(free, {}))

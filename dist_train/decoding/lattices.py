@@ -1,0 +1,68 @@
+"""A decoder's lattice, on which weights are tried without another search."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Floats, Ints
+from dist_train.decoding.segments import best_states, summed_scores
+from dist_train.graphs.graph import NONE, Graph, Spans, arc_scores, with_word_penalty
+from dist_train.graphs.lattice import arc_posteriors, with_segments
+from dist_train.graphs.nbest import n_best
+from dist_train.graphs.phone_string import PhoneString, phone_string
+from dist_train.graphs.segments import Segments
+from dist_train.graphs.viterbi import Alignment, best_path
+from dist_train.graphs.word_lattice import WordLattice, word_lattice
+from dist_train.models.scores import NO_FRAMES, ScoreStream
+
+
+class Weights(NamedTuple):
+    """A path scores acoustic / lm_weight + log P(words) − word_penalty per word."""
+
+    lm_weight: float
+    word_penalty: float
+
+
+class ScoredLattice(NamedTuple):
+    """Phones with their times, and their acoustic scores apart from the language model's."""
+
+    graph: Graph  # every arc leads to a higher node
+    time: Ints  # [nodes] frame boundaries
+    acoustic: Floats  # [arcs] unscaled, of each phone's best sequence of states
+
+    def best_words(self, weights: Weights) -> Ints:
+        words = self.graph.word[best_path(self._weighed(weights), NO_FRAMES).spans.arc]
+        return words[words != NONE]
+
+    def best_score(self, weights: Weights) -> float:
+        return best_path(self._weighed(weights), NO_FRAMES).score
+
+    def best_phones(self, weights: Weights, scores: ScoreStream) -> PhoneString:
+        graph, (score, (arcs, _, _), _) = self.graph, best_path(self._weighed(weights), NO_FRAMES)
+        arcs = arcs[graph.hmm[arcs] != NONE]
+        spans = Spans(arcs, self.time[graph.source[arcs]], self.time[graph.target[arcs]])
+        states = best_states(Segments(graph.hmm[arcs], *spans[1:]), graph.topology, scores)
+        return phone_string(graph, Alignment(score, spans, states))
+
+    def n_best(self, weights: Weights, count: int, ignored: Ints) -> list[tuple[Ints, float]]:
+        """Sentences and their scores, best first. Of those alike but for `ignored` words, one."""
+        graph = self._weighed(weights)
+        graph = graph._replace(word=np.where(np.isin(graph.word, ignored), NONE, graph.word))
+        return [(each.words, float(each.score)) for each in n_best(graph, NO_FRAMES, count)]
+
+    def posteriors(self, weights: Weights, scores: ScoreStream) -> Floats:
+        """[arcs]. Inside a phone, every state path counts."""
+        graph, scale = with_word_penalty(self.graph, weights.word_penalty), 1 / weights.lm_weight
+        _, _, segment, segments = with_segments(graph, self.time)
+        frames = np.append(summed_scores(segments, graph.topology, scores, scale), 0)[segment]
+        return arc_posteriors(graph, arc_scores(graph, scale * scores.visits) + frames)[1]
+
+    def of_words(self, weights: Weights) -> WordLattice:
+        graph = with_word_penalty(self.graph, weights.word_penalty)
+        return word_lattice(graph, self.time, self.acoustic / weights.lm_weight)
+
+    def _weighed(self, weights: Weights) -> Graph:
+        """Every arc's score is known, so they are all empty, and a search needs no frames."""
+        graph = with_word_penalty(self.graph, weights.word_penalty)
+        weight = graph.weight + self.acoustic / weights.lm_weight
+        return graph._replace(hmm=np.full(len(weight), NONE), weight=weight)

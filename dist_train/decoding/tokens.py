@@ -1,0 +1,266 @@
+"""Token passing through a network, one frame after another, within a beam and a cap."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_train.common.arrays import Floats, Int32s, Records
+from dist_train.common.compiled import inline, lean_kernel
+from dist_train.decoding.contexts import Hmms, as_context, hmm_between
+from dist_train.decoding.network import Network, follow_empty
+from dist_train.graphs.graph import NONE
+
+# A token is one HMM on one arc. Its scores include `ahead`, the weight of the best arc that can
+# follow, so that the beam sees the language model one phone early.
+TOKEN = np.dtype([("ahead", np.float64), ("arc", np.int32), ("hmm", np.int32)])
+# For each state of a token: its best path's score, and the exit after which that path entered.
+PATH = np.dtype([("score", np.float64), ("previous", np.int64)])
+# A token's last state at a frame boundary. The exits are the search's whole history.
+EXIT = np.dtype(
+    [
+        ("score", np.float64),
+        ("previous", np.int32),
+        ("arc", np.int32),
+        ("hmm", np.int32),
+        ("node", np.int32),
+        ("end", np.int32),
+    ],
+    align=True,
+)
+# The best score with which an arc was entered after some phone, at some time.
+ENTRY = np.dtype([("score", np.float64), ("key", np.int64), ("time", np.int64)])
+PROGRESS = np.dtype(
+    [
+        ("cutoff", np.float64),  # of the latest frame
+        ("beam", np.float64),  # for the next frame's entries; narrower while the cap binds
+        ("time", np.int64),
+        ("tokens", np.int64),
+        ("exits", np.int64),
+        ("first_fresh", np.int64),  # the exits from here on end at `time`
+        ("expansions", np.int64),
+        ("stale", np.int64),  # slots up to this are free, which spares clearing them in each frame
+    ]
+)
+
+BINS = 256  # of the histogram that applies the cap
+BEAM_SLACK = 0.5  # lets the beam grow back once the cap stops binding
+MOST_STALE = 2**30
+MULTIPLIER = 0x9E3779B1  # for hashing
+
+
+class Pruning(NamedTuple):
+    beam: float
+    max_active: int  # tokens that survive a frame
+    every_start: bool  # whether paths that entered an HMM at different times stay apart
+
+
+class Tokens(NamedTuple):
+    """All that a search holds between frames. Its size follows the cap, never the network."""
+
+    tokens: Records
+    paths: Records  # [tokens, longest HMM]
+    slots: Int32s  # a hash table of the tokens' indices, counted on from `stale` + 1
+    entries: Records  # a cache, in which a collision only repeats work
+    expanded: Records  # [HMMs] the latest expansion that met each
+    bests: Floats  # [tokens] over its states
+    histogram: Int32s
+    progress: Records  # [1]
+
+
+@lean_kernel
+def advance(
+    network: Network,
+    hmms: Hmms,
+    frames: Floats,
+    scale: float,
+    visits: Floats,
+    word_penalty: float,
+    pruning: Pruning,
+    live: Tokens,
+    exits: Records,
+) -> int:
+    """Consume frames while `exits` has room, and return how many. `visits` is by HMM, and scaled."""
+    progress = live.progress[0]
+    for done in range(len(frames)):
+        if progress.exits + pruning.max_active > len(exits):
+            return done
+        best = _step(hmms, frames[done], scale, live)
+        best = _enter(network, hmms, frames[done], scale, visits, word_penalty, live, exits, best)
+        progress.time += 1
+        _prune(network, hmms, pruning, live, exits, best)
+    return len(frames)
+
+
+@inline
+def _step(hmms: Hmms, frame: Floats, scale: float, live: Tokens) -> float:
+    """Each state keeps its own path or takes that of the state before it. Returns the best score."""
+    tokens, paths, bests, best = live.tokens, live.paths, live.bests, -np.inf
+    for token in range(live.progress[0].tokens):
+        hmm, own_best = tokens[token].hmm, -np.inf
+        before, before_previous = -np.inf, 0
+        for j in range(hmms.length[hmm]):
+            path = paths[token, j]
+            score, previous = path.score, path.previous
+            path.previous = before_previous if before > score else previous
+            path.score = max(before, score) + scale * frame[hmms.states[hmm, j]]
+            own_best, before, before_previous = max(own_best, path.score), score, previous
+        bests[token], best = own_best, max(best, own_best)
+    return best
+
+
+@inline
+def _enter(
+    network: Network,
+    hmms: Hmms,
+    frame: Floats,
+    scale: float,
+    visits: Floats,
+    word_penalty: float,
+    live: Tokens,
+    exits: Records,
+    best: float,
+) -> float:
+    """Start the HMMs that may follow the latest exits. Returns the frame's best score.
+
+    An arc takes a different HMM for each class of phones that can follow it, so this looks two
+    arcs ahead. Arcs come best first, and each loop stops at the first that is outside the beam.
+    """
+    progress, arcs, first_arc = live.progress[0], network.arcs, network.first_arc
+    cutoff, bonus, contexts = progress.cutoff, max(-word_penalty, 0.0), hmms.lefts.shape[1]
+    for previous in range(progress.first_fresh, progress.exits):
+        ended = exits[previous]
+        left, node, at_node = hmms.phone[ended.hmm], np.int64(ended.node), ended.score
+        while node != NONE:
+            for index in range(first_arc[node], first_arc[node + 1]):
+                arc = arcs[index]
+                score = at_node + arc.weight
+                if score + bonus <= cutoff:
+                    break
+                if arc.target == NONE or not hmms.rights[ended.hmm, as_context(hmms, arc.phone)]:
+                    continue
+                key = np.int64(index) * contexts + left
+                entry = live.entries[(key * MULTIPLIER >> 16) & (len(live.entries) - 1)]
+                if entry.key == key and entry.time == progress.time and entry.score >= score:
+                    continue
+                entry.key, entry.time, entry.score = key, progress.time, score
+                score -= word_penalty if arc.pronunciation != NONE else 0.0
+
+                progress.expansions += 1
+                onward, to_onward = np.int64(arc.target), 0.0
+                while onward != NONE:
+                    for following in range(first_arc[onward], first_arc[onward + 1]):
+                        ahead = to_onward + arcs[following].weight
+                        if score + ahead <= cutoff:
+                            break
+                        right = as_context(hmms, arcs[following].phone)
+                        hmm = hmm_between(hmms, arc.place, left, arc.phone, right)
+                        seen = live.expanded[hmm]
+                        if seen.time == progress.expansions and seen.score >= ahead:
+                            continue
+                        seen.time, seen.score = progress.expansions, ahead
+                        emitted = score + visits[hmm] + scale * frame[hmms.states[hmm, 0]]
+                        if emitted + ahead > best - progress.beam:
+                            best = max(best, _offer(live, index, hmm, ahead, emitted, previous))
+                        if contexts == 1:
+                            break
+                    onward, step = follow_empty(network, onward)
+                    to_onward += step
+            node, step = follow_empty(network, node)
+            at_node += step
+    return best
+
+
+@inline
+def _slot(live: Tokens, arc: int, hmm: int) -> int:
+    """The place in the hash table of this token, or the free place that it would take."""
+    mask, stale = len(live.slots) - 1, live.progress[0].stale
+    slot = ((np.int64(arc) * 8191 + hmm) * MULTIPLIER >> 16) & mask
+    while live.slots[slot] > stale:
+        token = live.tokens[live.slots[slot] - stale - 1]
+        if token.arc == arc and token.hmm == hmm:
+            break
+        slot = (slot + 1) & mask
+    return slot  # type: ignore[return-value]
+
+
+@inline
+def _offer(live: Tokens, arc: int, hmm: int, ahead: float, score: float, previous: int) -> float:
+    """Offer a path to the first state of a token, which may be new. Returns the path's score."""
+    progress, slot = live.progress[0], _slot(live, arc, hmm)
+    if live.slots[slot] <= progress.stale:
+        if progress.tokens == len(live.tokens):
+            return -np.inf
+        new = live.tokens[progress.tokens]
+        new.ahead, new.arc, new.hmm = ahead, arc, hmm
+        for j in range(live.paths.shape[1]):
+            live.paths[progress.tokens, j].score = -np.inf
+        live.bests[progress.tokens] = -np.inf
+        progress.tokens += 1
+        live.slots[slot] = progress.stale + progress.tokens
+    token = live.slots[slot] - progress.stale - 1
+    path, score = live.paths[token, 0], score + live.tokens[token].ahead
+    if score > path.score:
+        path.score, path.previous = score, previous
+        live.bests[token] = max(live.bests[token], score)
+    return score
+
+
+@inline
+def _prune(
+    network: Network, hmms: Hmms, pruning: Pruning, live: Tokens, exits: Records, best: float
+) -> None:
+    """Keep the tokens within the beam and the cap, and record those that can leave their HMM."""
+    progress, tokens, paths = live.progress[0], live.tokens, live.paths
+    cutoff, crowded_below, room = _cutoff(pruning, live, best)
+    progress.cutoff, progress.beam = cutoff, min(pruning.beam, best - cutoff + BEAM_SLACK)
+    progress.stale += progress.tokens
+    if progress.stale > MOST_STALE:
+        live.slots[:], progress.stale = 0, 0
+    progress.first_fresh, kept = progress.exits, 0
+    for index in range(progress.tokens):
+        if live.bests[index] <= cutoff or kept == pruning.max_active:
+            continue
+        if live.bests[index] <= crowded_below:
+            if room == 0:
+                continue
+            room -= 1
+        token = tokens[kept]
+        token.ahead, token.arc, token.hmm = (
+            tokens[index].ahead,
+            tokens[index].arc,
+            tokens[index].hmm,
+        )
+        for j in range(hmms.length[token.hmm]):
+            paths[kept, j].score = paths[index, j].score
+            paths[kept, j].previous = paths[index, j].previous
+        last = paths[kept, hmms.length[token.hmm] - 1]
+        kept += 1
+        if not pruning.every_start:
+            live.slots[_slot(live, token.arc, token.hmm)] = progress.stale + kept
+        if last.score > cutoff:
+            ended = exits[progress.exits]
+            ended.score, ended.previous = last.score - token.ahead, last.previous
+            ended.arc, ended.hmm, ended.end = token.arc, token.hmm, progress.time
+            ended.node = network.arcs[token.arc].target
+            progress.exits += 1
+    progress.tokens = kept
+
+
+@inline
+def _cutoff(pruning: Pruning, live: Tokens, best: float) -> tuple[float, float, int]:
+    """The lowest score to keep; and the top of the bin that the cap splits, with its room."""
+    count, histogram, lowest = live.progress[0].tokens, live.histogram, best
+    if count <= pruning.max_active:
+        return best - pruning.beam, -np.inf, 0
+    for score in live.bests[:count]:
+        lowest = min(lowest, score) if score > -np.inf else lowest
+    width = (min(pruning.beam, best - lowest) + 1e-3) / BINS
+    histogram[:] = 0
+    for score in live.bests[:count]:
+        histogram[int(min((best - score) / width, BINS))] += 1
+    room = pruning.max_active
+    for index in range(BINS):
+        if histogram[index] > room:
+            return best - (index + 1) * width, best - index * width, room
+        room -= histogram[index]
+    return best - pruning.beam, -np.inf, 0
