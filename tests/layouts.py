@@ -83,6 +83,17 @@ def _pairs(suffix, sets, folder):
             path.symlink_to(each.recording.path)
 
 
+def _librispeech(sets, folder):
+    for role, own in sets.items():
+        for speaker in {each.speaker for each in own}:
+            chapter = folder / "LibriSpeech" / f"{role}-clean" / speaker / "7"
+            said = [each for each in own if each.speaker == speaker]
+            lines = (f"{each.id} {' '.join(each.words)}" for each in said[::-1])
+            write_lines(chapter / f"{speaker}-7.trans.txt", lines)
+            for each in said:
+                (chapter / each.recording.path.name).symlink_to(each.recording.path)
+
+
 def _table(name, delimiter, sets, folder):
     """With {} in its name, there is one for each set."""
     for file in {name.format(role) for role in sets}:
@@ -134,6 +145,7 @@ LAYOUTS = {
     "archives": _archives,
     "txt": partial(_pairs, ".txt"),
     "lab": partial(_pairs, ".lab"),
+    "librispeech": _librispeech,
     "csv": partial(_table, "manifest.csv", ","),
     "tsv": partial(_table, "{}.tsv", "\t"),
     "jsonl": _json_lines,

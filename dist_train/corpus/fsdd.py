@@ -6,7 +6,7 @@ from pathlib import Path
 from dist_train.common.errors import Problems
 from dist_train.corpus.audio import audio_files
 from dist_train.corpus.digits import digit_lexicon
-from dist_train.corpus.sets import choose_sets
+from dist_train.corpus.sets import read_sets
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.utterance import Layout, Recording, Utterance
 
@@ -33,7 +33,8 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
             role = "test" if int(name["take"]) in TEST_TAKES else "train"
             available.setdefault(role, []).append(utterance)
     said = {each.words[0] for own in available.values() for each in own}
-    return Layout(choose_sets(available, settings), digit_lexicon({digit: digit for digit in said}))
+    sets = read_sets(available, settings, list, problems)
+    return Layout(sets, digit_lexicon({digit: digit for digit in said}))
 
 
 def _recordings(folder: Path) -> list[Path]:

@@ -9,9 +9,16 @@ from dist_train.common.text import Line, read_lines
 from dist_train.corpus import kaldi_features
 from dist_train.corpus.archives import read_matrix
 from dist_train.corpus.beside import with_files_beside
-from dist_train.corpus.sets import choose_sets
+from dist_train.corpus.sets import choose_sets, role_of
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.corpus.tables import Table, by_id, first_file, id_first, require_ids
+from dist_train.corpus.tables import (
+    Table,
+    by_id,
+    first_file,
+    id_first,
+    refuse_duplicates,
+    require_ids,
+)
 from dist_train.corpus.utterance import NEEDS_COMMANDS, Layout, Recording, Utterance
 
 DESCRIPTION = "Kaldi (wav.scp or feats.scp, perhaps in train/ or data/train/)"
@@ -26,21 +33,31 @@ def matches(folder: Path) -> bool:
 
 
 def read(settings: CorpusSettings, problems: Problems) -> Layout:
-    chosen = choose_sets(_data_directories(settings.path, settings.train), settings)
-    archived = _is_archived(chosen["train"], settings)
+    path, found = settings.path, _data_directories(settings.path, settings.only_set)
+    chosen = choose_sets(found, settings)
+    archived = _is_archived(chosen["train"][0], settings)
     sets = {
-        role: _read_directory(folder, archived, settings.allow_commands, problems)
-        for role, folder in chosen.items()
+        role: [
+            each
+            for folder in folders
+            for each in _read_directory(folder, archived, settings.allow_commands, problems)
+        ]
+        for role, folders in chosen.items()
     }
-    alone = chosen["train"] == settings.path
-    roots = [settings.path, settings.path.absolute().parent if alone else settings.path / "data"]
-    return with_files_beside(sets, roots, settings)
+    for utterances in sets.values():
+        refuse_duplicates(utterances, problems)
+    alone = chosen["train"] == [path]
+    roots = [path, path.absolute().parent if alone else path / "data"]
+    # The neighbours of a folder that is not named as a set may be other corpora.
+    is_apart = alone and roots[1].name != "data" and not role_of(path.absolute().name)
+    return with_files_beside(sets, roots, settings, roots[:1] if is_apart else roots)
 
 
 def archived_width(settings: CorpusSettings) -> int | None:
     """The columns of the training set's features, if they come from archives."""
     try:
-        folder = choose_sets(_data_directories(settings.path, settings.train), settings)["train"]
+        available = _data_directories(settings.path, settings.only_set)
+        folder = choose_sets(available, settings)["train"][0]
         if not _is_archived(folder, settings):
             return None
         found = read_features(_feature_list(folder), Problems())[1].values()

@@ -27,9 +27,13 @@ def matches(path: Path) -> bool:
 def read(settings: CorpusSettings, problems: Problems) -> Layout:
     found, sets = _manifests(settings.path), {}
     if len(found) == 1:
-        found = {settings.train: next(iter(found.values()))}
-    for role, manifest in choose_sets(found, settings).items():
-        sets[role] = list(_utterances(manifest, settings.allow_commands, problems))
+        found = {settings.only_set: next(iter(found.values()))}
+    for role, manifests in choose_sets(found, settings).items():
+        sets[role] = [
+            each
+            for manifest in manifests
+            for each in _utterances(manifest, settings.allow_commands, problems)
+        ]
         refuse_duplicates(sets[role], problems)
     folder = settings.path if settings.path.is_dir() else settings.path.parent
     return with_files_beside(sets, [folder], settings)

@@ -30,7 +30,10 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
         rows = _by_set_column(manifest, settings, problems)
     else:
         chosen = choose_sets(found, settings)
-        rows = {role: _rows(manifest, problems) for role, manifest in chosen.items()}
+        rows = {
+            role: [row for manifest in manifests for row in _rows(manifest, problems)]
+            for role, manifests in chosen.items()
+        }
     names = short_names(_source(cells) for own in rows.values() for cells, _ in own)
     sets = {role: [_named(*row, names) for row in own] for role, own in rows.items()}
     for own in sets.values():
@@ -67,19 +70,19 @@ def _by_set_column(
     manifest: Path, settings: CorpusSettings, problems: Problems
 ) -> dict[str, list[tuple[Cells, Utterance]]]:
     available: dict[str, list[tuple[Cells, Utterance]]] = {}
-    asked = [getattr(settings, role) for role in ROLES]
+    asked = settings.named_sets
     for row in _rows(manifest, problems):
-        name = row[0].get("set", settings.train)
+        name = row[0].get("set", settings.only_set)
         usual = role_of(name) if name.isalpha() else None
         available.setdefault(name if name in asked else usual or name, []).append(row)
     chosen = choose_sets(available, settings)
     for name, own in available.items():
-        if name not in ROLES and all(own is not each for each in chosen.values()):
+        if name not in ROLES and all(own is not each for sets in chosen.values() for each in sets):
             problems.add(  # a slip must not drop rows
                 own[0][1].text_place,
                 f"the set '{name}' has no role; name it in corpus.train, .dev or .test",
             )
-    return chosen
+    return {role: [row for own in sets for row in own] for role, sets in chosen.items()}
 
 
 def _rows(manifest: Path, problems: Problems) -> list[tuple[Cells, Utterance]]:

@@ -11,7 +11,7 @@ from dist_train.common.text import read_lines
 from dist_train.corpus.audio import is_audio_name
 from dist_train.corpus.beside import with_files_beside
 from dist_train.corpus.sets import choose_sets, role_of
-from dist_train.corpus.settings import ROLES, CorpusSettings
+from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.tables import children, refuse_duplicates, short_names
 from dist_train.corpus.utterance import Layout, Recording, Utterance
 
@@ -32,26 +32,30 @@ def matches(folder: Path) -> bool:
 def read(settings: CorpusSettings, problems: Problems) -> Layout:
     root = settings.path
     folders = {each.name: each for each in children([root], r"[^._].*") if matches(each)}
-    asked = {getattr(settings, role) for role in ROLES}
-    if not any(role_of(name) == "train" or name in asked for name in folders):
-        folders = {settings.train: root}
+    if not any(role_of(name) == "train" or name in settings.named_sets for name in folders):
+        folders = {settings.only_set: root}
     chosen = choose_sets(folders, settings)
-    pairs = {role: list(_pairs(folder, problems)) for role, folder in chosen.items()}
+    pairs = {
+        (role, folder): list(_pairs(folder, problems))
+        for role, own in chosen.items()
+        for folder in own
+    }
 
     def relative(path: Path) -> PurePosixPath:
         return PurePosixPath(unicodedata.normalize("NFC", path.relative_to(root).as_posix()))
 
     names = short_names(relative(audio) for own in pairs.values() for audio, _ in own)
-    sets: dict[str, list[Utterance]] = {role: [] for role in pairs}
-    for role, own in pairs.items():
+    sets: dict[str, list[Utterance]] = {role: [] for role in chosen}
+    for (role, folder), own in pairs.items():
         # One folder for all the files, such as wav/, is not a speaker's.
-        by_folder = len({audio.parent for audio, _ in own}) > 1 or _is_speakers(own, chosen[role])
+        by_folder = len({audio.parent for audio, _ in own}) > 1 or _is_speakers(own, folder)
         for audio, text in own:
             key = names[relative(audio)]
             speaker = relative(audio).parent.name if by_folder else ""
             known = key, speaker or key, Recording(audio.absolute()), _words(text, problems)
             sets[role].append(Utterance(*known, text_place=str(text), audio_place=str(audio)))
-        refuse_duplicates(sets[role], problems)
+    for utterances in sets.values():
+        refuse_duplicates(utterances, problems)
     return with_files_beside(sets, [root], settings)
 
 

@@ -12,6 +12,7 @@ from dist_train.corpus import (
     fsdd,
     kaldi,
     lhotse,
+    librispeech,
     manifests,
     pairs,
     sphinx,
@@ -35,7 +36,18 @@ log = logging.getLogger(__name__)
 
 Read = TypeVar("Read")
 
-READERS = (sphinx, kaldi, timit, tidigits, lhotse, manifests, pairs, fsdd, class_folders)
+READERS = (
+    sphinx,
+    kaldi,
+    timit,
+    tidigits,
+    lhotse,
+    manifests,
+    librispeech,
+    pairs,
+    fsdd,
+    class_folders,
+)
 
 
 @dataclass(frozen=True)

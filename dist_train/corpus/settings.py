@@ -1,7 +1,7 @@
 """The [corpus] table of a job."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import Field, field_validator, model_validator
 
@@ -9,12 +9,14 @@ from dist_train.common.settings import Settings
 
 ROLES = ("train", "dev", "test")  # each is also the key that names its set
 
+Names: TypeAlias = str | tuple[str, ...]
+
 
 class CorpusSettings(Settings):
     path: Path = Field(description="The corpus folder, or a manifest. Its layout is detected.")
-    train: str = Field("train", description="Name of the training set in the corpus.")
-    dev: str = Field("dev", description="Name of the dev set, if the corpus has one.")
-    test: str = Field("test", description="Name of the test set, if the corpus has one.")
+    train: Names = Field("train", description="Name of the training set, or a list of names.")
+    dev: Names = Field("dev", description="The same for the dev set, if the corpus has one.")
+    test: Names = Field("test", description="The same for the test set, if the corpus has one.")
     held_out: Literal["speakers", "utterances"] = Field(
         "speakers", description="What of the training set is held out for a missing set."
     )
@@ -52,6 +54,16 @@ class CorpusSettings(Settings):
         0.1, ge=0, le=1, description="Stop if more than this share of utterances is skipped."
     )
 
+    @field_validator(*ROLES, mode="before")
+    @classmethod
+    def _name_or_names(cls, given: object) -> object:
+        names = given if isinstance(given, list | tuple) else [given]
+        if not (names and all(isinstance(name, str) for name in names)):
+            raise ValueError(f"should be a set's name in quotes, or a list of them (got {given!r})")
+        if len(set(names)) < len(names):
+            raise ValueError(f"names a set twice (got {given!r})")
+        return given
+
     @field_validator("folds")
     @classmethod
     def _none_or_several(cls, folds: int) -> int:
@@ -64,6 +76,20 @@ class CorpusSettings(Settings):
         if len(given := [k for k in ("lexicon", "whole_words", "letters") if getattr(self, k)]) > 1:
             raise ValueError(f"{' and '.join(given)} exclude each other; remove one")
         return self
+
+    def sets_of(self, role: str) -> tuple[str, ...]:
+        names: Names = getattr(self, role)
+        return (names,) if isinstance(names, str) else names
+
+    @property
+    def named_sets(self) -> set[str]:
+        return {name for role in ROLES for name in self.sets_of(role)}
+
+    @property
+    def only_set(self) -> str:
+        """The name of a corpus's one set, if it has none of its own."""
+        names = self.sets_of("train")
+        return names[0] if len(names) == 1 else "train"
 
     @property
     def other_speeds(self) -> list[float]:

@@ -4,7 +4,7 @@ from pathlib import Path, PurePosixPath
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import read_lines
-from dist_train.corpus.sets import choose_sets
+from dist_train.corpus.sets import read_sets
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.tables import by_id, first_file, id_last, require_ids
 from dist_train.corpus.utterance import Layout, Recording, Utterance
@@ -20,7 +20,7 @@ def matches(folder: Path) -> bool:
 def read(settings: CorpusSettings, problems: Problems) -> Layout:
     etc = settings.path / "etc"
     lists = sorted(etc.glob("*_*.fileids"))
-    ending = f"_{settings.train}"
+    ending = f"_{settings.sets_of('train')[0]}"
     names = [path.stem.removesuffix(ending) for path in lists if path.stem.endswith(ending)]
     if len(names) > 1:
         raise UserError(f"{etc}: holds several corpora ({', '.join(names)}); keep one")
@@ -28,10 +28,12 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
     available = {path.stem.removeprefix(f"{name}_"): path for path in lists}
     models = [etc / f"{name}{suffix}" for suffix in (".lm", ".lm.gz", ".arpa", ".ug.lm")]
     return Layout(
-        sets={
-            role: _read_set(path, settings.path / "wav", problems)
-            for role, path in choose_sets(available, settings).items()
-        },
+        sets=read_sets(
+            available,
+            settings,
+            lambda path: _read_set(path, settings.path / "wav", problems),
+            problems,
+        ),
         lexicon=first_file([etc / f"{name}.dic"]),
         fillers=first_file([etc / f"{name}.filler"]),
         language_model=first_file(models),

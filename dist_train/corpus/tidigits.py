@@ -9,7 +9,7 @@ from pathlib import Path
 from dist_train.common.errors import Problems
 from dist_train.corpus.audio import audio_files
 from dist_train.corpus.digits import DIGITS, digit_lexicon
-from dist_train.corpus.sets import choose_sets
+from dist_train.corpus.sets import read_sets
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.tables import children
 from dist_train.corpus.utterance import Layout, Recording, Utterance
@@ -32,9 +32,7 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
         for part in ("train", "test")
         if (found := _speakers(settings.path, part, groups))
     }
-    sets = {
-        role: _read_set(own, problems) for role, own in choose_sets(available, settings).items()
-    }
+    sets = read_sets(available, settings, lambda own: _read_set(own, problems), problems)
     return Layout(sets, digit_lexicon({mark: word for mark, (word, *_) in DIGITS.items()}))
 
 

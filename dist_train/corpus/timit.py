@@ -6,7 +6,7 @@ from pathlib import Path
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import Line, read_lines
 from dist_train.corpus.folding import Folding, folded
-from dist_train.corpus.sets import choose_sets
+from dist_train.corpus.sets import read_sets
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.tables import Table, by_id, children, require_ids
 from dist_train.corpus.utterance import Layout, Recording, Utterance
@@ -62,11 +62,12 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
         "test": [each for each in tested if each.name.lower() in CORE_TEST_SPEAKERS],
     }
     # The speakers that choose the model must not also test it.
-    taken = [*available.get(settings.dev, []), *available.get(settings.test, [])]
+    names = (*settings.sets_of("dev"), *settings.sets_of("test"))
+    taken = [each for name in names for each in available.get(name, [])]
     available["full_test"] = [each for each in tested if each not in taken]
-    chosen = choose_sets({name: each for name, each in available.items() if each}, settings)
+    present = {name: each for name, each in available.items() if each}
     return Layout(
-        sets={role: _read_set(speakers, problems) for role, speakers in chosen.items()},
+        sets=read_sets(present, settings, lambda own: _read_set(own, problems), problems),
         lexicon={phone: [(phone,)] for phone in PHONES},
         silence_phone="sil",
         scores_silence=True,

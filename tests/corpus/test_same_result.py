@@ -35,6 +35,12 @@ def test_each_layout(layout, an4, original, tmp_path):
     assert_same_features(features(corpus.sets["test"], tmp_path, job.frontend), original[1])
 
 
+@pytest.mark.parametrize("layout", [None, *sorted(LAYOUTS.keys() - {"archives", "librispeech"})])
+def test_a_list_joins_sets(layout, an4, tmp_path):
+    corpus = read(rewrite(an4, layout, tmp_path) if layout else an4, train=["train", "test"])
+    assert len(corpus.sets["train"]) == 948 + 130
+
+
 def every_line(change):
     return lambda text: "".join(change(line) + "\n" for line in text.splitlines())
 
