@@ -32,4 +32,4 @@ def run(
     ]
     loaded = load_job(Path(job), values)
     folder = names.usual_out(loaded.name) if out is None else Path(out)
-    return {"version": names.VERSION} | run_job(loaded, folder, workers, address)
+    return {"version": names.RESULT_VERSION} | run_job(loaded, folder, workers, address)

@@ -113,16 +113,29 @@ def _show_recognizers(stages: Stages) -> None:
         [
             str(stage[size_key(metric)]),
             *([stage["metric"].upper()] if others else []),
-            *(f"{stage[role][stage['metric']]:.2f}" for role in ROLES),
+            *(f"{stage[role][stage['metric']]:.2f}" if stage[role] else "-" for role in ROLES),
         ]
         for stage in stages.values()
     ]
     _show_summary(stages, [size_name(metric), *rates], numbers)
-    if ladder := {name: s["test"] for name, s in stages.items() if "misses" in s["test"]}:
+    _show_samples(stages)
+    if ladder := {name: s["test"] for name, s in stages.items() if "misses" in (s["test"] or ())}:
         counts = ("false_alarms", "misses", "substitutions", "deletions", "insertions")
         rows = [[name, *(str(test[key]) for key in counts)] for name, test in ladder.items()]
         results.print("\nOn the test set: the detectors' errors, and then those of the sentences.")
         show_table(["stage", *(key.replace("_", " ") for key in counts)], rows)
+
+
+def _show_samples(stages: Stages) -> None:
+    scored = [name for name, stage in stages.items() if stage["train"]]
+    by_size: dict[str, list[str]] = {}
+    for name in scored:
+        if sample := stages[name].get("train_sample"):
+            size = f"{sample['utterances']:,} utterances ({sample['minutes']:.0f} minutes)"
+            by_size.setdefault(size, []).append(name)
+    for size, own in by_size.items():
+        whose = "" if own == scored else f" of {', '.join(own)}"
+        results.print(f"\nThe train figure{whose} is from a sample of {size}.")
 
 
 def _show_detectors(stages: Stages) -> None:

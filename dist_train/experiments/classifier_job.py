@@ -1,13 +1,13 @@
 """A job that trains a prototype classifier of whole tokens."""
 
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
 from dist_train.common.settings import Settings
 from dist_train.criteria.prototype import AnyTokenCriterion
-from dist_train.experiments.job_base import BaseJob, BaseStage
+from dist_train.experiments.job_base import USUAL_SCORING, BaseJob, BaseStage, only_for_recognizers
 from dist_train.models.prototypes import ClassifierSettings
 from dist_train.optimizers.descent import AnyTokenOptimizer
 
@@ -22,6 +22,13 @@ class ClassifierStage(BaseStage):
 
     criterion: AnyTokenCriterion
     optimizer: AnyTokenOptimizer
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_scoring_keys(cls, table: Any) -> Any:
+        if isinstance(table, dict) and (keys := [key for key in USUAL_SCORING if key in table]):
+            raise only_for_recognizers(keys, "a classifier")
+        return table
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:

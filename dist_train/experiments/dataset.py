@@ -1,7 +1,7 @@
 """From a corpus in the feature store to train, dev and test examples."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
@@ -74,8 +74,9 @@ class Dataset:
         """The words that are scored as one of these."""
         return tuple(word for word in self.lexicon.words if set(self.scored([word])) & set(labels))
 
-    def references(self, role: str) -> dict[str, list[str]]:
-        return {example.id: self.scored(example.words) for example in self.sets[role]}
+    def references(self, role: str, only: Container[str] | None = None) -> dict[str, list[str]]:
+        examples = (each for each in self.sets[role] if only is None or each.id in only)
+        return {example.id: self.scored(example.words) for example in examples}
 
     def occurrences(self, role: str) -> Counter[str]:
         return Counter(label for labels in self.references(role).values() for label in labels)

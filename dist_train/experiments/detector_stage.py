@@ -49,8 +49,8 @@ class DetectorStage:
         for index, (start, own) in enumerate(zip(starts, folders, strict=True)):
             report(self.name, index, len(starts) + 1, note)
             if not (path := own / names.RESULT_FILE).exists():
-                write_json(path, names.VERSION, self._train_one(start, decoder, own))
-            entry = entries[start.name] = read_json(path, names.VERSION)
+                write_json(path, names.RESULT_VERSION, self._train_one(start, decoder, own))
+            entry = entries[start.name] = read_json(path, names.RESULT_VERSION)
             model = Checkpoint.load(own / names.CHECKPOINT_FILE, GmmHmm).best
             recognizer = replace(start.recognizer, model=model)
             detectors.append(replace(start, recognizer=recognizer, bias=Bias(**entry["tuned"])))

@@ -1,6 +1,6 @@
 """Measuring a recognizer on the workers: tuning on dev, and final transcripts."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -58,11 +58,17 @@ class Evaluator:
         return DevScore(errors[best], metrics[best], self.candidates[best].tuned)
 
     def transcribe(
-        self, role: str, model: GmmHmm, tuned: dict[str, float], folder: Path
+        self,
+        role: str,
+        model: GmmHmm,
+        tuned: dict[str, float],
+        folder: Path,
+        only: Container[str] | None = None,
     ) -> dict[str, float]:
         """Decode one set, write its hypotheses and any outcomes, and count its label errors."""
         decoder = next(each.decoder for each in self.candidates if each.tuned == tuned)
-        references, (hypotheses,) = self.data.references(role), self._decode(role, model, [decoder])
+        references = self.data.references(role, only)
+        (hypotheses,) = self._decode(role, model, [decoder], only)
         write_trn(folder / f"{role}.{names.HYPOTHESES}", hypotheses)
         if self.detecting:
             _outcomes(references, hypotheses, self.detecting.classes).save(folder, role)
@@ -74,8 +80,14 @@ class Evaluator:
         outcomes = _outcomes(references, hypotheses, self.detecting.classes)
         return percentages(outcomes.totals, self.detecting.metric)
 
-    def _decode(self, role: str, model: GmmHmm, decoders: Sequence[Decoder]) -> list[Transcripts]:
-        found = passes.decode(self.pool, role, model, decoders)
+    def _decode(
+        self,
+        role: str,
+        model: GmmHmm,
+        decoders: Sequence[Decoder],
+        only: Container[str] | None = None,
+    ) -> list[Transcripts]:
+        found = passes.decode(self.pool, role, model, decoders, only)
         return [{key: self.data.scored(words) for key, words in each.items()} for each in found]
 
 

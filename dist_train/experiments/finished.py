@@ -13,6 +13,7 @@ from dist_train.common.arrays import Floats
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.storage import read_json, reading
 from dist_train.common.text import read_lines
+from dist_train.corpus.settings import ROLES
 from dist_train.corpus.tables import by_id, require_ids
 from dist_train.corpus.transcripts import read_transcripts
 from dist_train.experiments import names
@@ -94,14 +95,18 @@ class Stage:
 def read_stages(
     folders: Sequence[Path], role: str, detectors_by: str, recall: float | None
 ) -> list[Stage]:
-    entries: dict[Path, Entry] = {}  # a stage that is named twice makes one row
+    entries: dict[Path, Entry | None] = {}  # a stage that is named twice makes one row
     for folder in folders:
         entries |= _read_entries(folder)
+    if not any(entries.values()):
+        raise UserError("nothing to compare: every stage has score = false")
     prefixes = _prefixes(folder.parent for folder in entries)
     stages = []
     for folder, entry in entries.items():
         label = prefixes[folder.parent] + folder.name
-        if metric := entry.metric(detectors_by):
+        if entry is None:
+            log.warning("%s is left out: it has score = false", label)
+        elif metric := entry.metric(detectors_by):
             stages.append(_read_stage(label, folder, entry, metric, role))
         else:
             log.warning(
@@ -155,18 +160,18 @@ def _prefixes(parents: Iterable[Path]) -> dict[Path, str]:
     return {run: f"{Path(*run.parts[-depth:]).as_posix()}/" for run in runs}
 
 
-def _read_entries(folder: Path) -> dict[Path, Entry]:
+def _read_entries(folder: Path) -> dict[Path, Entry | None]:
     if not folder.is_dir():
         raise UserError(f"{folder}: {'is not a folder' if folder.exists() else 'no such folder'}")
     if (path := folder / names.RESULT_FILE).exists():
-        return {folder.resolve(): _entry(read_json(path, names.VERSION), str(path))}
+        return {folder.resolve(): _entry(read_json(path, names.RESULT_VERSION), str(path))}
     if not (path := folder / names.RESULTS_FILE).exists():
         raise UserError(
             f"{folder}: has neither {names.RESULTS_FILE} nor {names.RESULT_FILE}; "
             "it is not a run or a stage, or it has not finished"
         )
     with reading(path):
-        stages = dict(read_json(path, names.VERSION)["stages"].items())
+        stages = dict(read_json(path, names.RESULT_VERSION)["stages"].items())
     if not stages:
         raise UserError(f"{path}: has no finished stage")
     if unfinished := [name for name in _planned_stages(folder) if name not in stages]:
@@ -188,7 +193,10 @@ def _planned_stages(run: Path) -> list[str]:
         return list(read_json(path, names.VERSION)["settings"]["stages"])
 
 
-def _entry(content: object, place: str) -> Entry:
+def _entry(content: object, place: str) -> Entry | None:
+    """None for a stage that was not scored."""
+    if isinstance(content, dict) and all(content.get(role, {}) is None for role in ROLES):
+        return None
     try:
         entry = Entry.model_validate(content)
     except ValidationError as error:

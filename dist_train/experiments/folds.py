@@ -31,6 +31,21 @@ def fold_label(fold: int) -> str:
 
 def pool_stage(out: Path, job: BaseJob[Any], name: str, entries: Sequence[Json]) -> Json:
     """Counts are summed, curves averaged, and the test transcripts joined in `out / name`."""
+    pooled = merged_entries(entries)
+    if entries[0]["test"] is None:
+        pooled |= dict.fromkeys(ROLES)
+    else:
+        pooled = _with_pooled_scores(pooled, out, job, name, entries)
+    if samples := [entry["train_sample"] for entry in entries if "train_sample" in entry]:
+        pooled["train_sample"] = {key: sum(each[key] for each in samples) for key in samples[0]}
+    pooled["folds"] = list(entries)
+    write_json(out / name / names.RESULT_FILE, names.RESULT_VERSION, pooled)
+    return pooled
+
+
+def _with_pooled_scores(
+    pooled: Json, out: Path, job: BaseJob[Any], name: str, entries: Sequence[Json]
+) -> Json:
     stage = job.stages[name]
     folders = [fold_folder(out, fold) / name for fold in range(len(entries))]
     one_string = () if stage.per_detector else (names.HYPOTHESES,)
@@ -41,7 +56,6 @@ def pool_stage(out: Path, job: BaseJob[Any], name: str, entries: Sequence[Json])
                 texts.append(path.read_text(encoding="utf-8"))
         write_text(out / name / f"test.{ending}", "".join(texts))
 
-    pooled = merged_entries(entries)
     if isinstance(job, Job) and job.spotting and stage.spots:
         found = {role: spots.pooled([Spots.load(f, role) for f in folders]) for role in ROLES}
         found["test"].save(out / name, "test")
@@ -62,8 +76,6 @@ def pool_stage(out: Path, job: BaseJob[Any], name: str, entries: Sequence[Json])
         by_role["test"].save(out / name, "test")
         classes = {each: {"phones": entries[0]["classes"][each]["phones"]} for each in common}
         pooled = with_scores(pooled | {"classes": classes}, by_role, stage.metric)
-    pooled["folds"] = list(entries)
-    write_json(out / name / names.RESULT_FILE, names.VERSION, pooled)
     return pooled
 
 

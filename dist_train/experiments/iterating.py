@@ -32,9 +32,10 @@ def iterate(
         record_skips(state.skips, utterances, job.corpus, folder)
         if state.model.has_diverged():
             keep_best()
+            kept = "best" if state.history[state.best_iteration].dev else "last sound"
             raise UserError(
                 f"stage {name} diverged at iteration {len(state.history)}, so the optimiser needs "
-                f"smaller steps; its best model, of iteration {state.best_iteration}, is in "
+                f"smaller steps; its {kept} model, of iteration {state.best_iteration}, is in "
                 f"{folder / names.MODEL_FOLDER}"
             )
         state.save(folder / names.CHECKPOINT_FILE)
@@ -58,10 +59,10 @@ def training_entry(job: BaseJob[Any], name: str, state: Checkpoint[Any], metric:
         names.size_key(metric): state.best.size,
         "states": state.best.num_states,
         "skipped": len(state.skips),
-        "tuned": history[state.best_iteration].dev.tuned,
+        "tuned": state.tuned,
         "objective": [record.objective for record in history],
         "curves": {
-            f"dev_{metric}": [record.dev.metrics[metric] for record in history],
+            f"dev_{metric}": [each.dev.metrics[metric] if each.dev else None for each in history],
             names.size_key(metric): [record.size for record in history],
             "iteration_seconds": [record.seconds for record in history],
         },
@@ -71,8 +72,9 @@ def training_entry(job: BaseJob[Any], name: str, state: Checkpoint[Any], metric:
 def merged_entries(entries: Sequence[Json], weights: Sequence[float] | None = None) -> Json:
     """Several training entries as one: of folds, or of detectors. Curves are weighted means."""
 
-    def mean(values: list[list[float]]) -> list[float]:
-        return np.average(values, axis=0, weights=weights).tolist()
+    def mean(curves: list[list[float | None]]) -> list[float | None]:
+        means = np.average(np.array(curves, float), axis=0, weights=weights)  # None becomes NaN
+        return [None if np.isnan(each) else float(each) for each in means]
 
     first = entries[0]
     return {
@@ -91,6 +93,11 @@ def merged_entries(entries: Sequence[Json], weights: Sequence[float] | None = No
 
 
 def curve_points(entry: Json) -> list[dict[str, float]]:
+    """The values of each iteration, without those that it lacks."""
     curves, metric = {"objective": entry["objective"], **entry["curves"]}, entry["metric"]
-    curves["dev_error"] = [names.as_error(metric, value) for value in curves[f"dev_{metric}"]]
-    return [dict(zip(curves, point, strict=True)) for point in zip(*curves.values(), strict=True)]
+    scores = curves[f"dev_{metric}"]
+    curves["dev_error"] = [None if x is None else names.as_error(metric, x) for x in scores]
+    return [
+        {key: value for key, value in zip(curves, point, strict=True) if value is not None}
+        for point in zip(*curves.values(), strict=True)
+    ]

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from dist_train.criteria import AnyCriterion
 from dist_train.criteria.detection import DetectorCriterion
 from dist_train.criteria.spotting import SpottingCriterion
-from dist_train.experiments.job_base import BaseJob, BaseStage
+from dist_train.experiments.job_base import USUAL_SCORING, BaseJob, BaseStage, only_for_recognizers
 from dist_train.models.fmllr import FmllrSettings
 from dist_train.models.gmm_hmm import ModelSettings
 from dist_train.models.lda import LdaSettings
@@ -56,6 +56,15 @@ class Stage(BaseStage):
     decode: DecodeSettings | None = Field(
         None, description="Keys of `[decode]` that differ for this stage alone."
     )
+    dev_every: int | None = Field(
+        None,
+        ge=0,
+        strict=True,
+        description="Score dev every N iterations (1 if unset) and at the last; 0: only the last.",
+    )
+    score: bool | None = Field(
+        None, description="With `false`, no set is scored: the stage only serves later ones."
+    )
     word_detectors: WordDetectorSettings | None = Field(
         None, description="A table: recognize by a detector for each word, with the start's model."
     )
@@ -95,6 +104,27 @@ class Stage(BaseStage):
     @property
     def spots(self) -> bool:
         return isinstance(self.criterion, SpottingCriterion)
+
+    @property
+    def scored(self) -> bool:
+        return self.score is not False
+
+    @property
+    def dev_iterations(self) -> set[int]:
+        """The iterations whose models are scored on dev."""
+        if not self.scored:
+            return set()
+        every = 1 if self.dev_every is None else self.dev_every
+        return {*(range(0, self.iterations, every) if every else ()), self.iterations}
+
+    @model_validator(mode="after")
+    def _check_scoring(self) -> Self:
+        keys = [key for key in USUAL_SCORING if getattr(self, key) is not None]
+        if keys and (self.per_detector or self.spots):
+            raise only_for_recognizers(keys, "a spotter" if self.spots else "a detector")
+        if not self.scored and self.dev_every is not None:
+            raise ValueError("a stage with score = false never scores dev; leave out dev_every")
+        return self
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
@@ -228,4 +258,6 @@ class Job(BaseJob[Stage]):
         decodes = not (stage.per_detector or stage.spots or stage.detects_words)
         decoding = self.decoding(name) if decodes else None
         stage = stage.model_copy(update={"decode": decoding})
-        return stage.model_dump(mode="json", exclude_none=True)
+        # Writing out what is usual must not make a finished stage look changed.
+        usual = {key for key, value in USUAL_SCORING.items() if getattr(stage, key) == value}
+        return stage.model_dump(mode="json", exclude_none=True, exclude=usual)

@@ -17,6 +17,14 @@ from dist_train.models.filterbanks import SHAPE_GROUPS, FilterbankSettings
 
 NAME = r"[A-Za-z0-9][A-Za-z0-9_-]*"  # it becomes a folder's name
 NAMED_TABLES = ("criterion", "optimizer", "metric", "prune")  # a name alone may stand for the table
+USUAL_SCORING = {"dev_every": 1, "score": True}  # what leaving out these stage keys means
+
+
+def only_for_recognizers(keys: list[str], kind: str) -> ValueError:
+    return ValueError(
+        f"only a stage that trains one recognizer takes {' and '.join(keys)}; "
+        f"{kind} is scored on dev at every iteration"
+    )
 
 
 def default_store() -> str:

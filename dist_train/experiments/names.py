@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-VERSION = 1  # of every JSON file among them
+VERSION = 1  # of every file among them but those that hold stages' entries
+RESULT_VERSION = 2  # of those; in 1, no score is null, and `train` is of the whole set
 
 JOB_FILE, RESULTS_FILE, SKIPS_FILE = "job.json", "results.json", "skipped.tsv"
 # No stage's name starts so.

@@ -21,4 +21,6 @@ def labelled(report: Report, label: str) -> Report:
 
 
 def dev_note(entry: dict[str, Any]) -> str:
+    if entry["dev"] is None:
+        return "not scored"
     return f"dev {shown(entry['metric'])} {entry['dev'][entry['metric']]:.2f}"

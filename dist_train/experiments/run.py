@@ -119,7 +119,7 @@ class JobRunner:
                     results["stages"][name] = run_stage(name, stage_run.log_curves)
                     write_report(job, name, results["stages"], out / name)
                     log_result(stage_run, results["stages"][name], out / name)
-                write_json(out / names.RESULTS_FILE, names.VERSION, results)
+                write_json(out / names.RESULTS_FILE, names.RESULT_VERSION, results)
             files = (names.RESULTS_FILE, names.JOB_FILE, names.SKIPS_FILE)
             job_run.log_files([out / name for name in files])
         return results

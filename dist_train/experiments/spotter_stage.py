@@ -59,7 +59,7 @@ class SpotterStage:
             state = Checkpoint.starting_from(first.recognizer.model)
 
         def keep_best() -> None:
-            threshold = state.history[state.best_iteration].dev.tuned["threshold"]
+            threshold = state.tuned["threshold"]
             best = replace(first.recognizer, model=state.best)
             replace(first, recognizer=best, threshold=threshold).save(folder / names.MODEL_FOLDER)
 

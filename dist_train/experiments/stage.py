@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +29,7 @@ from dist_train.experiments.spotter_stage import SpotterStage
 from dist_train.experiments.stage_base import BaseRunner
 from dist_train.experiments.starting import starting_point
 from dist_train.experiments.timed_references import Said, timed_references
+from dist_train.experiments.train_sample import train_sample
 from dist_train.experiments.word_detector_stage import Judged, WordDetectorStage
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.topology import Topology, state_phones
@@ -36,6 +37,7 @@ from dist_train.tasks.adaptation import Step, load_steps, save_steps
 from dist_train.tasks.classes import Classes, usable_classes
 from dist_train.tasks.detection import Detector
 from dist_train.tasks.detector_files import save_detectors
+from dist_train.tasks.recognition import DecodeSettings
 from dist_train.tasks.recognizer import Recognizer
 from dist_train.training.checkpoint import Checkpoint
 from dist_train.training.feature_steps import adopt_steps
@@ -51,6 +53,7 @@ class StageRunner(BaseRunner[Job]):
         self._classes: dict[int, Classes] = {}  # by dataset, so that a warning comes once
         self._said: dict[str, dict[str, Said]] = {}  # by the stage that aligned
         self._judged: dict[str, Judged] = {}  # by stage; they share the hypotheses
+        self._sample = train_sample(data.sets["train"], job.frontend.shift_ms)
 
     def _train_and_score(self, name: str, watch: Watch) -> Json:
         stage, folder, started = self._job.stages[name], self._out / name, time.perf_counter()
@@ -72,11 +75,18 @@ class StageRunner(BaseRunner[Job]):
             entry = runner.train_and_score(self._report)
         else:
             entry = self._one_model(name, data, detecting, watch, started)
+        if not stage.scored:
+            return entry
         for role in data.roles:
-            write_references(data, role, folder)
+            write_references(data, role, folder, data.references(role, self._only(name, role)))
         if detecting is None:
             return entry
         return with_scores(entry, {r: Outcomes.load(folder, r) for r in data.roles}, stage.metric)
+
+    def _only(self, name: str, role: str) -> Container[str] | None:
+        """The ids that a stage is scored on, unless that is the whole set."""
+        sampled = role == "train" and not self._job.stages[name].per_detector
+        return self._sample.minutes if sampled and self._sample else None
 
     def _word_times(self, name: str, data: Dataset) -> dict[str, Said]:
         """By the last recognizer that leads to this stage. The shards get its feature steps."""
@@ -114,7 +124,7 @@ class StageRunner(BaseRunner[Job]):
         evaluator = Evaluator(self._pool, data, candidates, detecting)
 
         def keep_best() -> None:
-            weights = Weights(**state.history[state.best_iteration].dev.tuned)
+            weights = _chosen_weights(state, decoding)
             best = Recognizer(job.frontend, steps, state.best, grammar, weights, *limits)
             if detecting is None:
                 best.save(folder / names.MODEL_FOLDER)
@@ -126,14 +136,23 @@ class StageRunner(BaseRunner[Job]):
         self._train(name, state, evaluator, watch, keep_best)
 
         started = time.perf_counter() - setting_up
+        if not job.stages[name].scored:
+            keep_best()
+            entry = training_entry(job, name, state, data.metric)
+            entry["tuned"] = _chosen_weights(state, decoding)._asdict()
+            entry["seconds"] += setting_up
+            return entry | dict.fromkeys(data.roles)
         self._show(name, len(state.history), "decoding")
         entry = training_entry(job, name, state, evaluator.metric)
         keep_best()
         if detecting:
             entry["classes"] = {k: {"phones": members} for k, members in detecting.classes.items()}
         entry |= {
-            r: evaluator.transcribe(r, state.best, entry["tuned"], folder) for r in data.roles
+            r: evaluator.transcribe(r, state.best, entry["tuned"], folder, self._only(name, r))
+            for r in data.roles
         }
+        if self._sample and "train" in data.roles:
+            entry["train_sample"] = self._sample.description(data.sets["train"])
         entry["seconds"] += time.perf_counter() - started
         return entry
 
@@ -167,7 +186,7 @@ class StageRunner(BaseRunner[Job]):
         space, folder = Space(grammar, state.model.topology), self._out / name
         own = self._pool, stage.criterion, stage.optimizer, space
         stores = data.lattice_folder, folder / names.LATTICES
-        trainer = HmmTrainer(*own, *stores, score_dev=evaluator.score_dev)
+        trainer = HmmTrainer(*own, *stores, score_dev=evaluator.score_dev, dev_iterations=stage.dev_iterations)
         for statistics in iterate(job, name, trainer, state, data.training_size, folder, keep_best):
             if len(state.history) == 1 and stage.start is None:
                 _warn_of_unseen_phones(state.model.topology, statistics.visits, data.lexicon)
@@ -176,6 +195,12 @@ class StageRunner(BaseRunner[Job]):
 
     def _load(self, name: str) -> Recognizer:
         return Recognizer.load(self._out / name / names.MODEL_FOLDER)
+
+
+def _chosen_weights(state: Checkpoint[GmmHmm], decoding: DecodeSettings) -> Weights:
+    """Those that were tuned on dev; with no dev score, the middle candidate."""
+    candidates = decoding.candidates()
+    return Weights(**state.tuned) if state.tuned else candidates[len(candidates) // 2]
 
 
 def _warn_of_unseen_phones(topology: Topology, visits: Floats, lexicon: Lexicon) -> None:

@@ -65,7 +65,7 @@ class WordDetectorStage:
         judged = {role: apply(role, verdict) for role in self.data.sets}
         system.save(self.folder / names.MODEL_FOLDER)
         scores = {role: self._write(role, system, judged[role]) for role in self.data.roles}
-        entry = self._entry(read_json(start / names.RESULT_FILE, names.VERSION), scores)
+        entry = self._entry(read_json(start / names.RESULT_FILE, names.RESULT_VERSION), scores)
         tuned = verdict._asdict() | system.joining._asdict()
         return entry | {"tuned": tuned, "seconds": time.perf_counter() - started}, judged
 

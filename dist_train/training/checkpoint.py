@@ -7,7 +7,7 @@ from typing import Generic, Protocol, Self, TypeVar
 from dist_train.common.storage import Arrays, group, joined, read_arrays, reading, write_arrays
 from dist_train.corpus.utterance import Skip
 
-VERSION = 1
+VERSION = 2  # in 1, every iteration has a dev score
 MODELS = ("model", "supervisor", "best")
 
 
@@ -42,7 +42,7 @@ class Record:
     """The measures of one iteration's model. Iteration 0 is the stage's starting model."""
 
     objective: float  # per training frame; for a detector or a classifier's MCE, per utterance
-    dev: DevScore
+    dev: DevScore | None  # None if dev was not decoded
     size: int
     seconds: float
 
@@ -62,8 +62,15 @@ class Checkpoint(Generic[Model]):
 
     @property
     def best_iteration(self) -> int:
-        """The lowest dev error; of equals the latest, which fits the training data better."""
-        return min(reversed(range(len(self.history))), key=lambda i: self.history[i].dev.error)
+        """The lowest dev error; of equals, or with no dev score, the latest, which fits best."""
+        errors = {i: record.dev.error for i, record in enumerate(self.history) if record.dev}
+        return min(reversed(errors), key=errors.__getitem__, default=len(self.history) - 1)
+
+    @property
+    def tuned(self) -> dict[str, float]:
+        """The settings that dev chose for the best model; none if no model has been scored."""
+        dev = self.history[self.best_iteration].dev
+        return dev.tuned if dev else {}
 
     def save(self, path: Path) -> None:
         models = {name: getattr(self, name).to_arrays() for name in MODELS}
@@ -76,6 +83,9 @@ class Checkpoint(Generic[Model]):
         header, arrays = read_arrays(path, VERSION)
         with reading(path):
             model, supervisor, best = (kind.from_arrays(group(arrays, name)) for name in MODELS)
-            history = [Record(**row | {"dev": DevScore(**row["dev"])}) for row in header["history"]]
+            history = [
+                Record(**row | {"dev": row["dev"] and DevScore(**row["dev"])})
+                for row in header["history"]
+            ]
             skips = [Skip(*skip) for skip in header["skips"]]
         return cls(model, supervisor, best, group(arrays, "memory"), history, skips)

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -14,6 +14,7 @@ Seen = TypeVar("Seen")  # what an iteration shows of the data
 @dataclass(frozen=True, kw_only=True)
 class Trainer(ABC, Generic[Model, Seen]):
     score_dev: Callable[[Model], DevScore]
+    dev_iterations: Container[int] | None = None  # those that are scored on dev; else all
 
     def iterate(self, state: Checkpoint[Model], updates: int) -> Iterator[Seen]:
         """Advance `state` in place, and pause after each iteration so that it can be saved.
@@ -24,7 +25,8 @@ class Trainer(ABC, Generic[Model, Seen]):
         for iteration in range(first, updates + 1):
             started, measured = time.perf_counter(), state.model
             objective, seen = self._advance(state, iteration, updates, iteration == first)
-            dev = self.score_dev(measured)
+            due = self.dev_iterations is None or iteration in self.dev_iterations
+            dev = self.score_dev(measured) if due else None
             seconds = time.perf_counter() - started
             state.history.append(Record(objective, dev, measured.size, seconds))
             if state.best_iteration == iteration:

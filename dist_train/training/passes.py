@@ -1,7 +1,7 @@
 """The passes over the data: a function on each shard, and a reduce on the driver."""
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -183,20 +183,30 @@ def _scored(
 
 
 def decode(
-    pool: Pool, role: str, model: GmmHmm, decoders: Sequence[Decoder]
+    pool: Pool,
+    role: str,
+    model: GmmHmm,
+    decoders: Sequence[Decoder],
+    only: Container[str] | None = None,
 ) -> list[dict[str, list[str]]]:
     """For each decoder, the words of each utterance of a set. They share the scoring."""
-    by_id = each_scored(pool, role, model, partial(transcribe_together, decoders))
+    by_id = each_scored(pool, role, model, partial(transcribe_together, decoders), only=only)
     return [{key: each[index] for key, each in by_id.items()} for index in range(len(decoders))]
 
 
 def each_scored(
-    pool: Pool, role: str, model: GmmHmm, work: Callable[[Scores], Made], states: Ints | None = None
+    pool: Pool,
+    role: str,
+    model: GmmHmm,
+    work: Callable[[Scores], Made],
+    states: Ints | None = None,
+    only: Container[str] | None = None,
 ) -> dict[str, Made]:
-    """What `work` makes of the unscaled scores of each utterance of a set."""
+    """What `work` makes of the unscaled scores of each utterance of a set, or `only` of these."""
 
     def on_shard(shard: Shard) -> dict[str, Made]:
-        scorer, items = Scorer(model), read_features(shard, shard.sets[role], model.filters)
+        examples = [each for each in shard.sets[role] if only is None or each.id in only]
+        scorer, items = Scorer(model), read_features(shard, examples, model.filters)
         return {each.id: work(scorer.score(x, states).scores) for each, x, _ in items}
 
     return pool.total(on_shard, operator.or_)

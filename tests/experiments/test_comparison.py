@@ -102,7 +102,7 @@ def test_json_has_nulls_for_what_is_undefined(tmp_path):
         ("results.json", '{"version": 1, "stages": []}', "results.json: is damaged"),
         ("results.json", '{"version": 1, "stages": {}}', "results.json: has no finished stage"),
         ("results.json", '{"version": 1, "stages": {"ml": {}}}', "stage ml: is damaged .criterion"),
-        ("results.json", '{"version": 2}', "results.json: has format version 2"),
+        ("results.json", '{"version": 3}', "results.json: has format version 3"),
         ("job.json", '{"version": 1, "settings": {"stages": {"mpe": {}}}}', "not finished mpe"),
         ("mmi/test.hyp.trn", None, "test.hyp.trn: no such file"),
         ("mmi/test.hyp.trn", "A (take (0))\n", "has no line in .*test.hyp.trn"),

@@ -28,7 +28,7 @@ def finished(synthetic, tmp_path_factory):
 
 def test_training_learns_and_chooses_on_dev(finished):
     out, results = finished
-    assert json.loads((out / "results.json").read_text()) == {"version": 1, **results}
+    assert json.loads((out / "results.json").read_text()) == {"version": 2, **results}
     for stage in results["stages"].values():
         assert stage["objective"][-1] > stage["objective"][0]
         curve = stage["curves"]["dev_wer"]

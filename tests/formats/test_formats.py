@@ -31,7 +31,7 @@ from tests.layouts import features
 
 V1 = Path(__file__).with_name("v1")
 HEARD = json.loads((V1 / "heard.json").read_text())
-NEWER = "has format version 99, and this release reads up to 1; upgrade dist-train"
+NEWER = "has format version 99, and this release reads up to [12]; upgrade dist-train"
 
 
 def result(stage):

@@ -75,8 +75,11 @@ def _draw_curves(figure: Figure, name: str, entry: Json) -> None:
         f"training objective of {entry['criterion']}": entry["objective"],
         f"dev {names.shown(entry['metric'])} (%)": entry["curves"][f"dev_{entry['metric']}"],
     }
-    for axes, (label, values) in zip(figure.subplots(1, 2), curves.items(), strict=True):
-        axes.plot(values, marker=".")
+    known = {k: {i: y for i, y in enumerate(v) if y is not None} for k, v in curves.items()}
+    drawn = {label: points for label, points in known.items() if points}
+    panels = figure.subplots(1, len(drawn), squeeze=False, sharex=True)[0]
+    for axes, (label, points) in zip(panels, drawn.items(), strict=True):
+        axes.plot(list(points), list(points.values()), marker=".")
         axes.axvline(entry["best_iteration"], color="0.5", linestyle=":", label="chosen")
         axes.set(xlabel="iteration", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -102,6 +102,10 @@ class Sweep:
             raise UserError(f"{self.path}: stage: {self.job_file.name} has no '{stage}'; {hint}")
         if job.corpus.folds:
             raise UserError(f"{self.path}: a sweep tunes on one dev set, so corpus.folds must be 0")
+        if isinstance(job, Job) and not job.stages[stage].scored:
+            raise UserError(
+                f"{self.path}: stage: '{stage}' has score = false, so it has no dev score to tune"
+            )
         job = job.up_to(stage)
         return job, tables | {"stages": {name: tables["stages"][name] for name in job.stages}}
 

@@ -61,7 +61,7 @@ def run_sweep(
             lanes = pool.split(settings.parallel)
             trials.run_all(lanes)
             results = about | trials.crown(lanes[0])
-            write_json(out / names.SWEEP_FILE, names.VERSION, results)
+            write_json(out / names.SWEEP_FILE, names.RESULT_VERSION, results)
             write_sweep_report(study, settings, out)
             parent.log_metrics({"best_dev_error": results["winner"]["dev_error"]})
             parent.log_files([out / name for name in (names.SWEEP_FILE, names.BEST_JOB, *REPORTS)])
@@ -75,8 +75,8 @@ def _claim(out: Path, sweep: Sweep, inputs: Json) -> Json:
     if not path.exists():
         key = uuid.uuid4().hex
         about = {"key": key, "identity": identity, "study": f"{sweep.path.stem}-{key[:8]}"}
-        write_json(path, names.VERSION, about)
-    about = read_json(path, names.VERSION)
+        write_json(path, names.RESULT_VERSION, about)
+    about = read_json(path, names.RESULT_VERSION)
     if about.get("identity") != identity:
         raise UserError(
             f"{out}: holds a sweep of another job, search or corpus; choose another --out"
@@ -148,8 +148,10 @@ class _Trials:
     ) -> Callable[[Sequence[Mapping[str, float]]], None]:
         def watch(points: Sequence[Mapping[str, float]]) -> None:
             tracked.log_curves(points)
-            errors = [point["dev_error"] for point in points]
-            if self.study.prunes(trial, errors) and len(points) <= iterations:
+            if "dev_error" not in points[-1]:
+                return
+            lowest = min(point["dev_error"] for point in points if "dev_error" in point)
+            if self.study.prunes(trial, len(points) - 1, lowest) and len(points) <= iterations:
                 raise optuna.TrialPruned
 
         return watch

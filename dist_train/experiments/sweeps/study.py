@@ -3,7 +3,7 @@
 import json
 import threading
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -75,10 +75,10 @@ class Study:
             key: json.loads(params[key]) if search[key].choices else params[key] for key in search
         }
 
-    def prunes(self, trial: optuna.Trial, errors: Sequence[float]) -> bool:
+    def prunes(self, trial: optuna.Trial, iteration: int, lowest: float) -> bool:
         """A stage keeps its best iteration, so trials compete by their lowest error so far."""
         with self._using(), warnings.catch_warnings(action="ignore"):  # of a step told again
-            trial.report(min(errors), len(errors) - 1)
+            trial.report(lowest, iteration)
             return bool(self._settings.prune_after) and trial.should_prune()
 
     def finish(self, trial: optuna.Trial, state: TrialState, error: float | None, why: str) -> None:
