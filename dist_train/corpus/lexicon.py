@@ -1,10 +1,12 @@
-"""Pronunciation lexicons in the CMU and Kaldi forms."""
+"""Pronunciation lexicons in the forms of CMU, Kaldi and the Montreal Forced Aligner (MFA)."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import TypeAlias
 
@@ -12,10 +14,14 @@ from dist_train.common.errors import Problems
 from dist_train.common.text import read_lines
 
 Pronunciations: TypeAlias = dict[str, list[tuple[str, ...]]]
+Weights: TypeAlias = dict[tuple[str, tuple[str, ...]], float]  # by word and phones; 1 where absent
 
 VARIANT_MARK = re.compile(r"(?<=.)\(\d+\)$")  # WORD(2)
 COMMENT = re.compile(r"^(;;|##|//\s).*|(^|\s)#(\s.*|$)")
 PROBABILITY = re.compile(r"1(\.0*)?|0?\.\d+|[\d.]+e-\d+")
+NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
+MOST_NUMBERS = 4  # between a word and its phones
+LEAST_WEIGHT = 1e-6  # a probability that was rounded to zero still leaves its variant possible
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,8 @@ class Lexicon:
     phones: list[str]  # a phone's number is its place here
     silence: str  # a phone, allowed between any two words
     fillers: list[str]  # words for noises: trained like any other, but never scored
+    # Of each variant, for the words whose variants are not equally likely. They sum to one.
+    probabilities: dict[str, list[float]] = field(default_factory=dict)
 
     @cached_property
     def words(self) -> list[str]:
@@ -51,6 +59,13 @@ class Lexicon:
             spellings[word.casefold()].append(word)
         return dict(spellings)
 
+    def log_probabilities(self, word: str) -> list[float]:
+        """The natural logarithm of the probability of each of a word's pronunciations."""
+        if word in self.probabilities:
+            return [math.log(probability) for probability in self.probabilities[word]]
+        variants = len(self.pronunciations[word])
+        return [-math.log(variants)] * variants
+
     def spellings(self, word: str) -> list[str]:
         """The entries that `word` may mean: itself, or else those that differ only in case."""
         word = VARIANT_MARK.sub("", word)
@@ -68,10 +83,25 @@ def spelled_phone(name: str, phones: Sequence[str]) -> str | None:
     return name if name in phones else next(alike, None)
 
 
-def make_lexicon(pronunciations: Pronunciations, silence: str, fillers: list[str]) -> Lexicon:
+def make_lexicon(
+    pronunciations: Pronunciations, silence: str, fillers: list[str], weights: Weights | None = None
+) -> Lexicon:
     phones = {phone for ways in pronunciations.values() for way in ways for phone in way}
     ordered = {word: sorted(pronunciations[word]) for word in sorted(pronunciations)}
-    return Lexicon(ordered, sorted(phones | {silence}), silence, sorted(fillers))
+    probabilities = variant_probabilities(ordered, weights or {})
+    return Lexicon(ordered, sorted(phones | {silence}), silence, sorted(fillers), probabilities)
+
+
+def variant_probabilities(
+    pronunciations: Pronunciations, weights: Weights
+) -> dict[str, list[float]]:
+    """The weights scaled to sum to one, for each word whose variants differ in weight."""
+    probabilities = {}
+    for word, ways in pronunciations.items() if weights else ():
+        own = [max(weights.get((word, way), 1.0), LEAST_WEIGHT) for way in ways]
+        if len(set(own)) > 1:
+            probabilities[word] = [weight / sum(own) for weight in own]
+    return probabilities
 
 
 def phone_lexicon(lexicon: Lexicon) -> Lexicon:
@@ -89,15 +119,47 @@ def phone_lexicon(lexicon: Lexicon) -> Lexicon:
 
 
 def read_pronunciations(path: Path, problems: Problems) -> Pronunciations:
-    """Lines of `WORD PHONE...`. Kaldi's column of probabilities is read past."""
+    return read_weighted_pronunciations(path, problems)[0]
+
+
+def read_weighted_pronunciations(path: Path, problems: Problems) -> tuple[Pronunciations, Weights]:
+    """Lines of `WORD PHONE...`, any of which may have a probability after the word.
+
+    The three numbers about silence that Kaldi and MFA may put after it are read past.
+    """
     rows = [(place, COMMENT.sub("", text).split()) for place, text in read_lines(path)]
     rows = [(place, fields) for place, fields in rows if fields]
-    weighted = all(len(fields) > 2 and PROBABILITY.fullmatch(fields[1]) for _, fields in rows)
+    weighted = _has_probabilities([fields for _, fields in rows])
     pronunciations: Pronunciations = defaultdict(list)
+    weights: Weights = {}
     for place, fields in rows:
-        word, phones = VARIANT_MARK.sub("", fields[0]), tuple(fields[2 if weighted else 1 :])
+        numbers = _leading_numbers(fields[1:]) if weighted else 0
+        word, phones = VARIANT_MARK.sub("", fields[0]), tuple(fields[1 + numbers :])
         if not phones:
             problems.add(place, f"'{word}' has no phones")
+        elif numbers and not 0 <= float(fields[1]) < math.inf:
+            problems.add(place, f"the probability of '{word}' should be 0 to 1 (got {fields[1]})")
         elif phones not in pronunciations[word]:
             pronunciations[word].append(phones)
-    return dict(pronunciations)
+            if numbers:
+                weights[word, phones] = float(fields[1])
+    return dict(pronunciations), weights
+
+
+def _has_probabilities(rows: list[list[str]]) -> bool:
+    """Phones may be numbers too, so it takes a probability on every line, or a clear one on any."""
+    return all(len(row) > 2 and PROBABILITY.fullmatch(row[1]) for row in rows) or any(
+        len(row) > 2
+        and NUMBER.fullmatch(row[1])
+        and not row[1].isdecimal()
+        and not NUMBER.fullmatch(row[-1])
+        for row in rows
+    )
+
+
+def _leading_numbers(fields: list[str]) -> int:
+    """How many of the fields after a word come before its phones."""
+    numbers = list(takewhile(NUMBER.fullmatch, fields[:MOST_NUMBERS]))
+    # After the probability, whole numbers alone are phones, unless they fill the columns.
+    full = len(numbers) == MOST_NUMBERS < len(fields) and not NUMBER.fullmatch(fields[-1])
+    return len(numbers) if full or not "".join(numbers[1:]).isdecimal() else 1

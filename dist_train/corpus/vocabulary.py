@@ -9,7 +9,12 @@ from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.arpa import read_arpa
 from dist_train.corpus.language_model import END, START, LanguageModel
 from dist_train.corpus.letters import letter_lexicon, without_punctuation
-from dist_train.corpus.lexicon import Lexicon, make_lexicon, read_pronunciations
+from dist_train.corpus.lexicon import (
+    Lexicon,
+    make_lexicon,
+    read_pronunciations,
+    read_weighted_pronunciations,
+)
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.utterance import Layout, Utterance, labelled
 
@@ -37,7 +42,9 @@ def assemble_lexicon(
             f"{settings.path}: has no lexicon; name one with corpus.lexicon, or spell the "
             "words with corpus.letters=true"
         )
-    spoken = read_pronunciations(source, problems) if isinstance(source, Path) else source
+    spoken, weights = (
+        read_weighted_pronunciations(source, problems) if isinstance(source, Path) else (source, {})
+    )
     if not spoken:
         raise UserError(f"{source or settings.path}: has no words")
     entries = spoken | noises
@@ -62,7 +69,7 @@ def assemble_lexicon(
         or all(layout.noise_phones.issuperset(way) for way in ways)
     ]
     silent_words = {word.casefold() for word in (*silent, *SILENCE_WORDS, "!sil")}
-    return make_lexicon(entries, silence, fillers), silent_words
+    return make_lexicon(entries, silence, fillers, weights), silent_words
 
 
 def words_for_model(text: str, place: str, lexicon: Lexicon) -> tuple[str, ...]:

@@ -137,7 +137,10 @@ class Dataset:
     def _fingerprint(self) -> str:
         """It changes with the audio, the front end, the text, the split, the lexicon or the LM."""
         sets = {role: _identities(examples) for role, examples in self.sets.items()}
-        language = [asdict(self.lexicon), self.corpus_lm and model_identity(self.corpus_lm)]
+        # The probabilities are a stage's input of their own, which older runs lack.
+        lexicon = {k: getattr(self.lexicon, k) for k in ("pronunciations", "phones", "silence", "fillers")}
+        language = [lexicon, self.corpus_lm and model_identity(self.corpus_lm)]
+        language += [self.rescoring_lm.digest] if self.rescoring_lm else []
         return fingerprint({"sets": sets, "language": language, "folding": self.folding})
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.storage import digests, fingerprint
-from dist_train.corpus.lexicon import Lexicon, spelled_phone
+from dist_train.corpus.lexicon import spelled_phone
 from dist_train.corpus.reading import Corpus
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.tasks.adaptation import Adaptation, describe
@@ -44,4 +44,5 @@ def in_phones_of(loaded: Recognizer, corpus: Corpus) -> Corpus:
         word: [tuple(str(renamed[phone]) for phone in way) for way in ways]
         for word, ways in ours.pronunciations.items()
     }
-    return replace(corpus, lexicon=Lexicon(words, theirs.phones, theirs.silence, ours.fillers))
+    lexicon = replace(ours, pronunciations=words, phones=theirs.phones, silence=theirs.silence)
+    return replace(corpus, lexicon=lexicon)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.audio import UnusableAudioError, duration
-from dist_train.corpus.lexicon import read_pronunciations
+from dist_train.corpus.lexicon import read_weighted_pronunciations, variant_probabilities
 from dist_train.corpus.timed import Timed, format_ctm
 from dist_train.corpus.utterance import Utterance
 from dist_train.inference.audio_files import as_utterances
@@ -53,12 +53,16 @@ def spot_files(
 
 def _with_pronunciations(spotter: Spotter, path: Path) -> Spotter:
     problems, lexicon = Problems(), spotter.lexicon
-    added = read_pronunciations(path, problems)
+    added, weights = read_weighted_pronunciations(path, problems)
     for word, ways in added.items():
         if unknown := sorted({phone for way in ways for phone in way} - set(lexicon.phones)):
             problems.add(path, f"'{word}' has phones that the model lacks: {' '.join(unknown)}")
     problems.raise_if_any()
-    wider = replace(lexicon, pronunciations=lexicon.pronunciations | added)
+    probabilities = {word: own for word, own in lexicon.probabilities.items() if word not in added}
+    probabilities |= variant_probabilities(added, weights)
+    wider = replace(
+        lexicon, pronunciations=lexicon.pronunciations | added, probabilities=probabilities
+    )
     grammar = replace(spotter.recognizer.grammar, lexicon=wider)
     return replace(spotter, recognizer=replace(spotter.recognizer, grammar=grammar))
 

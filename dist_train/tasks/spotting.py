@@ -36,7 +36,8 @@ def with_garbage_word(lexicon: Lexicon) -> Lexicon:
     if GARBAGE in lexicon.phones:
         return lexicon
     words: Pronunciations = {**lexicon.pronunciations, GARBAGE: [(GARBAGE,)]}
-    return Lexicon(words, [*lexicon.phones, GARBAGE], lexicon.silence, [*lexicon.fillers, GARBAGE])
+    phones, fillers = [*lexicon.phones, GARBAGE], [*lexicon.fillers, GARBAGE]
+    return Lexicon(words, phones, lexicon.silence, fillers, lexicon.probabilities)
 
 
 def sound_alike(one: str, other: str, lexicon: Lexicon) -> bool:
