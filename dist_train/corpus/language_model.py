@@ -10,12 +10,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.arrays import Floats, Ints
+from dist_train.common.arrays import Floats, Int32s, Ints
 from dist_train.common.compiled import inline
 from dist_train.common.storage import Arrays
 
 Ngram: TypeAlias = tuple[str, ...]
-Int32s: TypeAlias = NDArray[np.int32]
 
 START, END = "<s>", "</s>"
 LN10 = math.log(10)

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dist_train.common.arrays import Floats
+from dist_train.common.arrays import Int32s
 from dist_train.common.compiled import kernel
-from dist_train.corpus.language_model import END, START, Int32s, LanguageModel, Ngrams, backed_off
+from dist_train.corpus.language_model import END, START, LanguageModel, Ngrams, backed_off
 
 NO_MASS = 1e-10  # what rounding may leave of a probability that is used up
 

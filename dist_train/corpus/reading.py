@@ -19,9 +19,11 @@ from dist_train.corpus import (
     tidigits,
     timit,
 )
+from dist_train.corpus.estimation import estimate_trigram
 from dist_train.corpus.folding import Folding, read_folding
 from dist_train.corpus.language_model import LanguageModel
 from dist_train.corpus.lexicon import Lexicon, make_lexicon
+from dist_train.corpus.sentences import read_sentences
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.utterance import Layout, Utterance
 from dist_train.corpus.vocabulary import (
@@ -137,8 +139,18 @@ def _read(settings: CorpusSettings, problems: Problems) -> Corpus:
     folding = (
         _read_folding(settings.folding, lexicon, problems) if settings.folding else layout.folding
     )
+    larger = settings.rescoring_model and read_language_model(settings.rescoring_model, lexicon)
+    return Corpus(sets, lexicon, _language_model(settings, layout, lexicon), folding, larger)
+
+
+def _language_model(
+    settings: CorpusSettings, layout: Layout, lexicon: Lexicon
+) -> LanguageModel | None:
+    if settings.language_model_text:
+        sentences = read_sentences(settings.language_model_text, lexicon)
+        return estimate_trigram(sentences, lexicon.words)
     path = settings.language_model or layout.language_model
-    return Corpus(sets, lexicon, read_language_model(path, lexicon) if path else None, folding)
+    return read_language_model(path, lexicon) if path else None
 
 
 def _read_folding(path: Path, lexicon: Lexicon, problems: Problems) -> Folding:

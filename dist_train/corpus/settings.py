@@ -40,6 +40,12 @@ class CorpusSettings(Settings):
     language_model: Path | None = Field(
         None, description="An ARPA model to decode with instead of the corpus's."
     )
+    language_model_text: Path | None = Field(
+        None, description="A text, one sentence a line: decode with a Kneser-Ney trigram of it."
+    )
+    rescoring_model: Path | None = Field(
+        None, description="A larger ARPA model, which rescores the lattices of every decoding."
+    )
     folding: Path | None = Field(
         None, description="A map that merges phones for scoring, instead of the corpus's."
     )
@@ -75,6 +81,8 @@ class CorpusSettings(Settings):
     def _one_lexicon(self) -> Self:
         if len(given := [k for k in ("lexicon", "whole_words", "letters") if getattr(self, k)]) > 1:
             raise ValueError(f"{' and '.join(given)} exclude each other; remove one")
+        if self.language_model and self.language_model_text:
+            raise ValueError("language_model and language_model_text exclude each other")
         return self
 
     def sets_of(self, role: str) -> tuple[str, ...]:

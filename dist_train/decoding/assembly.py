@@ -90,7 +90,7 @@ def _link(
 ) -> tuple[Ints, Floats]:
     """Rows of (exit, entry), and their weights. The entry after the last is the final node."""
     nodes, classes = len(network.first_arc) - 1, len(hmms.length)
-    links, weights = [], []
+    links, weights = [(0, 0)][:0], [0.0][:0]
     for index, hmm in enumerate(exit_hmms):
         time, node = divmod(exits[index] // (2 * classes), nodes)
         may_end, weight = time == frames and may_follow(hmms, hmm, hmms.silence), 0.0
@@ -133,7 +133,7 @@ def _variants(network: Network, hmms: Hmms) -> Ints:
         for context in range(contexts):
             rights[node, context] |= rights[network.empty_target[node], context]
 
-    variants, last_arc = [], np.full(len(hmms.length), NONE)
+    variants, last_arc = [(0, 0)][:0], np.full(len(hmms.length), NONE)
     for node in range(nodes):
         for index in range(network.first_arc[node], network.first_arc[node + 1]):
             arc = arcs[index]

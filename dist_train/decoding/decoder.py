@@ -55,7 +55,7 @@ class Decoder:
             return None
 
     def words_in(self, lattice: ScoredLattice | None) -> list[str]:
-        """The best sentence under this decoder's weights, in a lattice that another may have made."""
+        """The best sentence under this decoder's weights, in any decoder's lattice."""
         return self._spelled(lattice.best_words(self.weights)) if lattice else []
 
     def n_best(self, scores: ScoreStream, count: int) -> list[tuple[list[str], float]]:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import TypeAlias
 
@@ -139,10 +140,8 @@ class Space:
         truth = phone_string(numerator, best_path(numerator, scores, settings.search_beam))
         aligned = self._align(network, scores, settings)  # the free search may lose the transcript
         phones = [np.column_stack(aligned._replace(arc=origin[aligned.arc]))]
-        try:
+        with suppress(NoPathError):  # if the beam lets no word end, nothing competes
             phones.append(np.column_stack(self._search(scores, settings, AS_THEY_ARE).phones))
-        except NoPathError:  # the beam let no word end, so nothing competes
-            pass
         rows = np.concatenate(phones)
         rows = rows[np.lexsort(rows.T)]
         distinct = rows[np.diff(rows, axis=0, prepend=NONE).any(axis=1)]  # a path counts once
@@ -176,7 +175,7 @@ class Space:
         return self._rescorer.rescore(lattice, weights, beam)
 
     def _lexical_weights(self, phones: Phones) -> Floats:
-        """What the phones weigh without a language model: by pronunciations and optional silence."""
+        """What the phones weigh by pronunciations and optional silence alone."""
         network, silence = self._network, self.grammar.optional_silence
         arcs, weights = network.arcs[phones.arc], np.zeros(len(phones.arc))
         named = arcs["pronunciation"] != NONE

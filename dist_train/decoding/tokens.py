@@ -79,7 +79,7 @@ def advance(
     live: Tokens,
     exits: Records,
 ) -> int:
-    """Consume frames while `exits` has room, and return how many. `visits` is by HMM, and scaled."""
+    """Consume frames while `exits` has room, and return how many. `visits` is scaled, by HMM."""
     progress = live.progress[0]
     for done in range(len(frames)):
         if progress.exits + pruning.max_active > len(exits):
@@ -93,7 +93,7 @@ def advance(
 
 @inline
 def _step(hmms: Hmms, frame: Floats, scale: float, live: Tokens) -> float:
-    """Each state keeps its own path or takes that of the state before it. Returns the best score."""
+    """Each state keeps its path or takes that of the state before it. Returns the best score."""
     tokens, paths, bests, best = live.tokens, live.paths, live.bests, -np.inf
     for token in range(live.progress[0].tokens):
         hmm, own_best = tokens[token].hmm, -np.inf

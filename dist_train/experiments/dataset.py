@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Container, Iterable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dist_train.cluster.shard import COPIES, TRAINING_ROLES, Example
@@ -95,7 +95,9 @@ class Dataset:
                 usual = "bigram" if self.lexicon.spells_phones else "unigram"
                 whole = self._estimated(usual if kind == "corpus" else kind, self.lexicon.words)
             first_pass = pruned(whole, first_pass_ngrams or FIRST_PASS_NGRAMS)
-            rescoring = self.rescoring_lm or (None if first_pass is whole else whole)
+            rescoring = None if first_pass is whole else whole
+            if self.rescoring_lm and kind != "uniform":
+                rescoring = self.rescoring_lm
             self._grammars[key] = Grammar(self.lexicon, first_pass, silence_probability, rescoring)
         return self._grammars[key]
 
@@ -138,7 +140,9 @@ class Dataset:
         """It changes with the audio, the front end, the text, the split, the lexicon or the LM."""
         sets = {role: _identities(examples) for role, examples in self.sets.items()}
         # The probabilities are a stage's input of their own, which older runs lack.
-        lexicon = {k: getattr(self.lexicon, k) for k in ("pronunciations", "phones", "silence", "fillers")}
+        lexicon = {
+            k: getattr(self.lexicon, k) for k in ("pronunciations", "phones", "silence", "fillers")
+        }
         language = [lexicon, self.corpus_lm and model_identity(self.corpus_lm)]
         language += [self.rescoring_lm.digest] if self.rescoring_lm else []
         return fingerprint({"sets": sets, "language": language, "folding": self.folding})

@@ -18,6 +18,8 @@ from dist_train.experiments.names import INPUTS_FILE, JOB_FILE, RESULTS_FILE, SU
 
 log = logging.getLogger(__name__)
 
+PRONUNCIATIONS = "pronunciation_probabilities"  # an input of every stage that has a lexicon
+
 
 @contextmanager
 def locked(out: Path) -> Iterator[None]:
@@ -44,8 +46,13 @@ def stage_inputs(job: BaseJob[Any], data_fingerprint: str, further: Json) -> dic
         inputs[name] = flattened(shared | job.stage_settings(name) | further[name])
         inputs[name]["data"] = data_fingerprint
         if stage.start:
-            inputs[name]["start_model"] = fingerprint(inputs[stage.start])
+            inputs[name]["start_model"] = fingerprint(_lasting(inputs[stage.start]))
     return inputs
+
+
+def _lasting(inputs: Json) -> Json:
+    """The inputs that every release has recorded, so that their hash is the same in each."""
+    return {key: value for key, value in inputs.items() if key != PRONUNCIATIONS}
 
 
 def claim(out: Path, job: BaseJob[Any], inputs: dict[str, Json]) -> str:
@@ -55,8 +62,9 @@ def claim(out: Path, job: BaseJob[Any], inputs: dict[str, Json]) -> str:
     """
     previous = read_json(out / JOB_FILE, VERSION) if (out / JOB_FILE).exists() else {}
     set_aside_outdated(out, inputs)
-    identity = fingerprint({"name": job.name, "stages": inputs})
-    resumed = previous.get("identity") == identity
+    stages = {name: _lasting(own) for name, own in inputs.items()}
+    identity = fingerprint({"name": job.name, "stages": stages})
+    resumed = previous.get("identity") == identity and (out / JOB_FILE).exists()
     if not resumed and (out / JOB_FILE).exists():
         _set_aside(out, [RESULTS_FILE, JOB_FILE])
     key = previous["key"] if resumed else uuid.uuid4().hex
@@ -80,6 +88,8 @@ def _is_outdated(folder: Path, inputs: Json) -> bool:
         return False
     with reading(path):
         before = read_json(path, VERSION)["inputs"]
+    if PRONUNCIATIONS not in before:  # a stage that did not read them stays as it was trained
+        inputs = _lasting(inputs)
     changed = sorted(key for key in before | inputs if before.get(key) != inputs.get(key))
     if changed:
         log.warning("stage %s starts afresh; changed: %s", folder.name, ", ".join(changed))

@@ -11,6 +11,7 @@ from dist_train.experiments.classifier_job import ClassifierJob
 from dist_train.experiments.dataset import scored_labels
 from dist_train.experiments.job import Job
 from dist_train.experiments.loaded_model import identity, in_phones_of, load_for_job
+from dist_train.experiments.output import PRONUNCIATIONS
 from dist_train.experiments.segmenting import load_aligner
 from dist_train.experiments.starting import given_questions
 from dist_train.tasks.classes import asked_classes, require_examples
@@ -45,7 +46,8 @@ def read_checked(job: Job | ClassifierJob) -> tuple[Corpus, dict[str, Json]]:
 
 def _further_inputs(job: Job, corpus: Corpus) -> dict[str, Json]:
     """For each stage, what its result depends on beyond its own keys and the data."""
-    inputs: dict[str, Json] = {name: {} for name in job.stages}
+    weighted = fingerprint(corpus.lexicon.probabilities)
+    inputs: dict[str, Json] = {name: {PRONUNCIATIONS: weighted} for name in job.stages}
     for name, stage in job.stages.items():
         if (questions := given_questions(stage, corpus.lexicon)) is not None:
             inputs[name]["tree.questions"] = fingerprint({"classes": questions.tolist()})

@@ -186,7 +186,9 @@ class StageRunner(BaseRunner[Job]):
         space, folder = Space(grammar, state.model.topology), self._out / name
         own = self._pool, stage.criterion, stage.optimizer, space
         stores = data.lattice_folder, folder / names.LATTICES
-        trainer = HmmTrainer(*own, *stores, score_dev=evaluator.score_dev, dev_iterations=stage.dev_iterations)
+        trainer = HmmTrainer(
+            *own, *stores, score_dev=evaluator.score_dev, dev_iterations=stage.dev_iterations
+        )
         for statistics in iterate(job, name, trainer, state, data.training_size, folder, keep_best):
             if len(state.history) == 1 and stage.start is None:
                 _warn_of_unseen_phones(state.model.topology, statistics.visits, data.lexicon)

@@ -25,7 +25,7 @@ class SearchSpace(Protocol):
     def denominator(
         self, words: Ints, score: Callable[[], Scores], settings: LatticeSettings
     ) -> tuple[Lattice, PhoneString]:
-        """A lattice of the best paths and of the transcript's best, and the transcript's very best."""
+        """A lattice of the best paths, the transcript's among them; and its forced alignment."""
 
     def best_sentences(self, score: Callable[[], Scores], count: int, beam: float) -> list[Ints]:
         """The words of the best sentences, best first."""

@@ -34,7 +34,7 @@ NO_FRAMES = Scores(np.zeros((0, 1)), np.zeros(1))  # for a graph whose arcs are 
 
 
 class ScoreStream(Protocol):
-    """The scores of an utterance that may be too long to hold them all, as `Scores` defines them."""
+    """The `Scores` of an utterance that may be too long to hold them all at once."""
 
     @property
     def visits(self) -> Floats: ...

@@ -7,7 +7,7 @@ import numpy as np
 
 from dist_train.corpus.language_model import END, LanguageModel, shortened
 from dist_train.corpus.lexicon import Lexicon
-from dist_train.graphs.context import with_context
+from tests.exact.context import with_context
 from dist_train.graphs.graph import NONE, Graph, make_graph
 from dist_train.models.topology import Topology, without_context
 
