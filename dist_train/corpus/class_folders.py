@@ -26,9 +26,9 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
     else:
         available = {each.name: found for each in _subfolders(root) if (found := _classes(each))}
     sets: dict[str, list[Utterance]] = {}
-    for role, found in choose_sets(available, settings).items():
+    for role, chosen in choose_sets(available, settings).items():
         sets[role] = []
-        for path in (path for own in found for paths in own for path in paths):
+        for path in (path for own in chosen for paths in own for path in paths):
             # Some file systems decompose a name's accents.
             key = unicodedata.normalize("NFC", path.relative_to(root).with_suffix("").as_posix())
             words, place = tuple(key.split("/")[-2].split()), str(path)
