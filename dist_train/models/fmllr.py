@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from dist_train.common.arrays import Features, Floats, Ints, group_totals, members, offsets, owners
+from dist_train.common.arrays import Features, Floats, Ints
+from dist_train.common.compiled import kernel, vector_kernel
 from dist_train.common.settings import Settings
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.topology import state_phones
 from dist_train.models.transforms import Transform, improve_rows, with_one
 
 SWEEPS = 20
+FRAMES_AT_ONCE = 256  # their products stay in the cache
 
 
 class FmllrSettings(Settings):
@@ -23,7 +25,10 @@ class FmllrSettings(Settings):
 
 
 class Fmllr:
-    """Row i's statistics are G_i = Σ γ·z·zᵀ/σ²_i and k_i = Σ γ·z·μ_i/σ²_i, with z = [x, 1]."""
+    """Row i's statistics are G_i = Σ γ·z·zᵀ/σ²_i and k_i = Σ γ·z·μ_i/σ²_i, with z = [x, 1].
+
+    G_i is symmetric, so only its lower triangle is summed.
+    """
 
     def __init__(self, model: GmmHmm, settings: FmllrSettings) -> None:
         self._model, self._settings = model, settings
@@ -37,47 +42,85 @@ class Fmllr:
         self._prior = self._expected_statistics()
 
     def estimate(self, utterances: Sequence[tuple[Features, Ints]]) -> Transform:
-        """From each utterance's features and its state in each frame."""
+        """From each utterance's features and the states of its frames, or of the first ones."""
         size = self._model.means.shape[1]
         matrix = np.eye(size, size + 1)
         for _ in range(self._settings.iterations):
             count, (quadratic, linear) = self._settings.prior_frames, self._prior
             for features, states in utterances:
-                counted = self._state_weights[states] > 0
-                if counted.any():
-                    g, k = self._statistics(with_one(features[counted]), states[counted], matrix)
+                count += self._state_weights[states].sum()
+                counted = np.flatnonzero(self._state_weights[states])
+                for first in range(0, len(counted), FRAMES_AT_ONCE):
+                    block = counted[first : first + FRAMES_AT_ONCE]
+                    g, k = self._statistics(with_one(features[block]), states[block], matrix)
                     quadratic, linear = quadratic + g, linear + k
-                    count += self._state_weights[states].sum()
-            matrix = improve_rows(matrix, quadratic, linear, count, SWEEPS)
+            matrix = improve_rows(matrix, _symmetric(quadratic, size + 1), linear, count, SWEEPS)
         return Transform(matrix)
 
     def _statistics(self, z: Floats, states: Ints, matrix: Floats) -> tuple[Floats, Floats]:
-        gaussians = members(self._model.first_gaussian, states)
-        first = offsets(np.diff(self._model.first_gaussian)[states])
-        frame = owners(first)
-        precisions = self._precisions[gaussians]
-        linear = self._linear[gaussians]
-        y = (z @ matrix.T)[frame]
-        scores = self._constants[gaussians] + np.einsum(
-            "gi,gi->g", y, linear - 0.5 * y * precisions
-        )
-        shares = np.exp(scores - np.maximum.reduceat(scores, first[:-1])[frame])
-        gamma = (shares / group_totals(shares, first) * self._state_weights[states][frame])[:, None]
-        return (
-            _weighted_scatters(np.add.reduceat(gamma * precisions, first[:-1]), z),
-            np.add.reduceat(gamma * linear, first[:-1]).T @ z,
-        )
+        gaussians = self._model.first_gaussian, self._constants, self._linear, self._precisions
+        precisions, linear = _averages(z @ matrix.T, states, *gaussians)
+        weights = self._state_weights[states, None]
+        return (weights * precisions).T @ _products(z), (weights * linear).T @ z
 
     def _expected_statistics(self) -> tuple[Floats, Floats]:
         """Those of frames drawn from the model itself, for which the identity is best."""
         model, z = self._model, with_one(self._model.means)
         gamma = (self._settings.prior_frames * model.weights / model.num_states)[:, None]
-        quadratic, axis = _weighted_scatters(gamma * self._precisions, z), np.arange(z.shape[1] - 1)
-        quadratic[:, axis, axis] += (gamma * self._precisions).T @ model.variances
+        weights = gamma * self._precisions
+        rows, columns = np.tril_indices(z.shape[1])
+        quadratic = np.zeros((weights.shape[1], len(rows)))
+        quadratic[:, np.flatnonzero(rows == columns)[:-1]] = weights.T @ model.variances
+        for first in range(0, len(z), FRAMES_AT_ONCE):
+            block = slice(first, first + FRAMES_AT_ONCE)
+            quadratic += weights[block].T @ _products(z[block])
         return quadratic, (gamma * self._linear).T @ z
 
 
-def _weighted_scatters(weights: Floats, z: Floats) -> Floats:
-    """Σ_t weights[t, i]·z_t·z_tᵀ for each i."""
-    outer = np.einsum("tj,tk->tjk", z, z)
-    return np.tensordot(weights.T, outer, axes=1)
+def _symmetric(triangles: Floats, size: int) -> Floats:
+    rows, columns = np.tril_indices(size)
+    matrices = np.empty((len(triangles), size, size))
+    matrices[:, rows, columns] = matrices[:, columns, rows] = triangles
+    return matrices
+
+
+@vector_kernel
+def _products(z: Floats) -> Floats:
+    """The lower triangle of each z_t·z_tᵀ, row after row."""
+    size = z.shape[1]
+    products = np.empty((len(z), size * (size + 1) // 2))
+    for t in range(len(z)):
+        for j in range(size):
+            row, factor = products[t, j * (j + 1) // 2 :], z[t, j]
+            for k in range(j + 1):
+                row[k] = factor * z[t, k]
+    return products
+
+
+@kernel
+def _averages(
+    y: Floats, states: Ints, first: Ints, constants: Floats, linear: Floats, precisions: Floats
+) -> tuple[Floats, Floats]:
+    """Each frame's Σ γ/σ² and Σ γ·μ/σ², where γ shares it among the Gaussians of its state."""
+    mean_precisions, mean_linear = np.zeros(y.shape), np.zeros(y.shape)
+    for t in range(len(y)):
+        start = first[states[t]]
+        scores = constants[start : first[states[t] + 1]].copy()
+        for g in range(len(scores)):
+            scores[g] += _exponent(y[t], linear[start + g], precisions[start + g])
+        shares = np.exp(scores - scores.max())
+        shares /= shares.sum()
+        for g in range(len(shares)):
+            share = shares[g]
+            for i in range(y.shape[1]):
+                mean_precisions[t, i] += share * precisions[start + g, i]
+                mean_linear[t, i] += share * linear[start + g, i]
+    return mean_precisions, mean_linear
+
+
+@vector_kernel
+def _exponent(y: Floats, linear: Floats, precisions: Floats) -> float:
+    total = 0.0
+    for i in range(len(y)):
+        total += y[i] * (linear[i] - 0.5 * y[i] * precisions[i])
+    return total

@@ -8,6 +8,8 @@ import numpy as np
 from dist_train.common.arrays import Features, Floats
 from dist_train.common.compiled import kernel
 
+FRAMES_AT_ONCE = 2**15  # an utterance of usual length is one block, and is rounded as one
+
 
 class Transform(NamedTuple):
     """y = A·x + b, where x is the first columns of a frame and of its neighbours."""
@@ -18,13 +20,18 @@ class Transform(NamedTuple):
     def apply(self, features: Features) -> Features:
         matrix = self.matrix.astype(features.dtype)
         columns = (matrix.shape[1] - 1) // (2 * self.context + 1)
-        return spliced(features[:, :columns], self.context) @ matrix[:, :-1].T + matrix[:, -1]
+        mapped = np.empty((len(features), len(matrix)), features.dtype)
+        for first in range(0, len(features), FRAMES_AT_ONCE):
+            block = slice(first, first + FRAMES_AT_ONCE)
+            inputs = spliced(features[:, :columns], self.context, block)
+            mapped[block] = inputs @ matrix[:, :-1].T + matrix[:, -1]
+        return mapped
 
 
-def spliced(features: Features, context: int) -> Features:
-    """Each frame beside its neighbours. The end frames repeat."""
-    times = np.arange(len(features))[:, None] + np.arange(-context, context + 1)
-    return features[times.clip(0, len(features) - 1)].reshape(len(features), -1)
+def spliced(features: Features, context: int, frames: slice = slice(None)) -> Features:
+    """Each of these frames beside its neighbours. The end frames repeat."""
+    times = np.arange(*frames.indices(len(features)))[:, None] + np.arange(-context, context + 1)
+    return features[times.clip(0, len(features) - 1)].reshape(len(times), -1)
 
 
 def with_one(features: Features) -> Floats:

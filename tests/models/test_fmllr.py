@@ -66,6 +66,12 @@ def test_a_planted_distortion_is_undone():
     assert np.std(restored - clean) < 0.1 * np.std(distorted - clean)
 
 
+def test_a_partial_path_counts_the_frames_that_have_states():
+    features, states = sampled(700)
+    partial, cut = ([(features[:end], states[:600])] for end in (700, 600))
+    np.testing.assert_array_equal(estimate(partial).matrix, estimate(cut).matrix)
+
+
 @pytest.mark.parametrize("utterances", [[], [(np.ones((5, 3)), np.full(5, SILENT))]])
 def test_no_speech_gives_the_identity(utterances):
     np.testing.assert_allclose(estimate(utterances).matrix, IDENTITY, atol=1e-12)
