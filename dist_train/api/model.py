@@ -83,7 +83,8 @@ class Model:
     ) -> dict[str, NDArray[np.float32]]:
         """The model's input, [frames, dimensions], with keys and speakers as in `decode_files`."""
         utterances, problems = _utterances(audio, separately), Problems()
-        found = dict(self._recognizer.features(utterances, problems))
+        unlimited = self._recognizer.frontend.without_length_limit()
+        found = dict(replace(self._recognizer, frontend=unlimited).features(utterances, problems))
         problems.raise_if_any()
         return {each.id: found[each.id].astype(np.float32) for each in utterances}
 

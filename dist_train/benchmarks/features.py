@@ -19,8 +19,11 @@ def features(bench: Bench) -> list[Row]:
         return [Row("features", None, f"× {PEER}", 2)]
     settings, extractor = bench.subject.job.frontend, Extractor(bench.subject.job.frontend)
     signals = [
-        decode_audio(fetch(u.recording), u, settings.sample_rate, 0, settings.max_seconds).samples
+        block.samples
         for u in bench.subject.corpus.sets["train"][::5]
+        for block in decode_audio(
+            fetch(u.recording), u, settings.sample_rate, 0, settings.max_seconds
+        )
     ]
     ours = partial(timed, lambda: np.concatenate(list(map(extractor.cepstra, signals))))
     best = race({"dist-train": ours, PEER: kaldi_native_fbank.cepstra(signals, settings)})

@@ -61,6 +61,7 @@ def _write_recording(path: Path, parts: Sequence[Utterance], rate: int, seconds:
         soundfile.SoundFile(scratch, "w", rate, 1, format="WAV") as out,
     ):
         for each in cycle(parts):
-            out.write(decode_audio(fetch(each.recording), each, rate, 0, HOUR).samples)
+            for block in decode_audio(fetch(each.recording), each, rate, 0, HOUR):
+                out.write(block.samples)
             if out.frames >= seconds * rate:
                 break

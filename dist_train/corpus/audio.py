@@ -19,6 +19,8 @@ from dist_train.corpus.utterance import Recording, Utterance
 
 SEGMENT_OVERRUN = 0.5  # seconds past the end of a recording that are clipped without a word
 HEAD_BYTES = 65536  # room for the chunks before a WAV's samples
+WHOLE_SECONDS = 120  # stored features were rounded as one block, so this must not fall
+BLOCK_SECONDS = 10
 SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au")
 
 
@@ -29,6 +31,15 @@ class UnusableAudioError(Exception):
 class Audio(NamedTuple):
     samples: NDArray[np.float32]  # full scale is ±1
     source_rate: int
+
+
+class _SoundFile(soundfile.SoundFile):  # type: ignore[misc]
+    """After each read, soundfile seeks to where it is, which garbles an MP3's next frames."""
+
+    is_streaming = False
+
+    def seekable(self) -> bool:
+        return not self.is_streaming and super().seekable()
 
 
 def is_audio_name(name: str) -> bool:
@@ -72,26 +83,48 @@ def digest(recording: Recording) -> str:
 
 def decode_audio(
     data: bytes | None, utterance: Utterance, rate: int, channel: int, max_seconds: float
-) -> Audio:
-    """Cut `utterance` out of its recording's bytes, or else read only its part of the file."""
+) -> Iterator[Audio]:
+    """Cut `utterance` out of its recording's bytes, or else read only its part of the file.
+
+    It comes whole, or in blocks if it is long.
+    """
     with _opened(utterance.recording, data) as file:
-        source_rate = file.samplerate
+        source_rate, played_at = file.samplerate, file.samplerate * utterance.speed
         first, last = _sample_range(utterance, file.frames, source_rate)
         check_length((last - first) / source_rate, max_seconds)
+        column = _column(utterance, channel, file.channels)
         file.seek(first)
-        channels = file.read(last - first, dtype="float32", always_2d=True)
+        if last - first <= WHOLE_SECONDS * source_rate:
+            samples = _read(file, last - first, column)
+            if played_at != rate and len(samples):
+                samples = soxr.resample(samples, played_at, rate)
+            yield Audio(samples, source_rate)
+            return
+        file.is_streaming = True
+        resampler = soxr.ResampleStream(played_at, rate, 1) if played_at != rate else None
+        left, size = last - first, BLOCK_SECONDS * source_rate
+        while left:
+            samples = _read(file, min(size, left), column)
+            left = left - size if len(samples) == size else 0  # a header may promise too much
+            if resampler:
+                samples = resampler.resample_chunk(samples, last=not left)
+            yield Audio(samples, source_rate)
+
+
+def _column(utterance: Utterance, channel: int, channels: int) -> int:
     if (named := utterance.recording.channel) is not None:
         channel = named
-    if channel >= channels.shape[1] > 1:
+    if channel >= channels > 1:
         setting = "frontend.channel" if named is None else utterance.audio_place
         raise UserError(f"{utterance.recording}: has no channel {channel} ({setting})")
-    samples = np.ascontiguousarray(channels[:, min(channel, channels.shape[1] - 1)])
+    return min(channel, channels - 1)
+
+
+def _read(file: soundfile.SoundFile, count: int, column: int) -> NDArray[np.float32]:
+    samples = np.ascontiguousarray(file.read(count, dtype="float32", always_2d=True)[:, column])
     if not np.isfinite(samples).all():
         raise UnusableAudioError("has samples that are not finite")
-    played_at = source_rate * utterance.speed
-    if played_at != rate and len(samples):
-        samples = soxr.resample(samples, played_at, rate)
-    return Audio(samples, source_rate)
+    return samples
 
 
 def check_length(seconds: float, max_seconds: float) -> None:
@@ -112,7 +145,7 @@ def duration(recording: Recording) -> float:
 
 
 @contextmanager
-def _opened(recording: Recording, data: bytes | None = None) -> Iterator[soundfile.SoundFile]:
+def _opened(recording: Recording, data: bytes | None = None) -> Iterator[_SoundFile]:
     """The format is told from the content."""
     try:
         with (
@@ -124,7 +157,7 @@ def _opened(recording: Recording, data: bytes | None = None) -> Iterator[soundfi
                 raise UserError(
                     f"{recording}: is shorten-compressed SPHERE; convert it: sph2pipe -f wav"
                 )
-            with soundfile.SoundFile(_WithHead(stream, _with_open_length(head))) as file:
+            with _SoundFile(_WithHead(stream, _with_open_length(head))) as file:
                 yield file
     except soundfile.LibsndfileError as error:
         raise UnusableAudioError(f"is not readable audio: {error.error_string}") from None

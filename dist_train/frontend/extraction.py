@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -35,27 +35,22 @@ class Extractor:
 
         With `learned` filterbanks, their features are [banks, frames, dimensions].
         """
+        settings = self._settings
+        if settings.archived or (learned is None and not on_tensors()):
+            analyse = np.asarray if settings.archived else self.cepstra
+            return self._rows(group, problems, analyse, self._finished, settings.dimensions)
+        from dist_train.frontend import learning  # it needs torch
 
-        def features(signals: Iterable[Features]) -> list[Features]:
-            if self._settings.archived:
-                return self._finished(list(signals))
-            if on_tensors() and learned is None:
-                from dist_train.frontend.learning import features_on_device  # it needs torch
-
-                return features_on_device(self._settings, signals)
+        def analyse_by_torch(samples: Features) -> Features:
             if learned is None:
-                return self._finished(list(map(self.cepstra, signals)))
-            if not (held := list(map(self._spectra, signals))):
-                return []
-            from dist_train.frontend.learning import Refiltered  # so does this
+                return learning.cepstra_on_device(settings, samples)
+            return learning.cepstra_under(settings, learned, self._spectra(samples))
 
-            joined, lengths = np.concatenate(held), list(map(len, held))
-            return Refiltered(self._settings, learned, joined, lengths).features
-
-        return self._rows(group, problems, features, self._settings.dimensions)
+        by_torch = partial(learning.finished_on_device, settings)
+        return self._rows(group, problems, analyse_by_torch, by_torch, settings.dimensions)
 
     def spectra_rows(self, group: Sequence[Utterance], problems: Problems) -> list[Row]:
-        return self._rows(group, problems, lambda s: [*map(self._spectra, s)], self._settings.bins)
+        return self._rows(group, problems, self._spectra, list, self._settings.bins)
 
     def cepstra(self, samples: Features) -> Features:
         """Before any normalisation."""
@@ -63,8 +58,6 @@ class Extractor:
         return np.log(np.maximum(energies, np.float32(ENERGY_FLOOR))) @ self._dct
 
     def _finished(self, cepstra: list[Features]) -> list[Features]:
-        if not cepstra:
-            return []
         first = offsets(list(map(len, cepstra)))
         return np.split(finish(np.concatenate(cepstra), first, self._recipe)[0], first[1:-1])
 
@@ -75,31 +68,31 @@ class Extractor:
         self,
         group: Sequence[Utterance],
         problems: Problems,
-        convert: Callable[[Iterable[Features]], list[Features]],
+        analyse: Callable[[Features], Features],
+        finish_together: Callable[[list[Features]], list[Features]],
         width: int,
     ) -> list[Row]:
+        """`analyse` takes a block of a signal to [..., frames, columns], as signals are large."""
         no_frames = np.empty((0, width), np.float32)
         rows: dict[str, Row] = {}
-
-        def usable_signals() -> Iterator[Features]:  # one at a time: they are large
-            for utterance in group:
-                try:
-                    samples, rate = self._signal(utterance)
-                except UnusableAudioError as error:
-                    rows[utterance.id] = Row(utterance.id, no_frames, 0, str(error))
-                except UserError as error:
-                    problems.include(error)
-                else:
-                    rows[utterance.id] = Row(utterance.id, no_frames, rate, None)
-                    yield samples
-
-        features = iter(convert(usable_signals()))
+        usable = []
+        for utterance in group:
+            try:
+                blocks = [(analyse(block), rate) for block, rate in self._signal(utterance)]
+            except UnusableAudioError as error:
+                rows[utterance.id] = Row(utterance.id, no_frames, 0, str(error))
+            except UserError as error:
+                problems.include(error)
+            else:
+                rows[utterance.id] = Row(utterance.id, no_frames, blocks[0][1], None)
+                usable.append(np.concatenate([block for block, _ in blocks], axis=-2))
+        features = iter(finish_together(usable) if usable else [])
         return [
             row if row.problem else row._replace(features=next(features)) for row in rows.values()
         ]
 
-    def _signal(self, utterance: Utterance) -> tuple[Features, int]:
-        """Its samples and their first rate; or else its matrix from an archive."""
+    def _signal(self, utterance: Utterance) -> Iterable[tuple[Features, int]]:
+        """Blocks of its samples, with their first rate; or else its matrix from an archive."""
         recording, settings = utterance.recording, self._settings
         if settings.archived != bool(recording.slot):
             kind = "Kaldi features; give it a feats.scp" if settings.archived else "audio"
@@ -113,21 +106,29 @@ class Extractor:
         check_length(len(matrix) * settings.shift_ms / 1000, settings.max_seconds)
         if not np.abs(matrix).max() <= LOUDEST_SAMPLE:  # NaN fails too
             raise UnusableAudioError("has features that are not finite, or are huge")
-        return matrix, 0
+        return [(matrix, 0)]
 
-    def _samples(self, utterance: Utterance) -> tuple[Features, int]:
+    def _samples(self, utterance: Utterance) -> Iterator[tuple[Features, int]]:
+        """Each block starts where the first frame that the block before could not hold does."""
         settings = self._settings
         data = self._fetch(utterance.recording) if utterance.recording.command else None
-        audio = decode_audio(
+        # Dither is seeded by the utterance's id alone.
+        random = np.random.default_rng(zlib.crc32(utterance.id.encode()))
+        held, start, has_frames = np.empty(0, np.float32), 0, False
+        for samples, source_rate in decode_audio(
             data, utterance, settings.sample_rate, settings.channel, settings.max_seconds
-        )
-        if len(audio.samples) < settings.frame_samples:
+        ):
+            if np.abs(samples).max(initial=0) > LOUDEST_SAMPLE:
+                raise UnusableAudioError("has samples far beyond full scale")
+            if settings.dither:
+                noise = random.standard_normal(len(samples), np.float32)
+                samples = samples + settings.dither / FULL_SCALE * noise
+            passed = min(start, len(held))  # frames may lie apart, so `start` may be past the end
+            held = np.concatenate((held[passed:], samples)) if passed < len(held) else samples
+            start -= passed
+            if (spare := len(held) - start - settings.frame_samples) >= 0:
+                yield held[start:], source_rate
+                start += (1 + spare // settings.shift_samples) * settings.shift_samples
+                has_frames = True
+        if not has_frames:
             raise UnusableAudioError("is shorter than one frame")
-        if np.abs(audio.samples).max() > LOUDEST_SAMPLE:
-            raise UnusableAudioError("has samples far beyond full scale")
-        samples = audio.samples
-        if settings.dither:  # seeded by the utterance's id alone
-            random = np.random.default_rng(zlib.crc32(utterance.id.encode()))
-            noise = random.standard_normal(len(samples), np.float32)
-            samples = samples + settings.dither / FULL_SCALE * noise
-        return samples, audio.source_rate

@@ -1,6 +1,6 @@
 """Features by torch: on a device, or under learned filterbanks and with the way back to them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -38,10 +38,27 @@ class Refiltered:
         return gradient.double().numpy(force=True)
 
 
-def features_on_device(settings: FrontEndSettings, signals: Iterable[Features]) -> list[Features]:
+def cepstra_on_device(settings: FrontEndSettings, samples: Features) -> Features:
     front_end = _front_end(settings, torch.float32, torch_device())
-    features = front_end(power_spectra(put(samples), settings) for samples in signals)
-    return [each.numpy(force=True) for each in features]
+    spectra = power_spectra(put(samples), settings)
+    return front_end.cepstra(spectra, front_end.filterbank).numpy(force=True)
+
+
+def cepstra_under(settings: FrontEndSettings, matrices: Floats, spectra: Features) -> Features:
+    """[banks, frames, cepstra]"""
+    front_end, held = _front_end(settings, torch.float32, torch_device()), put(spectra)
+    banks = put(matrices.astype(spectra.dtype))
+    return torch.stack([front_end.cepstra(held, bank) for bank in banks]).numpy(force=True)
+
+
+def finished_on_device(settings: FrontEndSettings, cepstra: list[Features]) -> list[Features]:
+    """The features of utterances that are normalised together, each perhaps under several banks."""
+    front_end = _front_end(settings, torch.float32, torch_device())
+    joined, lengths = np.concatenate(cepstra, axis=-2), [each.shape[-2] for each in cepstra]
+    features = np.empty((*joined.shape[:-1], settings.dimensions), np.float32)
+    for bank in np.ndindex(joined.shape[:-2]):
+        features[bank] = front_end.finish(put(joined[bank]), lengths).numpy(force=True)
+    return np.split(features, offsets(lengths)[1:-1], axis=-2)
 
 
 def refiltered(

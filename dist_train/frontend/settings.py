@@ -1,5 +1,6 @@
 """The [frontend] table of a job. It is apart from the code so that reading it needs no torch."""
 
+import math
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -25,7 +26,11 @@ class FrontEndSettings(Settings):
     )
     sample_rate: int = Field(16000, ge=1000, description="Audio is resampled to this rate.")
     channel: int = Field(0, ge=0, description="The channel taken from audio that has several.")
-    max_seconds: float = Field(120.0, gt=0, description="Longer utterances are refused.")
+    max_seconds: float = Field(
+        120.0,
+        gt=0,
+        description="Longer utterances are refused, but not by a recognizer's `decode`.",
+    )
     frame_ms: float = Field(25.0, ge=2, description="Length of the Hamming window.")
     shift_ms: float = Field(10.0, ge=1, description="Step between frames.")
     dither: float = Field(0.0, ge=0, description="Added noise, in steps of 16-bit audio.")
@@ -81,6 +86,9 @@ class FrontEndSettings(Settings):
 
     def with_weights(self, matrix: Floats) -> Self:
         return self.model_copy(update={"weights": tuple(map(tuple, matrix.tolist()))})
+
+    def without_length_limit(self) -> Self:
+        return self.model_copy(update={"max_seconds": math.inf})
 
     def save(self, folder: Path) -> None:
         write_json(folder / FILE, VERSION, {"frontend": self.model_dump(mode="json")})

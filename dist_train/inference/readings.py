@@ -1,6 +1,7 @@
 """What a model makes of utterances, whether it is a recognizer, word detectors or a classifier."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -49,6 +50,7 @@ def make_reader(system: System) -> Reader:
         return partial(_classified, system)
     if isinstance(system, DetectionBased):
         return partial(_detected, system)
+    system = replace(system, frontend=system.frontend.without_length_limit())
     return partial(_decoded, system, system.decoder())
 
 

@@ -77,7 +77,7 @@ class _Search:
         ]
         self._network = replace(spotter, keywords=(*rivals, *asked)).network()
         self._shown, self._problems = set(asked or spotter.keywords), problems
-        unlimited = spotter.recognizer.frontend.model_copy(update={"max_seconds": math.inf})
+        unlimited = spotter.recognizer.frontend.without_length_limit()
         self._recognizer = replace(spotter.recognizer, frontend=unlimited)
         self._scorer, self._threshold = Scorer(spotter.recognizer.model), spotter.threshold
 

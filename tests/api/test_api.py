@@ -3,6 +3,7 @@
 import inspect
 import json
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ import torch
 import dist_train
 from dist_train import SequenceLoss, UserError
 from dist_train.api.losses import CRITERIA
+from dist_train.inference.alignment import align_files
+from dist_train.tasks.recognizer import Recognizer
 from tests.cli.invoking import output
 from tests.experiments.jobs import transcripts
 
@@ -58,6 +61,21 @@ def test_a_model_decodes_as_the_job_and_the_command_did(finished, model, audio):
     assert [vars(word) for word in model.decode(str(audio[0])).words] == line["words"]
     with pytest.raises(UserError, match=r"absent\.wav: no such file"):
         model.decode("absent.wav")
+
+
+def test_the_length_limit_holds_for_alignment_but_not_for_decoding(
+    finished, model, audio, tmp_path
+):
+    recognizer, strict = Recognizer.load(finished[0] / "ml/model"), tmp_path / "model"
+    frontend = recognizer.frontend.model_copy(update={"max_seconds": 0.1})
+    replace(recognizer, frontend=frontend).save(strict)
+    assert dist_train.load_model(strict).decode(audio[0]) == model.decode(audio[0])
+    assert list(dist_train.load_model(strict).features(audio[0])) == [audio[0].stem]
+    assert output("decode", strict, audio[0]) == output(
+        "decode", finished[0] / "ml/model", audio[0]
+    )
+    with pytest.raises(UserError, match=r"frontend\.max_seconds"):
+        list(align_files(strict, finished[0] / "ml/test.ref.trn", audio[:1], False, False, None))
 
 
 def test_scores_that_follow_an_alignment_decode_to_its_text(finished, model, audio):
