@@ -16,10 +16,12 @@ from dist_train.common.arrays import group_totals, offsets
 from dist_train.corpus.estimation import estimate_unigram
 from dist_train.corpus.lexicon import make_lexicon
 from dist_train.criteria.detection import DetectorCriterion, Target
+from dist_train.decoding.grammar import Grammar
+from dist_train.decoding.space import Space
 from dist_train.experiments.job_file import load_job
-from dist_train.graphs.building import build_graph
+from tests.exact.building import build_graph
 from dist_train.graphs.graph import NONE, make_graph
-from dist_train.graphs.lattice_search import LatticeSettings
+from dist_train.graphs.lattice import LatticeSettings
 from dist_train.models.emissions import Scorer
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.scores import Scores
@@ -82,7 +84,7 @@ def tiny_system(seed=0):
         variance_floor=np.full(2, 1e-3),
     )
     unigram = estimate_unigram([["A", "B"], ["A"]], lexicon.words)
-    return build_graph(unigram, lexicon, topology, 0.4), model
+    return Space(Grammar(lexicon, unigram, 0.4), topology), model
 
 
 def every_context(plain):
@@ -126,14 +128,21 @@ def random_model(topology, seed=0, dimensions=2, mixtures=3):
 
 
 def three_phone_systems(sizes=(2, 1, 1, 1)):
-    """A graph and a model for each kind of topology. Every phone has two rivals."""
+    """A search space and a model for each kind of topology. Every phone has two rivals."""
     plain = monophones(sizes, THREE_PHONES.phone_ids["sil"])
     unigram = estimate_unigram([["A", "B"], ["A"]], THREE_PHONES.words)
     topologies = {"monophones": plain, "triphones": random_tying(plain, 3 * sum(sizes) - 2)}
     return {
-        name: (build_graph(unigram, THREE_PHONES, topology, 0.4), random_model(topology))
+        name: (Space(Grammar(THREE_PHONES, unigram, 0.4), topology), random_model(topology))
         for name, topology in topologies.items()
     }
+
+
+def exact_graph(space):
+    """The same paths, from the oracle."""
+    grammar = space.grammar
+    own = grammar.language_model, grammar.lexicon, space.topology, grammar.silence_probability
+    return build_graph(*own)
 
 
 def pool_of(*shards):
@@ -172,11 +181,11 @@ def aimed(criterion, metric=None, members=("A",)):
     return criterion.aimed_at(Target(("A", "B", "C"), members, metric or FScore()))
 
 
-def statistics_function(criterion, graph, model, utterances):
+def statistics_function(criterion, space, model, utterances):
     """Prepare once with `model`, and return the function from any model to its statistics."""
     scorer = Scorer(model, criterion.acoustic_scale)
     prepared = [
-        (features, criterion.prepare(graph, words, lambda x=features: scorer.score(x).scores))
+        (features, criterion.prepare(space, words, lambda x=features: scorer.score(x).scores))
         for features, words in utterances
     ]
     surveyed = sum(criterion.survey(kept) for _, kept in prepared)

@@ -106,7 +106,8 @@ def _link(
                     links.append((index, entry))
                     weights.append(weight)
                 entry += 1
-            if may_end and (ending := ending_weight(network, node)) > -np.inf:
+            ending = ending_weight(network, node) if may_end else -np.inf
+            if ending > -np.inf:
                 links.append((index, len(entries)))
                 weights.append(weight + ending)
             node, step = follow_empty(network, node)

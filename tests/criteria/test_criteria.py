@@ -17,13 +17,14 @@ from dist_train.criteria.mpe import MinimumPhoneError
 from dist_train.criteria.mpfe import MinimumPhoneFrameError
 from dist_train.criteria.pmce import PhoneClassificationError
 from dist_train.criteria.smbr import StateBayesRisk
-from dist_train.graphs.lattice_search import LatticeSettings
+from dist_train.graphs.lattice import LatticeSettings
 from dist_train.models.gmm_hmm import flat_start
 from dist_train.models.gradient import GAUSSIAN_GROUPS, gradient, moved
 from dist_train.scoring.metrics import ClassAccuracy, FBeta
 from tests.builders import (
     UNPRUNED,
     aimed,
+    exact_graph,
     statistics_function,
     three_phone_systems,
     tiny_system,
@@ -33,7 +34,7 @@ from tests.criteria.enumeration import OBJECTIVES, Enumeration, pooled_mde
 from tests.criteria.test_spotting import CRITERIA as SPOTTING
 from tests.oracles import plain_scores, sum_paths
 
-GRAPH, MODEL = tiny_system()
+SPACE, MODEL = tiny_system()
 SYSTEMS = three_phone_systems()
 SCALED = {"acoustic_scale": 0.4}
 WHOLE = SCALED | {"lattice": UNPRUNED}
@@ -89,8 +90,8 @@ def test_every_criterion_has_finite_differences_and_an_enumeration():
 @pytest.mark.parametrize("name", CRITERIA)
 def test_the_gradient_agrees_with_finite_differences(name, system, group):
     """Along random directions, each of which would show an error in any one parameter."""
-    criterion, (graph, model), step = CRITERIA[name], SYSTEMS[system], 1e-5
-    statistics_of = statistics_function(criterion, graph, model, tiny_utterances())
+    criterion, (space, model), step = CRITERIA[name], SYSTEMS[system], 1e-5
+    statistics_of = statistics_function(criterion, space, model, tiny_utterances())
     analytic = criterion.acoustic_scale * gradient(model, statistics_of(model))[group]
     assert np.abs(analytic).max() > 0.001
     for nudge in step * np.random.default_rng(0).normal(size=(3, *analytic.shape)):
@@ -100,9 +101,9 @@ def test_the_gradient_agrees_with_finite_differences(name, system, group):
 
 @cache
 def enumerations(system, acoustic_scale):
-    graph, model = SYSTEMS[system]
+    space, model = SYSTEMS[system]
     return [
-        Enumeration(graph, words, plain_scores(model, features, acoustic_scale))
+        Enumeration(exact_graph(space), words, plain_scores(model, features, acoustic_scale))
         for features, words in tiny_utterances(frames=5)
     ]
 
@@ -112,7 +113,7 @@ def enumerations(system, acoustic_scale):
 def test_agrees_with_path_enumeration(name, system):
     criterion = ENUMERATED[name]
     for case in enumerations(system, criterion.acoustic_scale):
-        supervision = criterion.prepare(case.graph, case.words, lambda s=case.scores: s)
+        supervision = criterion.prepare(SYSTEMS[system][0], case.words, lambda s=case.scores: s)
         if isinstance(criterion, DetectorCriterion):
             supervision = criterion.complete(supervision, criterion.survey(supervision))
         outcome = criterion.evaluate(supervision, case.scores)
@@ -131,7 +132,7 @@ def test_agrees_with_path_enumeration(name, system):
 def test_pooled_mde_is_the_score_of_the_counts_that_the_whole_corpus_expects(name, system):
     criterion = ENUMERATED[name]
     cases = enumerations(system, criterion.acoustic_scale)
-    lists = [criterion.prepare(case.graph, case.words, lambda s=case.scores: s) for case in cases]
+    lists = [criterion.prepare(SYSTEMS[system][0], case.words, lambda s=case.scores: s) for case in cases]
     kept = [(criterion.complete(each, 0), case) for each, case in zip(lists, cases, strict=True)]
     informed = criterion.given(sum(criterion.tally(each, case.scores) for each, case in kept))
     outcomes = [informed.evaluate(each, case.scores) for each, case in kept]
@@ -151,10 +152,10 @@ def test_pooled_mde_is_the_score_of_the_counts_that_the_whole_corpus_expects(nam
     ],
 )
 def test_a_transcript_without_competitors_is_no_error(criterion):
-    graph, model = SYSTEMS["monophones"]
+    space, model = SYSTEMS["monophones"]
     scores = plain_scores(model, np.zeros((6, 2)))
     scores.frames[:, :-1] -= 1000  # all but silence
-    supervision = criterion.prepare(graph, np.array([], np.int64), lambda: scores)
+    supervision = criterion.prepare(space, np.array([], np.int64), lambda: scores)
     outcome = criterion.evaluate(supervision, scores)
     assert outcome.objective == pytest.approx(0, abs=1e-7)
     assert not outcome.gradient.frames.any()
@@ -163,7 +164,7 @@ def test_a_transcript_without_competitors_is_no_error(criterion):
 def test_unpruned_lattice_mmi_agrees_with_the_exact_denominator():
     utterances, later = tiny_utterances(frames=40), tiny_system(seed=1)[1]
     lattice, exact = (
-        statistics_function(CRITERIA[name], GRAPH, MODEL, utterances)(later)
+        statistics_function(CRITERIA[name], SPACE, MODEL, utterances)(later)
         for name in ("mmi_unpruned", "mmi_exact")
     )
     assert lattice.objective == pytest.approx(exact.objective, rel=1e-10)
@@ -175,13 +176,13 @@ def test_a_reference_that_the_search_lost_is_added():
     only_the_best = MutualInformation(lattice=LatticeSettings(beam=0))
     features, _ = tiny_utterances(frames=20)[0]
     unlikely = [(features, np.array([2, 2, 2, 0, 0]))]
-    assert statistics_function(only_the_best, GRAPH, MODEL, unlikely)(MODEL).objective < -5
+    assert statistics_function(only_the_best, SPACE, MODEL, unlikely)(MODEL).objective < -5
 
 
 def test_viterbi_training_leaves_a_flat_start_by_baum_welch():
     flat = flat_start(MODEL.topology, np.zeros(2), np.ones(2), 0.01)
     viterbi, baum_welch = (
-        statistics_function(CRITERIA[name], GRAPH, flat, tiny_utterances())(flat)
+        statistics_function(CRITERIA[name], SPACE, flat, tiny_utterances())(flat)
         for name in ("viterbi", "baum_welch")
     )
     np.testing.assert_allclose(viterbi.numerator, baum_welch.numerator)

@@ -5,7 +5,7 @@ from scipy.special import expit, logsumexp, softmax
 from dist_train.criteria.pmce import PhoneClassificationError
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import NONE
-from dist_train.graphs.lattice_search import LatticeSettings
+from dist_train.graphs.lattice import LatticeSettings
 from dist_train.models.emissions import Scorer
 from dist_train.models.scores import Scores
 from tests.builders import graph_of, three_phone_systems
@@ -21,9 +21,9 @@ SETTINGS |= {"bigram_weight": 0.6}
 
 
 def prepared(criterion, system):
-    graph, model = SYSTEMS[system]
+    space, model = SYSTEMS[system]
     scores = plain_scores(model, np.random.default_rng(0).normal(size=(FRAMES, 2)), 0.4)
-    return criterion.prepare(graph, WORDS, lambda: scores), scores
+    return criterion.prepare(space, WORDS, lambda: scores), scores
 
 
 def naive(criterion, rivals, scores):
@@ -102,10 +102,10 @@ def spoken(topology, phones, ends, frames_each=6):
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_the_work_is_linear_in_the_length(system):
     def work(repeats):
-        graph, _ = SYSTEMS[system]
-        scores = spoken(graph.topology, [A, C, B] * repeats, [True, False, True] * repeats)
+        space, _ = SYSTEMS[system]
+        scores = spoken(space.topology, [A, C, B] * repeats, [True, False, True] * repeats)
         criterion = PhoneClassificationError(slack=4, competitors=2)
-        _, strings, _, cells = criterion.prepare(graph, np.tile([0, 2], repeats), lambda: scores)
+        _, strings, _, cells = criterion.prepare(space, np.tile([0, 2], repeats), lambda: scores)
         assert strings.detours.shape == (3 * repeats, 2)
         _, start, end = strings.rivals.reach()
         return np.array([len(start), (end - start).sum(), len(cells.times)])  # arcs, rows, cells
@@ -115,11 +115,11 @@ def test_the_work_is_linear_in_the_length(system):
 
 @pytest.mark.parametrize("heard", [B, C])
 def test_the_competitor_is_the_phone_that_the_lattice_has_there(heard):
-    graph, _ = SYSTEMS["monophones"]
-    clear, muddled = (spoken(graph.topology, [C, each], [True] * 2) for each in (A, heard))
+    space, _ = SYSTEMS["monophones"]
+    clear, muddled = (spoken(space.topology, [C, each], [True] * 2) for each in (A, heard))
     scores = clear._replace(frames=np.maximum(clear.frames, muddled.frames - 0.5))
     criterion = PhoneClassificationError()
-    tokens = criterion.prepare(graph, np.array([1, 0]), lambda: scores)
+    tokens = criterion.prepare(space, np.array([1, 0]), lambda: scores)
     misleading = np.ones((4, 4))
     misleading[A, B + C - heard] = 1000
     strings = criterion.complete(tokens, np.stack((misleading, NO_PAIRS))).strings
@@ -128,9 +128,9 @@ def test_the_competitor_is_the_phone_that_the_lattice_has_there(heard):
 
 @pytest.mark.parametrize("confused", [B, C])
 def test_the_confusions_choose_where_the_lattice_has_no_competitor(confused):
-    graph, _ = SYSTEMS["monophones"]
+    space, _ = SYSTEMS["monophones"]
     criterion = PhoneClassificationError(lattice=LatticeSettings(beam=0))
-    tokens = criterion.prepare(graph, np.array([0]), lambda: spoken(graph.topology, [A], [True]))
+    tokens = criterion.prepare(space, np.array([0]), lambda: spoken(space.topology, [A], [True]))
     confusions = np.zeros((4, 4))
     confusions[A, [A, SILENCE, confused]] = 9, 9, 1
     confusions[B + C - confused, A] = 5  # the other direction does not count
@@ -139,9 +139,9 @@ def test_the_confusions_choose_where_the_lattice_has_no_competitor(confused):
 
 
 def test_the_bigram_is_that_of_the_whole_corpus():
-    graph, _ = SYSTEMS["monophones"]
+    space, _ = SYSTEMS["monophones"]
     criterion = PhoneClassificationError(competitors=2)
-    tokens = criterion.prepare(graph, np.array([0]), lambda: spoken(graph.topology, [A], [True]))
+    tokens = criterion.prepare(space, np.array([0]), lambda: spoken(space.topology, [A], [True]))
     confusions, pairs = criterion.survey(tokens)
     pairs[SILENCE, B] = pairs[B, SILENCE] = 11  # from other utterances
     _, strings, head_starts, _ = criterion.complete(tokens, np.stack((confusions, pairs)))

@@ -5,6 +5,7 @@ from scipy.special import expit
 from dist_train.corpus.estimation import estimate_unigram
 from dist_train.criteria.minimum_error import MinimumError
 from dist_train.criteria.ml_garbage import GarbageLikelihood
+from dist_train.decoding.space import Space
 from dist_train.graphs.graph import NONE
 from dist_train.graphs.keywords import KeywordNetwork
 from dist_train.models.garbage import with_garbage_phone
@@ -29,7 +30,8 @@ class System:
     def __init__(self, topology):
         topology = with_garbage_phone(topology)
         grammar = Grammar(LEXICON, estimate_unigram([], LEXICON.words), 0.4)
-        self.graph, self.model = grammar.graph(topology), random_model(topology, mixtures=1)
+        self.space = Space(grammar, topology)
+        self.graph, self.model = self.space.whole(), random_model(topology, mixtures=1)
         self.loop = grammar.loop(["A", "C", GARBAGE]).graph(topology)
         self.network = KeywordNetwork(self.loop, KEYWORDS, dict.fromkeys(KEYWORDS, 3.0))
 
@@ -79,7 +81,7 @@ def enumerated_tokens(system, words, scores):
 @pytest.mark.parametrize("name", CRITERIA)
 def test_the_gradient_agrees_with_finite_differences(name, system, group):
     criterion, model, step = CRITERIA[name].spotting(system.network), system.model, 1e-6
-    statistics_of = statistics_function(criterion, system.graph, model, utterances(12))
+    statistics_of = statistics_function(criterion, system.space, model, utterances(12))
     analytic = gradient(model, statistics_of(model))[group]
     assert np.abs(analytic).max() > 0.001
     for nudge in step * np.random.default_rng(0).normal(size=(3, *analytic.shape)):
@@ -108,7 +110,7 @@ def test_minimum_error_agrees_with_path_enumeration(name, system):
             by_frames[start:end] -= cost * sign * criterion.slope * loss * (1 - loss) * uses.frames
             kinds.add(sign)
         outcome = criterion.evaluate(
-            criterion.prepare(system.graph, words, lambda s=scores: s), scores
+            criterion.prepare(system.space, words, lambda s=scores: s), scores
         )
         assert outcome.objective == pytest.approx(objective)
         np.testing.assert_allclose(outcome.gradient.frames, by_frames, atol=1e-10)
@@ -124,7 +126,7 @@ def test_the_garbage_model_takes_every_frame_of_speech_on_the_best_path(system):
         speech = state_phones(topology)[list(truth.states)] != topology.silence
         phones = sum(end > start and speech[start] for _, start, end in truth.spans)
         outcome = criterion.evaluate(
-            criterion.prepare(system.graph, words, lambda s=scores: s), scores
+            criterion.prepare(system.space, words, lambda s=scores: s), scores
         )
         expected = scores.frames[speech, -1].sum() + phones * scores.visits[-1]
         assert outcome.objective == pytest.approx(expected)
@@ -136,7 +138,7 @@ def test_each_choice_of_models_keeps_only_its_part_of_the_gradient():
     model, phones = system.model, state_phones(system.model.topology)
     of_gaussian = np.repeat(phones, np.diff(model.first_gaussian))[:, None]
     every, keywords, garbage = (
-        gradient(model, statistics_function(criterion, system.graph, model, utterances(12))(model))
+        gradient(model, statistics_function(criterion, system.space, model, utterances(12))(model))
         for trains in ("all", "keywords", "garbage")
         for criterion in [MinimumError(trains=trains).spotting(system.network)]
     )

@@ -1,4 +1,4 @@
-"""Compiling a language model and a lexicon into a graph."""
+"""A language model and a lexicon as a graph, in plain Python: an oracle for the network."""
 
 import math
 from typing import NamedTuple

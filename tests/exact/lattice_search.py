@@ -1,4 +1,4 @@
-"""Finding the phones, with their times, that a lattice should hold."""
+"""Lattices of any small graph, from a trellis that keeps every token: an oracle for the search."""
 
 import math
 
@@ -8,7 +8,8 @@ from pydantic import Field
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.compiled import kernel
 from dist_train.common.settings import Settings
-from dist_train.graphs.graph import NONE, Graph, Spans, count_nodes
+from dist_train.graphs.graph import NONE, Graph, Spans, count_nodes, copy_arcs, number_nodes
+from dist_train.graphs.lattice import Lattice, LatticeSettings, with_segments
 from dist_train.graphs.semiring import BEST
 from dist_train.graphs.trellis import Trellis, forward
 from dist_train.graphs.viterbi import best_path
@@ -17,17 +18,14 @@ from dist_train.models.scores import Scores
 ROUNDING = 1e-7  # two sums of one path's scores may differ by this much
 
 
-class LatticeSettings(Settings):
-    search_beam: float = Field(20.0, gt=0, description="Beam of the forward search.")
-    beam: float = Field(10.0, ge=0, description="Keep phones on paths this close to the best.")
-    boundary_beam: float = Field(
-        0.0,
-        ge=0,
-        description="Keep other start times of a phone that are this close to its best one.",
+def make_lattice(graph: Graph, *found: Spans) -> Lattice:
+    """The union of sets of spans of `graph`. A path that is in several of them counts once."""
+    nodes = count_nodes(graph)
+    arc, start, end = np.unique(np.hstack([np.array(spans) for spans in found]), axis=1)
+    keys, source, target = number_nodes(
+        start * nodes + graph.source[arc], end * nodes + graph.target[arc]
     )
-    arcs_per_frame: float = Field(
-        20.0, gt=0, description="Narrow the beam of a lattice that would hold more arcs."
-    )
+    return with_segments(copy_arcs(graph, arc, source, target), keys // nodes)
 
 
 def search_spans(graph: Graph, scores: Scores, settings: LatticeSettings) -> Spans:
@@ -44,7 +42,6 @@ def search_spans(graph: Graph, scores: Scores, settings: LatticeSettings) -> Spa
     return Spans(*spans.T)
 
 
-@kernel
 def _collect(
     trellis: Trellis, graph: Graph, frames: Floats, beam: float, boundary_beam: float
 ) -> tuple[Ints, Floats]:

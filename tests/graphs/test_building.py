@@ -5,7 +5,7 @@ import pytest
 
 from dist_train.corpus.language_model import from_tables
 from dist_train.corpus.lexicon import make_lexicon
-from dist_train.graphs.building import build_graph
+from tests.exact.building import build_graph
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.restrict import restrict
 from dist_train.models.scores import Scores

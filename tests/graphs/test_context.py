@@ -3,7 +3,7 @@ import pytest
 
 from dist_train.corpus.estimation import estimate_bigram, estimate_unigram
 from dist_train.corpus.lexicon import make_lexicon
-from dist_train.graphs.building import build_graph
+from tests.exact.building import build_graph
 from dist_train.graphs.graph import NONE
 from dist_train.graphs.phone_string import phone_string
 from dist_train.graphs.restrict import restrict

@@ -5,8 +5,7 @@ from scipy.special import softmax
 
 from dist_train.graphs.expected_gain import Gains, expected_gain
 from dist_train.graphs.graph import NONE
-from dist_train.graphs.lattice import make_lattice
-from dist_train.graphs.lattice_search import search_spans
+from tests.exact.lattice_search import make_lattice, search_spans
 from tests.builders import UNPRUNED, random_case, seeds
 from tests.oracles import every_path
 

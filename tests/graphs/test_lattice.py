@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import NONE, NoPathError
-from dist_train.graphs.lattice import lattice_forward_backward, make_lattice, restrict_lattice
-from dist_train.graphs.lattice_search import search_spans
+from dist_train.graphs.lattice import lattice_forward_backward, restrict_lattice
+from tests.exact.lattice_search import make_lattice, search_spans
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.viterbi import best_path
 from dist_train.models.emissions import Scorer
@@ -75,7 +75,7 @@ def test_restricting_keeps_just_the_paths_with_the_words(seed):
 
 def test_words_that_the_graph_lacks_have_no_path():
     with pytest.raises(NoPathError):
-        restrict(tiny_system()[0], np.array([0, 7]))
+        restrict(tiny_system()[0].whole(), np.array([0, 7]))
 
 
 @pytest.mark.parametrize("arcs_per_frame", [0.01, 2.0, 5.0])

@@ -3,8 +3,7 @@ import pytest
 from hypothesis import given
 
 from dist_train.graphs.graph import NONE
-from dist_train.graphs.lattice import make_lattice
-from dist_train.graphs.lattice_search import search_spans
+from tests.exact.lattice_search import make_lattice, search_spans
 from dist_train.graphs.nbest import n_best
 from dist_train.graphs.word_lattice import word_lattice
 from dist_train.models.scores import Scores

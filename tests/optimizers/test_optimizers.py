@@ -32,7 +32,7 @@ from tests.builders import (
 )
 from tests.criteria import test_spotting as spotting
 
-GRAPH, MODEL = tiny_system()
+SPACE, MODEL = tiny_system()
 MMI = MutualInformation(acoustic_scale=0.5)
 GRADIENT_METHODS = [Rprop, ProbabilisticDescent, Quickprop]
 GROUPED = [ExtendedBaumWelch, *GRADIENT_METHODS]
@@ -93,7 +93,7 @@ def mean_moves(optimizer, slopes):
     ],
 )
 def test_every_update_raises_the_objective(criterion, optimizer):
-    statistics_of = statistics_function(criterion, GRAPH, MODEL, tiny_utterances(frames=40))
+    statistics_of = statistics_function(criterion, SPACE, MODEL, tiny_utterances(frames=40))
     assert_rises(statistics_of, MODEL, optimizer)
 
 
@@ -105,7 +105,7 @@ def test_every_update_raises_a_spotters_objective(kind):
         spotting.utterances(40),
     )
     assert_rises(
-        statistics_function(criterion, system.graph, system.model, utterances), system.model, kind()
+        statistics_function(criterion, system.space, system.model, utterances), system.model, kind()
     )
 
 
@@ -123,7 +123,7 @@ def assert_rises(statistics_of, model, optimizer):
 @pytest.mark.parametrize("kind", GROUPED)
 @pytest.mark.parametrize("ratio", [1, 0.5])
 def test_only_the_chosen_groups_move(ratio, kind, group):
-    statistics = statistics_function(MMI, GRAPH, MODEL, tiny_utterances())(MODEL)
+    statistics = statistics_function(MMI, SPACE, MODEL, tiny_utterances())(MODEL)
     model = updated(
         kind(groups=[group], ratios=dict.fromkeys(GAUSSIAN_GROUPS, ratio)), MODEL, statistics
     )
@@ -235,7 +235,7 @@ def test_rprop_grows_its_step_then_rests_and_halves_it_when_the_sign_turns():
 @pytest.mark.parametrize("group", GAUSSIAN_GROUPS)
 @pytest.mark.parametrize("kind", GROUPED)
 def test_a_ratio_scales_the_move_of_its_group_alone(kind, group, ratio):
-    statistics = statistics_function(MMI, GRAPH, MODEL, tiny_utterances())(MODEL)
+    statistics = statistics_function(MMI, SPACE, MODEL, tiny_utterances())(MODEL)
     plain = updated(kind(), MODEL, statistics)
     model = updated(kind(ratios={group: ratio}), MODEL, statistics)
     expected = moved(MODEL, {group: ratio * steps_between(MODEL, plain)[group]})
@@ -324,7 +324,7 @@ def test_quickprop_reaches_the_top_of_a_quadratic(rate, updates, ratio):
 
 @pytest.mark.parametrize("kind", GRADIENT_METHODS)
 def test_memory_survives_a_checkpoint(kind, tmp_path):
-    statistics_of = statistics_function(MMI, GRAPH, MODEL, tiny_utterances())
+    statistics_of = statistics_function(MMI, SPACE, MODEL, tiny_utterances())
     model, memory = kind().update(MODEL, statistics_of(MODEL), {}, 0)
     write_arrays(tmp_path / "memory.npz", 1, {}, memory)
     _, restored = read_arrays(tmp_path / "memory.npz", 1)

@@ -19,7 +19,7 @@ from tests.builders import pool_over, random_model, tiny_utterances
 from tests.criteria.test_criteria import CRITERIA, SYSTEMS
 from tests.oracles import plain_scores
 
-GRAPH = SYSTEMS["monophones"][0]
+SPACE = SYSTEMS["monophones"][0]
 LEXICON = SimpleNamespace(word_ids=range(3))
 FRAMES = 9
 
@@ -51,12 +51,12 @@ def filtered_model(settings, of_state=(0, 0, 0, 0, 0)):
     matrices = mel + random.uniform(0.01, 0.2, (max(of_state) + 1, *mel.shape))
     background = random.uniform(0.5, 2, (2, settings.dimensions))
     filters = Filterbanks(matrices, np.array(of_state), 0.05, background)
-    return replace(random_model(GRAPH.topology, dimensions=settings.dimensions), filters=filters)
+    return replace(random_model(SPACE.topology, dimensions=settings.dimensions), filters=filters)
 
 
 def assert_finite_differences(criterion, settings, model, group):
     pool, step = spectra_pool(settings), 1e-5
-    assert supervise(pool, criterion, model, GRAPH, LEXICON) == []
+    assert supervise(pool, criterion, model, SPACE) == []
 
     def statistics(model):
         return accumulate(pool, criterion, model, with_reference=False, with_filters=True)[0]

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from dist_train.criteria.mmi import MutualInformation
-from dist_train.graphs.lattice_search import LatticeSettings
+from dist_train.graphs.lattice import LatticeSettings
 from dist_train.optimizers.ebw import ExtendedBaumWelch
 from dist_train.optimizers.rprop import Rprop
 from dist_train.training.checkpoint import Checkpoint, DevScore
 from dist_train.training.hmm_trainer import HmmTrainer
 from tests.builders import pool_over, statistics_function, tiny_system, tiny_utterances
 
-GRAPH, MODEL = tiny_system()
+SPACE, MODEL = tiny_system()
 UTTERANCES = tiny_utterances(frames=30)
 MMI = MutualInformation(lattice=LatticeSettings(beam=2), regenerate_every=3)
 
@@ -23,7 +23,7 @@ def trainer(optimizer, score_dev=lambda model: DevScore(0, {}, {})):
     shard.transforms, shard.shared = [], None
     pool = pool_over([shard])
     lexicon = SimpleNamespace(word_ids=range(3))
-    return HmmTrainer(pool, MMI, optimizer, GRAPH, lexicon, score_dev=score_dev)
+    return HmmTrainer(pool, MMI, optimizer, SPACE, score_dev=score_dev)
 
 
 @pytest.mark.parametrize(("errors", "best"), [([1, 2, 3], 0), ([5, 3, 4, 3, 6], 3), ([2, 1], 1)])
@@ -56,6 +56,6 @@ def test_resuming_after_every_iteration_changes_no_bit(optimizer, tmp_path):
 def test_smoothing_toward_ml_gets_the_ml_statistics():
     optimizer = ExtendedBaumWelch(smooth_toward="ml")
     found = next(trainer(optimizer).iterate(Checkpoint.starting_from(MODEL), 1))
-    expected = statistics_function(MMI, GRAPH, MODEL, UTTERANCES)(MODEL)
+    expected = statistics_function(MMI, SPACE, MODEL, UTTERANCES)(MODEL)
     np.testing.assert_allclose(found.reference, expected.reference)
     assert found.reference[:, 0].sum() == pytest.approx(found.frames)

@@ -18,11 +18,11 @@ from dist_train.training.passes import accumulate, supervise
 from tests.builders import pool_of, random_case, seeds, small_job, tiny_utterances
 from tests.criteria.test_criteria import CRITERIA, SYSTEMS
 from tests.oracles import every_path, sum_paths
-from tests.training.test_filters import GRAPH, LEXICON, filtered_model, front_end, spectra_pool
+from tests.training.test_filters import SPACE, filtered_model, front_end, spectra_pool
 
 
-def assert_same_statistics(pool, criterion, graph, model):
-    supervise(pool, criterion, model, graph, LEXICON)
+def assert_same_statistics(pool, criterion, space, model):
+    supervise(pool, criterion, model, space)
     options = criterion.has_reference, model.filters is not None
     expected, skipped = accumulate(pool, criterion, model, *options)
     # A tensor that is made without naming the device lands on "meta", and fails as on a GPU.
@@ -38,12 +38,12 @@ def assert_same_statistics(pool, criterion, graph, model):
 
 @given(seeds)
 def test_batched_sums_agree_with_path_enumeration(seed):
-    graph, scores = random_case(seed)
+    space, scores = random_case(seed)
     parts = [range(len(scores.frames)), range(len(scores.frames) - 1, len(scores.frames))]
-    sums = BatchedSums([Placed(Summed(graph), each) for each in parts], *map(put, scores[:2]))
+    sums = BatchedSums([Placed(Summed(space), each) for each in parts], *map(put, scores[:2]))
     for index, part in enumerate(parts):
         own = scores._replace(frames=scores.frames[part])
-        total, expected = sum_paths(every_path(graph, own), own)
+        total, expected = sum_paths(every_path(space, own), own)
         frames, visits = sums.gradient(put(np.eye(2)[index]))
         assert sums.values[index] == pytest.approx(total)
         np.testing.assert_allclose(frames[part.start :], expected.frames, atol=1e-9)
@@ -67,7 +67,7 @@ def test_an_utterance_that_is_too_short_is_skipped_alone():
 def test_the_gradient_by_the_filters_is_the_same_across_batches(name, of_state, monkeypatch):
     monkeypatch.setattr(on_device, "MOST_DENSITIES", 150)
     model = filtered_model(front_end(), of_state)
-    assert_same_statistics(spectra_pool(front_end()), CRITERIA[name], GRAPH, model)
+    assert_same_statistics(spectra_pool(front_end()), CRITERIA[name], SPACE, model)
 
 
 def test_a_whole_job_follows_the_same_course(synthetic, tmp_path):
