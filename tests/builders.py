@@ -19,7 +19,6 @@ from dist_train.criteria.detection import DetectorCriterion, Target
 from dist_train.decoding.grammar import Grammar
 from dist_train.decoding.space import Space
 from dist_train.experiments.job_file import load_job
-from tests.exact.building import build_graph
 from dist_train.graphs.graph import NONE, make_graph
 from dist_train.graphs.lattice import LatticeSettings
 from dist_train.models.emissions import Scorer
@@ -29,6 +28,7 @@ from dist_train.models.statistics import Statistics
 from dist_train.models.topology import PLACES, Contexts, monophones
 from dist_train.models.tying import TreeSettings, tie_states
 from dist_train.scoring.metrics import FScore
+from tests.exact.building import build_graph
 
 QUICK_JOB = Path(__file__).parents[1] / "jobs" / "an4_quick.toml"
 COMMAND = str(Path(sys.executable).with_name("dist-train"))
@@ -69,7 +69,7 @@ def random_case(seed, spread=2.0):
 def tiny_system(seed=0):
     """A word loop with variants and silence, and a model with mixtures of different sizes."""
     random = np.random.default_rng(seed)
-    words = {"A": [("a",), ("b", "a")], "B": [("b",)], "BB": [("b", "b")]}
+    words = {"A": [("a",), ("b", "a")], "B": [("b",)], "C": [("b", "b")]}
     lexicon = make_lexicon(words, "sil", [])
     topology = monophones([2, 1, 1], lexicon.phone_ids["sil"])
     first = offsets([2, 1, 3, 2])
@@ -145,12 +145,19 @@ def exact_graph(space):
     return build_graph(*own)
 
 
+def spelled(words):
+    """The words of the tiny systems, from their numbers."""
+    return ["ABC"[word] for word in words]
+
+
 def pool_of(*shards):
     """Each shard is a list of (features, words). Utterances are numbered across the shards."""
     numbers = itertools.count()
     made = [
         SimpleNamespace(
-            training=[SimpleNamespace(id=next(numbers), x=x, words=words) for x, words in shard],
+            training=[
+                SimpleNamespace(id=next(numbers), x=x, words=spelled(words)) for x, words in shard
+            ],
             features=lambda example: example.x,
         )
         for shard in shards

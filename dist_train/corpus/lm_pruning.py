@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.arrays import Floats
-from dist_train.common.arrays import Int32s
+from dist_train.common.arrays import Floats, Int32s
 from dist_train.common.compiled import kernel
 from dist_train.corpus.language_model import END, START, LanguageModel, Ngrams, backed_off
 

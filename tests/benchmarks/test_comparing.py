@@ -6,16 +6,15 @@ from dist_train.benchmarks.peers.work import network
 from dist_train.benchmarks.projection import BYTES_PER_SECOND, FRAMES, Costs
 from dist_train.benchmarks.timing import Pass, race
 from dist_train.benchmarks.training import share_that_differs
-from dist_train.graphs.restrict import restrict
 from tests.builders import tiny_system, tiny_utterances
 from tests.oracles import every_path, plain_scores, sum_paths
 
-GRAPH, MODEL = tiny_system()
+SPACE, MODEL = tiny_system()
 
 
 def test_a_peer_s_plain_hmm_has_the_likelihood_of_our_graph():
     features, words = tiny_utterances(frames=6)[0]
-    graph, scores = restrict(GRAPH, words)[0], plain_scores(MODEL, features)
+    graph, scores = SPACE.numerator(words), plain_scores(MODEL, features)
     states, alpha, moves, end = network(graph, MODEL, 1.0)
     first, *rest = (np.exp(scores.frames) / MODEL.self_loops)[:, states]
     alpha = alpha * first

@@ -132,7 +132,9 @@ def test_agrees_with_path_enumeration(name, system):
 def test_pooled_mde_is_the_score_of_the_counts_that_the_whole_corpus_expects(name, system):
     criterion = ENUMERATED[name]
     cases = enumerations(system, criterion.acoustic_scale)
-    lists = [criterion.prepare(SYSTEMS[system][0], case.words, lambda s=case.scores: s) for case in cases]
+    lists = [
+        criterion.prepare(SYSTEMS[system][0], case.words, lambda s=case.scores: s) for case in cases
+    ]
     kept = [(criterion.complete(each, 0), case) for each, case in zip(lists, cases, strict=True)]
     informed = criterion.given(sum(criterion.tally(each, case.scores) for each, case in kept))
     outcomes = [informed.evaluate(each, case.scores) for each, case in kept]

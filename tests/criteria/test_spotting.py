@@ -5,6 +5,7 @@ from scipy.special import expit
 from dist_train.corpus.estimation import estimate_unigram
 from dist_train.criteria.minimum_error import MinimumError
 from dist_train.criteria.ml_garbage import GarbageLikelihood
+from dist_train.decoding.grammar import Grammar
 from dist_train.decoding.space import Space
 from dist_train.graphs.graph import NONE
 from dist_train.graphs.keywords import KeywordNetwork
@@ -12,7 +13,6 @@ from dist_train.models.garbage import with_garbage_phone
 from dist_train.models.gradient import GAUSSIAN_GROUPS, gradient, moved
 from dist_train.models.scores import Scores
 from dist_train.models.topology import state_phones
-from dist_train.decoding.grammar import Grammar
 from dist_train.tasks.spotting import GARBAGE, with_garbage_word
 from tests.builders import THREE_PHONES, random_model, statistics_function, three_phone_systems
 from tests.oracles import every_path, plain_scores, sum_paths
@@ -36,7 +36,7 @@ class System:
         self.network = KeywordNetwork(self.loop, KEYWORDS, dict.fromkeys(KEYWORDS, 3.0))
 
 
-SYSTEMS = {name: System(graph.topology) for name, (graph, _) in three_phone_systems().items()}
+SYSTEMS = {name: System(space.topology) for name, (space, _) in three_phone_systems().items()}
 
 
 def utterances(frames):

@@ -7,9 +7,9 @@ import numpy as np
 
 from dist_train.corpus.language_model import END, LanguageModel, shortened
 from dist_train.corpus.lexicon import Lexicon
-from tests.exact.context import with_context
 from dist_train.graphs.graph import NONE, Graph, make_graph
 from dist_train.models.topology import Topology, without_context
+from tests.exact.context import with_context
 
 
 def build_graph(

@@ -3,12 +3,9 @@
 import math
 
 import numpy as np
-from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.common.compiled import kernel
-from dist_train.common.settings import Settings
-from dist_train.graphs.graph import NONE, Graph, Spans, count_nodes, copy_arcs, number_nodes
+from dist_train.graphs.graph import NONE, Graph, Spans, copy_arcs, count_nodes, number_nodes
 from dist_train.graphs.lattice import Lattice, LatticeSettings, with_segments
 from dist_train.graphs.semiring import BEST
 from dist_train.graphs.trellis import Trellis, forward

@@ -55,9 +55,9 @@ def test_n_best_agrees_with_enumeration(seed, count, spread):
 
 
 def test_n_best_of_a_word_loop_merges_variants_and_silences():
-    graph, model = tiny_system()
+    space, model = tiny_system()
     features, _ = tiny_utterances(frames=6)[0]
-    assert_n_best(graph, Scorer(model).score(features).scores, 25)
+    assert_n_best(space.whole(), Scorer(model).score(features).scores, 25)
 
 
 @given(seeds)

@@ -5,8 +5,8 @@ from scipy.special import softmax
 
 from dist_train.graphs.expected_gain import Gains, expected_gain
 from dist_train.graphs.graph import NONE
-from tests.exact.lattice_search import make_lattice, search_spans
 from tests.builders import UNPRUNED, random_case, seeds
+from tests.exact.lattice_search import make_lattice, search_spans
 from tests.oracles import every_path
 
 

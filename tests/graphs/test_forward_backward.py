@@ -6,7 +6,6 @@ from hmmlearn.hmm import GaussianHMM
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dist_train.common.errors import UserError
 from dist_train.graphs import trellis
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import NONE, NoPathError
@@ -102,14 +101,15 @@ def test_too_few_frames_have_no_path():
         forward_backward(graph, Scores(np.zeros((2, 3)), np.zeros(3)), beam=10.0)
 
 
-def test_the_trellis_grows_until_its_stated_limit(monkeypatch):
-    graph = graph_of([(0, 1, 0, NONE, 0.0)] * 20, monophones([1], 0))
-    scores = Scores(np.zeros((50, 1)), np.zeros(1))
+def test_a_trellis_that_would_pass_its_limit_narrows_its_beam(monkeypatch):
+    arcs = [(0, 1, 0, NONE, 0.0)] * 10 + [(0, 1, 0, NONE, -20.0)] * 10
+    graph, scores = graph_of(arcs, monophones([1], 0)), Scores(np.zeros((50, 1)), np.zeros(1))
     monkeypatch.setattr(trellis, "USUAL_TOKENS_PER_FRAME", 1)
-    monkeypatch.setattr(trellis, "MOST_TOKENS", 1000)
-    assert forward_backward(graph, scores).log_total == pytest.approx(math.log(20))
-    monkeypatch.setattr(trellis, "MOST_TOKENS", 500)
-    with pytest.raises(UserError, match="limit of 500 tokens"):
+    for most, total in ((1000, 10 + 10 * math.exp(-20)), (500, 10)):
+        monkeypatch.setattr(trellis, "MOST_TOKENS", most)
+        assert forward_backward(graph, scores).log_total == pytest.approx(math.log(total), 1e-12)
+    monkeypatch.setattr(trellis, "MOST_TOKENS", 200)  # no beam parts paths that tie
+    with pytest.raises(NoPathError, match="too many to align"):
         forward_backward(graph, scores)
 
 

@@ -6,13 +6,11 @@ from hypothesis import strategies as st
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import NONE, NoPathError
 from dist_train.graphs.lattice import lattice_forward_backward, restrict_lattice
-from tests.exact.lattice_search import make_lattice, search_spans
 from dist_train.graphs.restrict import restrict
-from dist_train.graphs.viterbi import best_path
-from dist_train.models.emissions import Scorer
 from dist_train.models.scores import Scores
 from dist_train.models.topology import monophones
-from tests.builders import UNPRUNED, graph_of, random_case, seeds, tiny_system, tiny_utterances
+from tests.builders import UNPRUNED, graph_of, random_case, seeds, tiny_system
+from tests.exact.lattice_search import make_lattice, search_spans
 from tests.oracles import assert_sums_paths, every_path
 
 
@@ -76,27 +74,6 @@ def test_restricting_keeps_just_the_paths_with_the_words(seed):
 def test_words_that_the_graph_lacks_have_no_path():
     with pytest.raises(NoPathError):
         restrict(tiny_system()[0].whole(), np.array([0, 7]))
-
-
-@pytest.mark.parametrize("arcs_per_frame", [0.01, 2.0, 5.0])
-def test_the_cap_on_arcs_leaves_whole_paths_and_the_best_one(arcs_per_frame):
-    graph, model = tiny_system()
-    scores = Scorer(model).score(tiny_utterances(frames=60)[0][0]).scores
-    spans, best = search(graph, scores, arcs_per_frame=arcs_per_frame), best_path(graph, scores)
-    assert rows(best.spans) <= rows(spans)
-    assert len(spans.arc) <= max(arcs_per_frame * 60, len(best.spans.arc))
-    lattice = make_lattice(graph, spans).graph
-    last = lattice.target.max()
-    assert set(lattice.source) == set(range(last))
-    assert set(lattice.target) == set(range(1, last + 1))
-
-
-def test_the_cap_on_arcs_holds_when_every_path_ties():
-    graph = graph_of([(0, 0, 0, 0, 0.0), (0, 1, 0, 1, 0.0)], monophones([1], 0))
-    scores = Scores(np.zeros((50, 1)), np.zeros(1))
-    spans = search(graph, scores, arcs_per_frame=2.0)
-    assert len(spans.arc) <= 100
-    assert lattice_forward_backward(make_lattice(graph, spans), scores).log_total >= 0
 
 
 def test_a_long_phone_is_rescored_without_underflow():

@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 
 from dist_train.graphs.forward_backward import forward_backward
-from dist_train.graphs.restrict import restrict
 from dist_train.models.emissions import Cells, Reached, Scorer
 from dist_train.models.scores import Posteriors
 from dist_train.models.statistics import Statistics
 from tests.builders import tiny_system, tiny_utterances
 from tests.oracles import gaussian_log_densities, plain_scores
 
-GRAPH, MODEL = tiny_system()
+SPACE, MODEL = tiny_system()
 FEATURES = 3 * tiny_utterances(frames=37)[0][0]
 
 
@@ -38,7 +37,7 @@ def test_only_runs_from_the_cells_asked_for_are_scored():
 
 @pytest.mark.parametrize("beam", [3.0, 200.0, np.inf])
 def test_a_search_that_scores_as_it_goes_finds_the_same_sum(beam):
-    graph, features = restrict(GRAPH, np.array([1, 1, 0]))[0], np.tile(FEATURES, (4, 1))
+    graph, features = SPACE.numerator(np.array([1, 1, 0])), np.tile(FEATURES, (4, 1))
     eager, lazy = (Scorer(MODEL).score(np.float32(features), w).scores for w in (None, Reached()))
     expected, found = (forward_backward(graph, scores, beam) for scores in (eager, lazy))
     assert found.log_total == pytest.approx(expected.log_total, rel=1e-12)

@@ -15,12 +15,11 @@ from dist_train.models.emissions import Scorer
 from dist_train.models.filterbanks import SHAPE_GROUPS, Filterbanks
 from dist_train.models.gradient import gradient, moved
 from dist_train.training.passes import accumulate, supervise
-from tests.builders import pool_over, random_model, tiny_utterances
+from tests.builders import pool_over, random_model, spelled, tiny_utterances
 from tests.criteria.test_criteria import CRITERIA, SYSTEMS
 from tests.oracles import plain_scores
 
 SPACE = SYSTEMS["monophones"][0]
-LEXICON = SimpleNamespace(word_ids=range(3))
 FRAMES = 9
 
 
@@ -36,7 +35,7 @@ def spectra_pool(settings):
     for row, (_, words) in enumerate(tiny_utterances()):
         rows = range(row - row % size, row - row % size + size)
         entry = SimpleNamespace(row=row, spectra=Spectra(None, rows, settings))
-        training.append(SimpleNamespace(id=row, words=words, entry=entry))
+        training.append(SimpleNamespace(id=row, words=spelled(words), entry=entry))
 
     def joined(source):
         frames = spectra[FRAMES * source.rows.start : FRAMES * source.rows.stop]

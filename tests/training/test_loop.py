@@ -22,7 +22,6 @@ def trainer(optimizer, score_dev=lambda model: DevScore(0, {}, {})):
     shard = SimpleNamespace(training=examples, features=lambda each: UTTERANCES[each.id][0])
     shard.transforms, shard.shared = [], None
     pool = pool_over([shard])
-    lexicon = SimpleNamespace(word_ids=range(3))
     return HmmTrainer(pool, MMI, optimizer, SPACE, score_dev=score_dev)
 
 

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 
 from dist_train.criteria.pmce import PhoneClassificationError

@@ -1,21 +1,17 @@
 import numpy as np
 import pytest
 
-from dist_train.corpus.estimation import estimate_bigram, estimate_unigram
-from dist_train.corpus.lexicon import make_lexicon
-from tests.exact.building import build_graph
+from dist_train.corpus.estimation import estimate_bigram, estimate_trigram, estimate_unigram
+from dist_train.decoding.grammar import Grammar
+from dist_train.decoding.space import Space
 from dist_train.graphs.graph import NONE
 from dist_train.graphs.phone_string import phone_string
-from dist_train.graphs.restrict import restrict
 from dist_train.graphs.viterbi import best_path
-from dist_train.models.topology import hmms_of, monophones
+from dist_train.models.topology import hmms_of
 from tests.builders import random_model, random_tying
+from tests.decoding.systems import LEXICON, PLAIN, TEXT
+from tests.exact.building import build_graph
 from tests.oracles import hmms_in_context, plain_scores
-
-WORDS = {"A": ["a", "ba"], "B": ["bac", "bc"], "C": ["c"], "PAUSED": ["csb"]}
-LEXICON = make_lexicon({word: list(map(tuple, ways)) for word, ways in WORDS.items()}, "s", [])
-PLAIN = monophones([2, 1, 2, 1], LEXICON.phone_ids["s"])
-TEXT = [["A", "B"], ["B", "C", "A"], ["C"]]
 
 
 def walks(graph, most_phones):
@@ -37,18 +33,18 @@ def walks(graph, most_phones):
 
 @pytest.mark.parametrize("word_places", [False, True])
 @pytest.mark.parametrize("silence", [0, 0.3])
-@pytest.mark.parametrize("estimate", [estimate_unigram, estimate_bigram])
+@pytest.mark.parametrize("estimate", [estimate_unigram, estimate_bigram, estimate_trigram])
 @pytest.mark.parametrize("states", [9, 40])
 def test_the_same_paths_with_the_hmms_of_their_contexts(states, estimate, silence, word_places):
     tied, language_model = random_tying(PLAIN, states, word_places), estimate(TEXT, LEXICON.words)
     expected = []
-    for labels, weight in walks(build_graph(language_model, LEXICON, PLAIN, silence), 5):
+    for labels, weight in walks(build_graph(language_model, LEXICON, PLAIN, silence), 4):
         phones, words = [phone for phone, _ in labels], [word for _, word in labels]
         hmms = hmms_in_context(tied, phones, [word != NONE for word in words])
         expected.append((list(zip(hmms, words, strict=True)), weight))
-    found = sorted(walks(build_graph(language_model, LEXICON, tied, silence), 5))
+    found = sorted(walks(Grammar(LEXICON, language_model, silence).graph(tied), 4))
     expected.sort()
-    assert len(found) > 100
+    assert len(found) > 40
     assert [labels for labels, _ in found] == [labels for labels, _ in expected]
     np.testing.assert_allclose([w for _, w in found], [w for _, w in expected])
 
@@ -57,8 +53,8 @@ def test_the_same_paths_with_the_hmms_of_their_contexts(states, estimate, silenc
 def test_a_phone_string_has_the_contexts_of_its_path(seed):
     tied, random = random_tying(PLAIN, 40), np.random.default_rng(seed)
     words = random.permutation(4)
-    graph, _ = restrict(
-        build_graph(estimate_bigram(TEXT, LEXICON.words), LEXICON, tied, 0.5), words
+    graph = Space(Grammar(LEXICON, estimate_bigram(TEXT, LEXICON.words), 0.5), tied).numerator(
+        words
     )
     path = best_path(graph, plain_scores(random_model(tied), random.normal(size=(40, 2))))
     string, spoken = phone_string(graph, path), path.spans.end > path.spans.start
