@@ -19,6 +19,7 @@ Ngram: TypeAlias = tuple[str, ...]
 START, END = "<s>", "</s>"
 LN10 = math.log(10)
 NEVER = -99 * LN10  # what ARPA files write for a probability of zero
+LINKED_AT_ONCE = 2**18  # nodes; it bounds the scratch memory
 
 
 class Ngrams(NamedTuple):
@@ -171,7 +172,7 @@ class LanguageModel:
 
     def to_arrays(self) -> Arrays:
         words = np.frombuffer("".join(f"{word}\0" for word in self.words).encode(), np.uint8)
-        extras = {"words": words, "unlisted": self.unlisted, "file_order": self.file_order}
+        extras: Arrays = {"words": words, "unlisted": self.unlisted, "file_order": self.file_order}
         return self.ngrams._asdict() | extras
 
     @classmethod
@@ -262,11 +263,12 @@ def _children(model: LanguageModel, keys: Ints, nodes: Ints | Int32s, words: Int
 def _link_suffixes(model: LanguageModel, keys: Ints) -> None:
     word, suffix = model.ngrams.word, model.ngrams.suffix
     for level in model.levels()[2:]:
-        nodes, history = np.arange(level.start, level.stop), keys[level] // len(model.words)
-        while len(nodes):
-            history = suffix[history]
-            suffix[nodes] = found = _children(model, keys, history, word[nodes])
-            nodes, history = nodes[found < 0], history[found < 0]
+        for first in range(level.start, level.stop, LINKED_AT_ONCE):
+            nodes = np.arange(first, min(first + LINKED_AT_ONCE, level.stop))
+            history = suffix[keys[nodes] // len(model.words)]
+            while len(nodes):
+                suffix[nodes] = found = _children(model, keys, history, word[nodes])
+                nodes, history = nodes[found < 0], suffix[history[found < 0]]
 
 
 def _fill_prefixes(model: LanguageModel, keys: Ints) -> Ints:
