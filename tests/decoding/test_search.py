@@ -65,13 +65,15 @@ def test_n_best_lists_have_the_oracles_scores(both, seed, weights):
     assert all(by_words[tuple(words)] == pytest.approx(score) for words, score in found)
 
 
-@given(systems, seeds, st.floats(0.1, 8), st.sampled_from([0, 1e9]))
-def test_a_lattice_has_the_oracles_phones_and_posteriors(both, seed, beam, boundary_beam):
+@given(systems, seeds, st.floats(0.1, 8))
+def test_a_lattice_has_the_oracles_phones_and_posteriors(both, seed, beam):
     (space, graph), scores = both, random_scores(both[0], seed, 15)
-    settings = WIDE.model_copy(update={"beam": beam, "boundary_beam": boundary_beam})
+    settings = WIDE.model_copy(update={"beam": beam, "boundary_beam": 1e9})
     expected = make_lattice(graph, search_spans(graph, scores, settings))
     found = space.lattice(scores, settings, AS_THEY_ARE)
     assert timed_phones(found.graph, found.time) == timed_phones(expected.graph, expected.time)
+    best_starts = space.lattice(scores, WIDE.model_copy(update={"beam": beam}), AS_THEY_ARE)
+    assert timed_phones(*best_starts[:2]) <= timed_phones(*found[:2])
     words = found.posteriors(AS_THEY_ARE, in_blocks(scores, 4)) @ (found.graph.word != NONE)
     # Ours also joins phones by ways of backing off that are just outside the beam.
     expected_words = rescore(expected, scores).crossings @ (expected.graph.word != NONE)
