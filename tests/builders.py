@@ -166,10 +166,10 @@ def pool_of(*shards):
 
 
 def pool_over(shards):
-    def each(function, change=None):
+    def each(function, change=None, label=None):
         return list(map(function, shards))
 
-    def total(function, combine=operator.add):
+    def total(function, combine=operator.add, label=None):
         return reduce(combine, each(function))
 
     return SimpleNamespace(shards=shards, each=each, total=total)

@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 from rich import box
 from rich.cells import cell_len
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from dist_train.cli.bars import Bars
+from dist_train.common.watching import watching
 from dist_train.experiments.names import CLASS_TABLE, shown, size_key, size_name
 from dist_train.experiments.progress import Report
 
@@ -43,27 +44,10 @@ class WarningHandler(logging.Handler):
 
 @contextmanager
 def progress() -> Iterator[Report]:
-    """Bars on a terminal. In a log file, one line for each step that has something to say."""
-    bars = Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(bar_width=24),
-        TimeElapsedColumn(),
-        TextColumn("{task.fields[note]}", markup=False),
-        console=messages,
-        refresh_per_second=4,
-        disable=not messages.is_terminal,
-    )
-    ids: dict[str, TaskID] = {}
-
-    def report(task: str, done: int, total: int, note: str = "") -> None:
-        if task not in ids:
-            ids[task] = bars.add_task(task, note="")
-        bars.update(ids[task], completed=done, total=total, note=note)
-        if bars.disable and (note or done == total):
-            messages.print(f"{task} {done}/{total} {note}".rstrip(), soft_wrap=True)
-
-    with bars:
-        yield report
+    """It shows the passes over the data too, each under the task that was reported last."""
+    bars = Bars(messages)
+    with bars.live, watching(bars.watch):
+        yield bars.report
 
 
 def fits(cells: Sequence[Sequence[str]]) -> bool:

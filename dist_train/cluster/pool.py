@@ -9,6 +9,7 @@ from typing import Protocol, TypeAlias, TypeVar
 from dist_train.cluster.shard import Sets, Shard
 from dist_train.cluster.worker import Worker
 from dist_train.common.devices import Device
+from dist_train.common.watching import watched
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -35,12 +36,21 @@ class Pool(Protocol):
         """Give each worker its shard. Adapting or normalising needs all of a speaker on one."""
 
     def each(
-        self, function: Callable[[Shard], Result], change: Change | None = None
+        self,
+        function: Callable[[Shard], Result],
+        change: Change | None = None,
+        label: str | None = None,
     ) -> list[Result]:
-        """Run `function` on every shard. It may alter the shard only as `change` says."""
+        """Run `function` on every shard. It may alter the shard only as `change` says.
+
+        With a `label`, such as "aligning", the progress that it counts by `meter` is shown.
+        """
 
     def total(
-        self, function: Callable[[Shard], Result], combine: Combine[Result] = operator.add
+        self,
+        function: Callable[[Shard], Result],
+        combine: Combine[Result] = operator.add,
+        label: str | None = None,
     ) -> Result:
         """The results of a function that alters nothing, combined."""
 
@@ -71,14 +81,21 @@ class InProcessPool:
         self._worker.take(sets)
 
     def each(
-        self, function: Callable[[Shard], Result], change: Change | None = None
+        self,
+        function: Callable[[Shard], Result],
+        change: Change | None = None,
+        label: str | None = None,
     ) -> list[Result]:
-        return [self._worker.run(function)]
+        return [self.total(function, label=label)]
 
     def total(
-        self, function: Callable[[Shard], Result], combine: Combine[Result] = operator.add
+        self,
+        function: Callable[[Shard], Result],
+        combine: Combine[Result] = operator.add,
+        label: str | None = None,
     ) -> Result:
-        return self._worker.run(function)
+        with watched(label) as tell:
+            return self._worker.run(function, tell)
 
     def split(self, count: int) -> Sequence[Pool]:
         return [self]

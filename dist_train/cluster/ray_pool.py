@@ -6,7 +6,7 @@ import pickle
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from ray.exceptions import ObjectLostError, OutOfMemoryError, RayActorError, Ray
 from dist_train.cluster.actors import Seat, Seating
 from dist_train.cluster.journal import Journal
 from dist_train.cluster.pool import FAN_IN, Change, Combine, Item, Result
+from dist_train.cluster.ray_board import Board, board_for
 from dist_train.cluster.shard import Sets, Shard, divide, rows_by_part
 from dist_train.common.errors import SurroundingsError, UserError
 from dist_train.corpus.store import Part
@@ -39,7 +40,7 @@ class RayPool:
         self, function: Callable[[Item], Result], items: Sequence[Item], reads: Sequence[Path]
     ) -> Iterator[Result]:
         shared, waiting, deaths = _shared(function), deque(range(len(items))), Counter[int]()
-        seeing = self._gather(lambda actor: actor.sees.remote(reads))
+        seeing = self._gather(partial(self._ask_sees, reads))
         idle = [worker for worker, sees in enumerate(seeing) if sees]
         running: dict[Any, tuple[int, int]] = {}
         done: dict[int, Result] = {}
@@ -58,7 +59,7 @@ class RayPool:
                 except LOST as error:
                     waiting.appendleft(item)
                     self._rebuild(worker, error, deaths)
-                    if not self._gather(lambda actor: actor.sees.remote(reads), [worker])[0]:
+                    if not self._gather(partial(self._ask_sees, reads), [worker])[0]:
                         continue
                 idle.append(worker)
             yield done.pop(wanted)
@@ -76,22 +77,33 @@ class RayPool:
                 self._rebuild(worker, error, deaths)
 
     def each(
-        self, function: Callable[[Shard], Result], change: Change | None = None
+        self,
+        function: Callable[[Shard], Result],
+        change: Change | None = None,
+        label: str | None = None,
     ) -> list[Result]:
         shared = _shared(function)
-        results = self._gather(lambda actor: actor.run.remote(shared))
+        with board_for(label, len(self._seats)) as board:
+            results = self._gather(partial(self._start, shared, board), board=board)
         if change:
             self._journal.add(change, shared)
         return results
 
     def total(
-        self, function: Callable[[Shard], Result], combine: Combine[Result] = operator.add
+        self,
+        function: Callable[[Shard], Result],
+        combine: Combine[Result] = operator.add,
+        label: str | None = None,
     ) -> Result:
         if len(self._seats) <= FAN_IN:
-            return reduce(combine, self.each(function))
-        shared, deaths = _shared(function), Counter[int]()
+            return reduce(combine, self.each(function, label=label))
+        with board_for(label, len(self._seats)) as board:
+            return self._total_by_tree(_shared(function), combine, board)
+
+    def _total_by_tree(self, shared: Any, combine: Combine[Result], board: Board) -> Result:
+        deaths, workers = Counter[int](), range(len(self._seats))
         for _ in range(MOST_DEATHS * len(self._seats)):
-            level = [(seat.actor, seat.actor.run.remote(shared)) for seat in self._seats]
+            level = [(self._actor(each), self._start(shared, board, each)) for each in workers]
             while len(level) > FAN_IN:
                 groups = (level[first : first + FAN_IN] for first in range(0, len(level), FAN_IN))
                 level = [
@@ -99,9 +111,9 @@ class RayPool:
                     for actors, parts in (zip(*group, strict=True) for group in groups)
                 ]
             try:
-                return reduce(combine, (_get(part) for _, part in level))
+                return reduce(combine, (_get(board.follow(part)) for _, part in level))
             except LOST:  # the whole pass is repeated, so nothing can count twice
-                self._gather(lambda actor: actor.sees.remote([]), deaths=deaths)
+                self._gather(partial(self._ask_sees, []), deaths=deaths)
         raise SurroundingsError("results keep getting lost; the same command resumes")
 
     def split(self, count: int) -> Sequence["RayPool"]:
@@ -116,22 +128,29 @@ class RayPool:
     def _actor(self, worker: int) -> Any:
         return self._seats[worker].actor
 
+    def _start(self, shared: Any, board: Board, worker: int) -> Any:
+        return self._actor(worker).run.remote(shared, board.poster(worker))
+
+    def _ask_sees(self, paths: Sequence[Path], worker: int) -> Any:
+        return self._actor(worker).sees.remote(paths)
+
     def _gather(
         self,
-        call: Callable[[Any], Any],
+        call: Callable[[int], Any],
         workers: Sequence[int] | None = None,
         deaths: Counter[int] | None = None,
+        board: Board | None = None,
     ) -> list[Any]:
         """One result for each shard: a lost one is asked of the rebuilt shard alone."""
         workers = range(len(self._seats)) if workers is None else workers
         deaths, results = Counter() if deaths is None else deaths, {}
-        for worker, pending in [(each, call(self._actor(each))) for each in workers]:
+        for worker, pending in [(each, call(each)) for each in workers]:
             while worker not in results:
                 try:
-                    results[worker] = _get(pending)
+                    results[worker] = _get(board.follow(pending) if board else pending)
                 except LOST as error:
                     self._rebuild(worker, error, deaths)
-                    pending = call(self._actor(worker))
+                    pending = call(worker)
         return list(results.values())
 
     def _rebuild(self, worker: int, error: Exception, deaths: Counter[int]) -> None:

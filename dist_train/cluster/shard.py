@@ -2,7 +2,7 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from dist_train.common.arrays import Features
@@ -32,6 +32,11 @@ class Shard:
         self.shared: tuple[object, Any] | None = None  # a search that stages or trials share
         self.transforms: list[tuple[str, dict[Entry, Transform]]] = []  # keyed by what made them
         self.parts: dict[str, Part] = {}  # those that are open
+
+    @property
+    def examples(self) -> list[Example]:
+        """Those of every set."""
+        return [example for examples in self.sets.values() for example in examples]
 
     def features(self, example: Example) -> Features:
         features = self._open_part(example.entry.part).features(example.entry.row)
@@ -68,12 +73,12 @@ def divide(sets: Sets, count: int, whole_speakers: bool) -> list[Sets]:
             unit = example.entry.part if whole_parts else example.id
             groups[example.speaker if whole_speakers else unit].append(example)
         loads = [(0, index) for index in range(count)]
-        for group in sorted(groups.values(), key=_frames, reverse=True):
+        for group in sorted(groups.values(), key=count_frames, reverse=True):
             frames, lightest = loads[0]
             shards[lightest][role] += group
-            heapq.heapreplace(loads, (frames + _frames(group), lightest))
+            heapq.heapreplace(loads, (frames + count_frames(group), lightest))
     return list(shards)
 
 
-def _frames(examples: Sequence[Example]) -> int:
+def count_frames(examples: Iterable[Example]) -> int:
     return sum(example.entry.frames for example in examples)

@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from dist_train.cluster.meter import metering
 from dist_train.cluster.shard import Sets, Shard, rows_by_part
 from dist_train.common import devices, places
 from dist_train.common.code_version import code_digest
 from dist_train.common.errors import SurroundingsError
+from dist_train.common.watching import Tell
 from dist_train.corpus.store import Part
 
 Result = TypeVar("Result")
@@ -46,8 +48,9 @@ class Worker:
         with devices.using(self._device):
             return function(item)
 
-    def run(self, function: Callable[[Shard], Result]) -> Result:
-        return self.apply(function, self._shard)
+    def run(self, function: Callable[[Shard], Result], tell: Tell | None = None) -> Result:
+        with metering(tell):
+            return self.apply(function, self._shard)
 
     def combine(self, function: Callable[[Result, Result], Result], *parts: Result) -> Result:
         return reduce(function, parts)

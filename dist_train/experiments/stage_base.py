@@ -26,6 +26,7 @@ class BaseRunner(ABC, Generic[OwnJob]):
         """The stage's entry in results.json. A stage that has finished is not run again."""
         path = self._out / name / names.RESULT_FILE
         if not path.exists():
+            self._show(name, 0, "")  # so that its first passes are shown under its name
             write_json(path, names.RESULT_VERSION, self._train_and_score(name, watch))
         result = read_json(path, names.RESULT_VERSION)
         detectors = len(result["classes"]) if self._job.stages[name].per_detector else 0

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dist_train.cluster.shard import Example
+from dist_train.cluster.shard import Example, count_frames
 from dist_train.common.storage import Json
 
 WHOLE_MINUTES, SAMPLE_MINUTES = 60.0, 15.0  # a set up to the first is decoded whole
@@ -23,7 +23,7 @@ class TrainSample(NamedTuple):
 def train_sample(examples: Sequence[Example], shift_ms: float) -> TrainSample | None:
     """Speakers take turns to give an utterance, in the order of the ids' hashes."""
     minutes = {each.id: each.entry.frames * shift_ms / 60_000 for each in examples}
-    if sum(each.entry.frames for each in examples) * shift_ms <= WHOLE_MINUTES * 60_000:
+    if count_frames(examples) * shift_ms <= WHOLE_MINUTES * 60_000:
         return None
     given, turns = Counter[str](), {}
     for example in sorted(examples, key=lambda each: hashlib.sha256(each.id.encode()).digest()):

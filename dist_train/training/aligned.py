@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from dist_train.cluster.meter import counted, expect
 from dist_train.cluster.pool import Change, Pool
 from dist_train.cluster.shard import Shard
 from dist_train.cluster.shelf import Shelf
@@ -25,12 +26,13 @@ ClassSums = tuple[Ints, Floats]
 
 def align_training(pool: Pool, aligner: Aligner) -> None:
     """The shards keep the alignments. Training will list the utterances that have none."""
-    if not any(pool.each(partial(_align_training, aligner=aligner), Change.SUPERVISION)):
+    align = partial(_align_training, aligner=aligner)
+    if not any(pool.each(align, Change.SUPERVISION, label="aligning")):
         raise UserError("no training utterance can be aligned with its transcript")
 
 
 def _align_training(shard: Shard, aligner: Aligner) -> bool:
-    aligned = ((e.id, aligner.align(shard.features(e), e.words)) for e in shard.training)
+    aligned = ((e.id, aligner.align(shard.features(e), e.words)) for e in counted(shard.training))
     shard.supervision = Shelf((key, string) for key, string in aligned if string)
     return bool(shard.supervision)
 
@@ -41,6 +43,7 @@ def aligned_sets(
     """What `keep` takes from every utterance that can be aligned, by role and id."""
 
     def on_shard(shard: Shard) -> dict[tuple[str, str], Kept]:
+        expect(shard.examples)
         return {
             (role, example.id): keep(string)
             for role, examples in shard.sets.items()
@@ -48,12 +51,12 @@ def aligned_sets(
             if (string := aligner.align(features, example.words))
         }
 
-    return pool.total(on_shard, operator.or_)
+    return pool.total(on_shard, operator.or_, label="aligning")
 
 
 def class_sums(pool: Pool, terms: Terms) -> ClassSums:
     """The classes that occur in the aligned data, in order, and the sum of each one's rows."""
-    sums = pool.total(partial(_class_sums, terms=terms), _both)
+    sums = pool.total(partial(_class_sums, terms=terms), _both, label="summing alignments")
     assert sums, "`align_training` refuses data that has no alignment"
     return sums
 
@@ -76,7 +79,7 @@ def _class_sums(shard: Shard, terms: Terms) -> ClassSums | None:
 
 def total_scatter(pool: Pool, terms: Terms) -> Floats:
     """Σ row·rowᵀ over the aligned data."""
-    return pool.total(partial(_total_scatter, terms=terms))
+    return pool.total(partial(_total_scatter, terms=terms), label="summing the scatter")
 
 
 def _total_scatter(shard: Shard, terms: Terms) -> Floats:
@@ -88,7 +91,7 @@ def _total_scatter(shard: Shard, terms: Terms) -> Floats:
 
 
 def _alignments(shard: Shard) -> Iterator[tuple[Features, PhoneString]]:
-    for example in shard.training:
+    for example in counted(shard.training):
         if example.id in shard.supervision:
             yield shard.features(example), shard.supervision[example.id]
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
+from dist_train.cluster.meter import advance, expect
 from dist_train.cluster.pool import Change, Pool
 from dist_train.cluster.shard import TRAINING_ROLES, Shard
 from dist_train.common.storage import digests, fingerprint
@@ -16,7 +17,7 @@ from dist_train.tasks.adaptation import Adapter, Step, describe
 def adopt_steps(pool: Pool, steps: Sequence[Step], grammar: Grammar) -> None:
     """The shards keep the transforms that they already have for the first of these steps."""
     keyed = [(_key(step, grammar), step) for step in steps]
-    pool.each(partial(_adopt, steps=keyed, grammar=grammar), Change.FEATURES)
+    pool.each(partial(_adopt, steps=keyed, grammar=grammar), Change.FEATURES, "adapting speakers")
 
 
 def _key(step: Step, grammar: Grammar) -> str:
@@ -37,7 +38,8 @@ def _adopt(shard: Shard, steps: Sequence[tuple[str, Step]], grammar: Grammar) ->
 
 def _transforms(shard: Shard, step: Step, grammar: Grammar) -> dict[Entry, Transform]:
     if isinstance(step, Transform):
-        return {each.entry: step for examples in shard.sets.values() for each in examples}
+        return {each.entry: step for each in shard.examples}
+    expect(shard.examples)
     adapter = Adapter(step, grammar)
     transforms: dict[Entry, Transform] = {}
     for role, examples in shard.sets.items():
@@ -49,4 +51,5 @@ def _transforms(shard: Shard, step: Step, grammar: Grammar) -> dict[Entry, Trans
             transcripts = [each.words for each in own] if role in TRAINING_ROLES else None
             transform = adapter.estimate(list(map(shard.features, own)), transcripts)
             transforms |= {each.entry: transform for each in own}
+            advance(own)
     return transforms

@@ -29,7 +29,7 @@ def each_heard(
             made[example.id] = work(example.id, heard)
         return made
 
-    return pool.total(on_shard, operator.or_)
+    return pool.total(on_shard, operator.or_, label=f"detecting in {role}")
 
 
 def _spectra(shard: Shard, example: Example) -> Features:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dist_train.cluster.meter import counted
 from dist_train.cluster.shard import Example, Shard
 from dist_train.common.arrays import offsets
 from dist_train.common.devices import put
@@ -94,7 +95,7 @@ def _features(
     shard: Shard, examples: Sequence[Example], matrices: Tensor | None
 ) -> Iterator[tuple[Example, Tensor]]:
     if matrices is None:
-        yield from ((example, put(shard.features(example))[None]) for example in examples)
+        yield from ((example, put(shard.features(example))[None]) for example in counted(examples))
         return
     for settings, spectra, lengths, members in read_spectra(shard, examples):
         held = put(spectra)

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from dist_train.cluster.meter import counted
 from dist_train.cluster.pool import Change, Pool, add_parts
 from dist_train.cluster.shard import Shard
 from dist_train.cluster.shelf import Shelf
@@ -33,13 +34,13 @@ Searched: TypeAlias = tuple[Shelf, list[Skip]]  # supervision by utterance id
 
 def feature_moments(pool: Pool) -> tuple[Floats, Floats]:
     """The mean and the variance of the training features."""
-    count, first, second = pool.total(_feature_sums)
+    count, first, second = pool.total(_feature_sums, label="measuring the features")
     return first / count, second / count - (first / count) ** 2
 
 
 def _feature_sums(shard: Shard) -> Floats:
     sums = np.zeros((3, 1))  # of 1, x and x²; it broadcasts to the features' width
-    for example in shard.training:
+    for example in counted(shard.training):
         features = shard.features(example)
         terms = np.stack([(features.astype(np.float64) ** power).sum(axis=0) for power in range(3)])
         sums = sums + on_grid(terms, float(np.finfo(features.dtype).eps))
@@ -65,7 +66,8 @@ def supervise(
         make_folder(lattices)
         search = partial(search, stored=(lattices, (inputs, criterion.acoustic_scale)))
     key = (criterion.search_key, inputs) if share and criterion.search_key is not None else None
-    skips = pool.each(partial(_supervise, search=search, key=key), Change.SUPERVISION)
+    label = "making lattices" if criterion.discriminative else "making graphs"
+    skips = pool.each(partial(_supervise, search=search, key=key), Change.SUPERVISION, label)
     if criterion.surveys:
         surveyed = pool.total(partial(_survey, criterion=criterion))
         pool.each(partial(_complete, criterion=criterion, surveyed=surveyed), Change.AMENDMENT)
@@ -133,7 +135,8 @@ def accumulate(
     with_filters: bool = False,
 ) -> tuple[Statistics, list[Skip]]:
     if criterion.tallies:
-        criterion = criterion.given(pool.total(partial(_tally, criterion=criterion, model=model)))
+        tally = partial(_tally, criterion=criterion, model=model)
+        criterion = criterion.given(pool.total(tally, label="tallying"))
     work = partial(
         _accumulate,
         criterion=criterion,
@@ -141,7 +144,7 @@ def accumulate(
         with_reference=with_reference,
         with_filters=with_filters,
     )
-    return pool.total(work, add_parts)
+    return pool.total(work, add_parts, label="accumulating")
 
 
 def _tally(shard: Shard, criterion: Criterion[Any], model: GmmHmm) -> Floats:
@@ -209,4 +212,4 @@ def each_scored(
         scorer, items = Scorer(model), read_features(shard, examples, model.filters)
         return {each.id: work(scorer.score(x, states).scores) for each, x, _ in items}
 
-    return pool.total(on_shard, operator.or_)
+    return pool.total(on_shard, operator.or_, label=f"decoding {role}")

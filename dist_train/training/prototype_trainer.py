@@ -41,7 +41,7 @@ class KMeansTrainer(Trainer[Prototypes, None]):
         self, state: Checkpoint[Prototypes], iteration: int, updates: int, cold: bool
     ) -> tuple[float, None]:
         nearest = partial(_nearest_sums, reader=self.reader, model=state.model)
-        distance, sums = self.pool.total(nearest, add_parts)
+        distance, sums = self.pool.total(nearest, add_parts, label="accumulating")
         if iteration < updates:
             state.model = replace(state.model, vectors=Lloyd().update(state.model.vectors, sums))
         return -distance / float(sums[..., 0].sum()), None
@@ -67,7 +67,8 @@ class DescentTrainer(Trainer[Prototypes, None]):
     ) -> tuple[float, None]:
         model, examples = state.model, sorted(self.whole.training, key=lambda each: each.id)
         loss = self.pool.total(
-            partial(_total_loss, reader=self.reader, model=model, measure=self.measure)
+            partial(_total_loss, reader=self.reader, model=model, measure=self.measure),
+            label="measuring the loss",
         )
         if iteration < updates:
             order = np.random.default_rng([self.seed, iteration]).permutation(len(examples))
@@ -142,4 +143,4 @@ def classify(pool: Pool, role: str, reader: Reader, model: Prototypes) -> dict[s
             nearest += distances.argmin(axis=1).tolist()
         return {each.id: label for each, label in zip(examples, nearest, strict=True)}
 
-    return pool.total(on_shard, operator.or_)
+    return pool.total(on_shard, operator.or_, label=f"classifying {role}")

@@ -1,11 +1,12 @@
 """A shard's features as a model reads them: from the store, or through its own filterbanks."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from dist_train.cluster.meter import advance, counted, expect
 from dist_train.cluster.shard import Example, Shard
 from dist_train.common.arrays import Features, Floats
 from dist_train.common.exact_sums import on_grid
@@ -28,7 +29,8 @@ class Group(NamedTuple):
     members: list[tuple[Example, int]]  # those that were asked for, and their places in `lengths`
 
 
-def read_spectra(shard: Shard, examples: Iterable[Example]) -> Iterator[Group]:
+def read_spectra(shard: Shard, examples: Collection[Example]) -> Iterator[Group]:
+    expect(examples)
     groups = defaultdict(list)
     for example in examples:
         groups[example.entry.spectra].append(example)
@@ -37,17 +39,18 @@ def read_spectra(shard: Shard, examples: Iterable[Example]) -> Iterator[Group]:
         assert isinstance(source.settings, FrontEndSettings)
         members = [(each, each.entry.row - source.rows.start) for each in group]
         yield Group(source.settings, *shard.spectra(source), members)
+        advance(group)
 
 
 def read_features(
     shard: Shard,
-    examples: Iterable[Example],
+    examples: Collection[Example],
     filters: Filterbanks | None,
     by_filters: Floats | None = None,
 ) -> Iterator[Item]:
     """With `by_filters`, the gradients that the caller leaves in the items flow back into it."""
     if filters is None:
-        yield from (Item(example, shard.features(example)) for example in examples)
+        yield from (Item(example, shard.features(example)) for example in counted(examples))
         return
     from dist_train.frontend.learning import Refiltered  # only this needs torch
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dist_train.cluster.meter import advance, expect
 from dist_train.cluster.shard import Example, Shard
 from dist_train.common.arrays import Features, Floats, Ints, offsets
 from dist_train.common.compiled import kernel
@@ -32,11 +33,13 @@ def read_tokens(
         source = example.entry.spectra
         return shard.spectra(source)[0] if as_spectra and source else shard.features(example)
 
+    expect(examples)
     for start in range(0, len(examples), TOKENS_AT_ONCE):
         some = examples[start : start + TOKENS_AT_ONCE]
         frames = np.concatenate([frames_of(each) for each in some], dtype=np.float64)
         labels = np.array([label_ids.get(each.words[0], -1) for each in some], np.int64)
         yield Tokens(frames, offsets([each.entry.frames for each in some]), labels)
+        advance(some)
 
 
 @kernel

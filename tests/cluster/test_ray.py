@@ -4,13 +4,18 @@ import ipaddress
 import os
 import signal
 import socket
+import time
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import psutil
 import pytest
 import torch
 
+from dist_train.cluster import meter
 from dist_train.cluster.workers import open_pool
 from dist_train.common.errors import UserError
+from dist_train.common.watching import watching
 from tests.builders import assert_same_model, dist_train, run_arguments
 from tests.processes import assert_ends_alone, assert_gone, running
 
@@ -49,7 +54,27 @@ def test_an_address_where_nothing_listens_is_refused_at_once():
             pass
 
 
-def test_a_local_pool_stays_on_loopback_reports_faults_and_ends(caplog):
+def assert_shows_progress(pool, seen):
+    """The pass stays at a quarter until the driver has heard so, and its first worker dies."""
+
+    def work(shard):
+        if not (died := seen.with_name("died")).exists():
+            died.touch()
+            os._exit(1)
+        meter.INTERVAL = 0
+        meter.expect([SimpleNamespace(entry=SimpleNamespace(frames=4))])
+        meter.advance([SimpleNamespace(entry=SimpleNamespace(frames=1))])
+        for _ in range(1200):
+            if seen.exists():
+                return True
+            time.sleep(0.05)
+        return False
+
+    with watching(lambda label: nullcontext(lambda share: share == 0.25 and seen.touch())):
+        assert pool.total(work, label="working")
+
+
+def test_a_local_pool_stays_on_loopback_reports_faults_and_ends(caplog, tmp_path):
     def refuse(shard):
         raise UserError("list:3: a fault")
 
@@ -70,6 +95,7 @@ def test_a_local_pool_stays_on_loopback_reports_faults_and_ends(caplog):
             pool.each(refuse)
         os.kill(worker, signal.SIGKILL)
         assert pool.each(lambda shard: os.getpid()) != [worker]
+        assert_shows_progress(pool, tmp_path / "seen")
         with pytest.raises(UserError, match="worker 1 keeps dying"):
             pool.each(lambda shard: os._exit(1))
     assert_gone(started)

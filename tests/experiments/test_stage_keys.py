@@ -1,13 +1,16 @@
 """Jobs with trees, transforms, adaptation and phones."""
 
 import json
+from contextlib import nullcontext
 from itertools import product
 
 import numpy as np
 import pytest
 
 from dist_train.cli import display
+from dist_train.cluster import meter
 from dist_train.common.errors import UserError
+from dist_train.common.watching import watching
 from dist_train.corpus.synthetic import LEXICON
 from dist_train.experiments.run import run_job
 from dist_train.tasks.adaptation import Adaptation
@@ -30,9 +33,22 @@ def branches(*names):
 
 
 @pytest.fixture(scope="module")
-def finished(synthetic, tmp_path_factory):
+def told():
+    """The label of each pass of the finished job, and the shares that it told."""
+    return []
+
+
+@pytest.fixture(scope="module")
+def finished(synthetic, tmp_path_factory, told):
     out = tmp_path_factory.mktemp("finished")
-    results = run_job(adapted_job(synthetic, *branches(*BRANCHES)), out, workers=0)
+
+    def watcher(label):
+        told.append((label, shares := []))
+        return nullcontext(shares.append)
+
+    with pytest.MonkeyPatch.context() as patch, watching(watcher):
+        patch.setattr(meter, "INTERVAL", 0)
+        results = run_job(adapted_job(synthetic, *branches(*BRANCHES)), out, workers=0)
     return out, results["stages"]
 
 
@@ -52,6 +68,15 @@ def assert_same_stages(one, other):
             assert (one / stage / name).read_text() == (other / stage / name).read_text()
         a, b = (json.loads((run / stage / "result.json").read_text()) for run in (one, other))
         assert a["objective"] == b["objective"]
+
+
+def test_every_kind_of_pass_counts_steadily_to_its_end(finished, told):
+    told = [(label, shares) for label, shares in told if shares]
+    kinds = {"aligning", "adapting speakers", "making lattices", "accumulating", "decoding test"}
+    assert kinds <= {label for label, _ in told}
+    for label, shares in told:
+        assert 0 < shares[0] < 1 == shares[-2], label
+        assert (np.diff(shares[:-1]) > 0).all(), label
 
 
 def test_a_tree_reaches_its_states_on_projected_features(finished):

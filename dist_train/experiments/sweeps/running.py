@@ -5,6 +5,7 @@ import threading
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -102,7 +103,9 @@ class _Trials:
             return
         with ThreadPoolExecutor(len(lanes)) as threads:
             try:
-                for lane in as_completed([threads.submit(self._work, pool) for pool in lanes]):
+                # With this thread's context, their passes have its watcher.
+                started = [threads.submit(copy_context().run, self._work, pool) for pool in lanes]
+                for lane in as_completed(started):
                     lane.result()
             except BaseException:
                 self._stopping.set()

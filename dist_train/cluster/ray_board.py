@@ -1,0 +1,51 @@
+"""Where Ray's workers post how far they are in a pass, for the driver to read while it waits."""
+
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import ray
+from ray.experimental import internal_kv
+
+from dist_train.cluster import meter
+from dist_train.common.watching import Tell, watched
+
+NAMESPACE = b"dist_train"
+
+
+class Board:
+    """It lies in Ray's key-value store, as a busy actor cannot answer without further threads."""
+
+    def __init__(self, tell: Tell | None, workers: int) -> None:
+        self._tell, self._prefix = tell, uuid.uuid4().hex
+        self._keys = [f"{self._prefix}/{worker}" for worker in range(workers)]
+
+    def poster(self, worker: int) -> Tell | None:
+        """A dead worker's replacement writes over what that one posted."""
+        return partial(_post, self._keys[worker]) if self._tell else None
+
+    def follow(self, pending: Any) -> Any:
+        """Returns `pending` as soon as it is ready. A pass is as far as its slowest shard."""
+        while self._tell and not ray.wait([pending], timeout=meter.INTERVAL)[0]:
+            posts = (internal_kv._internal_kv_get(key, namespace=NAMESPACE) for key in self._keys)
+            self._tell(min((float(each) for each in posts if each), default=0.0))
+        return pending
+
+    def wipe(self) -> None:
+        internal_kv._internal_kv_del(self._prefix, del_by_prefix=True, namespace=NAMESPACE)
+
+
+@contextmanager
+def board_for(label: str | None, workers: int) -> Iterator[Board]:
+    started = time.monotonic()
+    with watched(label) as tell:
+        yield (board := Board(tell, workers))
+    if tell and time.monotonic() - started >= meter.INTERVAL:  # or nothing was posted
+        board.wipe()
+
+
+def _post(key: str, share: float) -> None:
+    internal_kv._internal_kv_put(key, str(share), namespace=NAMESPACE)
