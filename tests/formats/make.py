@@ -26,8 +26,9 @@ from tests.experiments.jobs import ADAPTED_JOB, predicted
 from tests.layouts import features, read, write_lines
 
 FEW = ["frontend.cepstra=6", "frontend.deltas=1", "store=store"]
+SELDOM = ["stages.mono.score=false", "stages.pmce.dev_every=2"]  # for scores that are null
 JOBS = {  # the stages that are kept, and what they need
-    "adapted": (["sat", "pmce"], [*FEW, "stages.tri.lda.dimensions=8"]),
+    "adapted": (["sat", "pmce"], [*FEW, *SELDOM, "stages.tri.lda.dimensions=8"]),
     "detectors": (["means"], ["store=store"]),
     "words": (["me", "word_specific"], FEW),
     "classifier": (["shapes"], ["store=store", "corpus.path=labels.csv"]),
