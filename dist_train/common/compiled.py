@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -35,3 +36,9 @@ def _compiled(function: Function, **options: Any) -> Function:
 def inline(function: Function) -> Function:
     """A small helper: compiled into each kernel that calls it, and plain Python elsewhere."""
     return register_jitable(forceinline=True, error_model="numpy")(function)
+
+
+@inline
+def wide(number: Any) -> int:
+    """An integer as 64 bits, since numba's `int` keeps the width and its lists hold one type."""
+    return np.int64(number)  # type: ignore[return-value]

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dist_train.common.arrays import Floats
+from dist_train.common.arrays import Floats, Int32s
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.storage import replacing
 from dist_train.common.text_blocks import NotStreamableError, decoded_blocks, raw_blocks, streamed

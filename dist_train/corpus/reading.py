@@ -139,7 +139,8 @@ def _read(settings: CorpusSettings, problems: Problems) -> Corpus:
     folding = (
         _read_folding(settings.folding, lexicon, problems) if settings.folding else layout.folding
     )
-    larger = settings.rescoring_model and read_language_model(settings.rescoring_model, lexicon)
+    path = settings.rescoring_model
+    larger = read_language_model(path, lexicon) if path else None
     return Corpus(sets, lexicon, _language_model(settings, layout, lexicon), folding, larger)
 
 

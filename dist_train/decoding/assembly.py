@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.common.compiled import kernel
+from dist_train.common.compiled import kernel, wide
 from dist_train.decoding.contexts import Hmms, as_context, hmm_between, may_follow
 from dist_train.decoding.network import Network, arc_sources, ending_weight, follow_empty, words_of
 from dist_train.graphs.graph import NONE, Graph, NoPathError, make_graph, number_nodes
@@ -127,12 +127,12 @@ def _variants(network: Network, hmms: Hmms) -> Ints:
             if arc.target != NONE:
                 lefts[arc.target, as_context(hmms, arc.phone)] = True
     having_empty = np.flatnonzero(network.empty_target != NONE)
-    for node in having_empty:
+    for source in having_empty:
         for context in range(contexts):
-            lefts[network.empty_target[node], context] |= lefts[node, context]
-    for node in having_empty[::-1]:
+            lefts[network.empty_target[source], context] |= lefts[source, context]
+    for source in having_empty[::-1]:
         for context in range(contexts):
-            rights[node, context] |= rights[network.empty_target[node], context]
+            rights[source, context] |= rights[network.empty_target[source], context]
 
     variants, last_arc = [(0, 0)][:0], np.full(len(hmms.length), NONE)
     for node in range(nodes):
@@ -143,5 +143,5 @@ def _variants(network: Network, hmms: Hmms) -> Ints:
                     hmm = hmm_between(hmms, arc.place, left, arc.phone, right)
                     if rights[arc.target, right] and last_arc[hmm] != index:
                         last_arc[hmm] = index
-                        variants.append((np.int64(index), np.int64(hmm)))
+                        variants.append((wide(index), wide(hmm)))
     return np.array(variants).reshape(-1, 2)

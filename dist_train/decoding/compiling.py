@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_train.common.arrays import Floats, Ints, Records, members, offsets, owners, ranges
+from dist_train.common.arrays import Floats, Int32s, Ints, Records, members, offsets, owners, ranges
 from dist_train.common.compiled import kernel
 from dist_train.corpus.language_model import END, LanguageModel, Ngrams, shortened
 from dist_train.corpus.lexicon import Lexicon
@@ -75,7 +75,7 @@ def compile_network(model: LanguageModel, lexicon: Lexicon, silence_probability:
     weight = weight[listed] + spellings.log_probability[said]
     ways = _Ways(departure[listed], said, weight, arrival[reached[listed]])
     arcs.add_trees(ways.only(np.argsort(ways.node * len(rank) + rank[said], kind="stable")))
-    return Network(*arcs.sorted(), empty_target, empty_weight, *spellings)
+    return Network(*arcs.sorted(), empty_target, empty_weight, **spellings._asdict())
 
 
 @kernel
@@ -128,8 +128,8 @@ class _Arcs:
             firsts = np.flatnonzero(np.diff(ways.node, prepend=-1) | np.diff(phone, prepend=-1))
             sizes = np.diff(firsts, append=len(phone))
             best, shared = np.maximum.reduceat(ways.unpaid, firsts), sizes > 1
-            alone.append((ways.only(firsts[~shared]), np.full(np.sum(~shared), depth)))
-            branches = self._new_nodes(np.ones(np.sum(shared), np.int64))
+            alone.append((ways.only(firsts[~shared]), np.full(np.count_nonzero(~shared), depth)))
+            branches = self._new_nodes(np.ones(np.count_nonzero(shared), np.int64))
             self._add_phones(
                 ways.only(firsts[shared])._replace(unpaid=best[shared]), depth, branches
             )
@@ -143,7 +143,7 @@ class _Arcs:
             joined = _Ways(*map(np.concatenate, zip(*parts, strict=True)))
             self._add_tails(joined, np.concatenate(depths))
 
-    def sorted(self) -> tuple[Ints, Records]:
+    def sorted(self) -> tuple[Int32s, Records]:
         source, arcs = np.concatenate(self._sources), np.concatenate(self._arcs)
         self._sources, self._arcs = [], []
         first_arc = offsets(np.bincount(source, minlength=self._nodes)).astype(np.int32)

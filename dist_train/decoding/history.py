@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dist_train.common.arrays import Floats, Ints, Records
-from dist_train.common.compiled import inline, kernel
+from dist_train.common.arrays import Floats, Int32s, Ints, Records
+from dist_train.common.compiled import inline, kernel, wide
 from dist_train.decoding.contexts import Hmms, may_follow
 from dist_train.decoding.network import Network, ending_weight, follow_empty
 from dist_train.graphs.graph import NONE
@@ -15,11 +15,11 @@ ROUNDING = 1e-7  # two sums of one path's scores may differ by this much
 @inline
 def entry_of(network: Network, previous: Records, arc: int) -> tuple[int, float]:
     """The source of an arc that was entered after an exit, and the path's score on reaching it."""
-    node, score = np.int64(previous.node), previous.score  # type: ignore[attr-defined]
+    node, score = wide(previous.node), previous.score
     while not network.first_arc[node] <= arc < network.first_arc[node + 1]:
         node, step = follow_empty(network, node)
         score += step
-    return node, score  # type: ignore[return-value]
+    return node, score
 
 
 @kernel
@@ -36,7 +36,7 @@ def sentence_scores(network: Network, hmms: Hmms, exits: Records) -> Floats:
     """What each exit's path scores if its sentence ends there."""
     scores = np.full(len(exits), -np.inf)
     for index, ended in enumerate(exits):
-        node, score = np.int64(ended.node), ended.score
+        node, score = wide(ended.node), ended.score
         while node != NONE and may_follow(hmms, ended.hmm, hmms.silence):
             scores[index] = max(scores[index], score + ending_weight(network, node))
             node, step = follow_empty(network, node)
@@ -69,7 +69,7 @@ def spread_behind(
             bucket[own], phone = len(in_bucket) - 1, phones[phone][0]
         while index > 0 and exits[index].end == time:
             ended = exits[index]
-            node, score = np.int64(ended.node if in_bucket else NONE), ended.score
+            node, score = wide(ended.node if in_bucket else NONE), ended.score
             while node != NONE:
                 member = bucket[node % BUCKETS]
                 while member != NONE:
@@ -99,8 +99,8 @@ def _list(
 ) -> None:
     """A phone's worth is the score with which a path that reached it would be the best."""
     source, score = entry_of(network, previous, arc)
-    time = previous.end  # type: ignore[attr-defined]
-    phones.append((starting[time], source, np.int64(hmm), score + behind))  # type: ignore[arg-type]
+    time = previous.end
+    phones.append((starting[time], source, wide(hmm), score + behind))
     starting[time] = len(phones) - 1
 
 
@@ -111,7 +111,7 @@ def narrowed(behind: Floats, beam: float, most: int) -> float:
 
 
 @kernel
-def compact(exits: Records, behind: Floats, beam: float, roots: Ints) -> Ints:
+def compact(exits: Records, behind: Floats, beam: float, roots: Ints) -> Int32s:
     """Move the exits within the beam, the roots and all their ancestors to the front.
 
     Returns the new index of each exit, or NONE.

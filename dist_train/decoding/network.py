@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Floats, Int32s, Ints, Records
-from dist_train.common.compiled import inline
+from dist_train.common.compiled import inline, wide
 from dist_train.graphs.graph import NONE
 
 # One record for each arc, because a search that reads one field reads them all.
@@ -43,7 +43,7 @@ def follow_empty(network: Network, node: int) -> tuple[int, float]:
     """The target and the weight of the node's empty arc; the target is NONE if it has none."""
     if node >= len(network.empty_target):
         return NONE, 0.0
-    return np.int64(network.empty_target[node]), network.empty_weight[node]  # type: ignore[return-value]
+    return wide(network.empty_target[node]), network.empty_weight[node]
 
 
 @inline

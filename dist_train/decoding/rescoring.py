@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.common.compiled import kernel
+from dist_train.common.compiled import kernel, wide
 from dist_train.corpus.language_model import END, LanguageModel, Ngrams, advance
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.decoding.lattices import ScoredLattice, Weights
@@ -67,7 +67,7 @@ def _expand(
                 history, weight = histories[source], model.start[1] if source == 0 else 0.0
                 if graph.word[arc] != NONE or node == nodes - 1:
                     after, step = advance(model.ngrams, history, model.words[graph.word[arc]])
-                    history = 0 if node == nodes - 1 else np.int64(after)
+                    history = 0 if node == nodes - 1 else wide(after)
                     weight += step if step > -np.inf else UNKNOWN_LOG_PROBABILITY
                 total = bests[source] + scores[arc] + weight
                 if history not in best_of or total > best_of[history]:

@@ -92,8 +92,8 @@ class _Search:
         self._exits[0] = 0.0, NONE, NONE, hmms.silence, 0, 0  # the start
 
     def advance(self, frames: Floats, scale: float, visits: Floats, word_penalty: float) -> int:
-        rest = self._pruning, self._live, self._exits
-        return advance(*self._graph, frames, scale, visits, word_penalty, *rest)
+        scoring = frames, scale, visits, word_penalty
+        return advance(*self._graph, *scoring, self._pruning, self._live, self._exits)
 
     def forget(self, beam: float) -> None:
         """Drop the exits that no live path can bring within the lattice's beam."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Floats, Int32s, Records
-from dist_train.common.compiled import inline, lean_kernel
+from dist_train.common.compiled import inline, lean_kernel, wide
 from dist_train.decoding.contexts import Hmms, as_context, hmm_between
 from dist_train.decoding.network import Network, follow_empty
 from dist_train.graphs.graph import NONE
@@ -129,7 +129,7 @@ def _enter(
     cutoff, bonus, contexts = progress.cutoff, max(-word_penalty, 0.0), hmms.lefts.shape[1]
     for previous in range(progress.first_fresh, progress.exits):
         ended = exits[previous]
-        left, node, at_node = hmms.phone[ended.hmm], np.int64(ended.node), ended.score
+        left, node, at_node = hmms.phone[ended.hmm], wide(ended.node), ended.score
         while node != NONE:
             for index in range(first_arc[node], first_arc[node + 1]):
                 arc = arcs[index]
@@ -138,7 +138,7 @@ def _enter(
                     break
                 if arc.target == NONE or not hmms.rights[ended.hmm, as_context(hmms, arc.phone)]:
                     continue
-                key = np.int64(index) * contexts + left
+                key = wide(index) * contexts + left
                 entry = live.entries[(key * MULTIPLIER >> 16) & (len(live.entries) - 1)]
                 if entry.key == key and entry.time == progress.time and entry.score >= score:
                     continue
@@ -146,7 +146,7 @@ def _enter(
                 score -= word_penalty if arc.pronunciation != NONE else 0.0
 
                 progress.expansions += 1
-                onward, to_onward = np.int64(arc.target), 0.0
+                onward, to_onward = wide(arc.target), 0.0
                 while onward != NONE:
                     for following in range(first_arc[onward], first_arc[onward + 1]):
                         ahead = to_onward + arcs[following].weight
@@ -174,13 +174,13 @@ def _enter(
 def _slot(live: Tokens, arc: int, hmm: int) -> int:
     """The place in the hash table of this token, or the free place that it would take."""
     mask, stale = len(live.slots) - 1, live.progress[0].stale
-    slot = ((np.int64(arc) * 8191 + hmm) * MULTIPLIER >> 16) & mask
+    slot = ((wide(arc) * 8191 + hmm) * MULTIPLIER >> 16) & mask
     while live.slots[slot] > stale:
         token = live.tokens[live.slots[slot] - stale - 1]
         if token.arc == arc and token.hmm == hmm:
             break
         slot = (slot + 1) & mask
-    return slot  # type: ignore[return-value]
+    return slot
 
 
 @inline

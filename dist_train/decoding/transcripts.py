@@ -3,7 +3,7 @@
 import numpy as np
 
 from dist_train.common.arrays import Ints, offsets
-from dist_train.common.compiled import inline, kernel
+from dist_train.common.compiled import inline, kernel, wide
 from dist_train.decoding.network import Network, follow_empty
 from dist_train.graphs.graph import NONE, NoPathError
 
@@ -32,8 +32,8 @@ def spelling(network: Network, words: Ints) -> tuple[Network, Ints]:
     new, old = np.searchsorted(keys, has_empty), has_empty % nodes
     empty_target[new] = np.searchsorted(keys, has_empty - old + network.empty_target[old])
     empty_weight[new] = network.empty_weight[old]
-    own = first_arc.astype(np.int32), arcs, empty_target, empty_weight
-    return Network(*own, *network[len(own) :]), origin
+    spelled = network._replace(first_arc=first_arc.astype(np.int32), arcs=arcs)
+    return spelled._replace(empty_target=empty_target, empty_weight=empty_weight), origin
 
 
 @kernel
@@ -53,7 +53,7 @@ def _walk(network: Network, words: Ints) -> tuple[Ints, Ints]:
             for arc in range(network.first_arc[node], network.first_arc[node + 1]):
                 ends = arcs[arc].target == NONE and position == len(words)
                 if ends or arcs[arc].target == node:  # the second is the optional silence
-                    steps.append((position, node, np.int64(arc)))
+                    steps.append((position, node, wide(arc)))
             if position == len(words):
                 continue
             first = network.first_pronunciation
@@ -66,7 +66,7 @@ def _walk(network: Network, words: Ints) -> tuple[Ints, Ints]:
                         del steps[before:]
                         break
                     steps.append((position, at, found))
-                    at = np.int64(arcs[found].target)
+                    at = wide(arcs[found].target)
                 else:
                     pending.append(at)
     return np.array(steps).reshape(-1, 3), np.array(boundaries)
@@ -78,5 +78,5 @@ def _arc_with(network: Network, node: int, phone: int, pronunciation: int) -> in
         arc = network.arcs[index]
         in_word = arc.target != NONE and arc.target != node
         if in_word and arc.phone == phone and arc.pronunciation == pronunciation:
-            return np.int64(index)  # type: ignore[return-value]
+            return wide(index)
     return NONE

@@ -193,23 +193,31 @@ def decode(
     only: Container[str] | None = None,
 ) -> list[dict[str, list[str]]]:
     """For each decoder, the words of each utterance of a set. They share the scoring."""
-    by_id = each_scored(pool, role, model, partial(transcribe_together, decoders), only=only)
+
+    def transcribe(scorer: Scorer, features: Features) -> list[list[str]]:
+        return transcribe_together(decoders, scorer.stream(features))
+
+    by_id = _each(pool, role, model, transcribe, only)
     return [{key: each[index] for key, each in by_id.items()} for index in range(len(decoders))]
 
 
 def each_scored(
+    pool: Pool, role: str, model: GmmHmm, work: Callable[[Scores], Made], states: Ints | None = None
+) -> dict[str, Made]:
+    """What `work` makes of the unscaled scores of each utterance of a set."""
+    return _each(pool, role, model, lambda scorer, x: work(scorer.score(x, states).scores), None)
+
+
+def _each(
     pool: Pool,
     role: str,
     model: GmmHmm,
-    work: Callable[[Scores], Made],
-    states: Ints | None = None,
-    only: Container[str] | None = None,
+    work: Callable[[Scorer, Features], Made],
+    only: Container[str] | None,
 ) -> dict[str, Made]:
-    """What `work` makes of the unscaled scores of each utterance of a set, or `only` of these."""
-
     def on_shard(shard: Shard) -> dict[str, Made]:
         examples = [each for each in shard.sets[role] if only is None or each.id in only]
         scorer, items = Scorer(model), read_features(shard, examples, model.filters)
-        return {each.id: work(scorer.score(x, states).scores) for each, x, _ in items}
+        return {each.id: work(scorer, features) for each, features, _ in items}
 
     return pool.total(on_shard, operator.or_, label=f"decoding {role}")
