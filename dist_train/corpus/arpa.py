@@ -19,7 +19,6 @@ from dist_train.corpus.language_model import (
     END,
     LN10,
     START,
-    Int32s,
     LanguageModel,
     Section,
     from_sections,

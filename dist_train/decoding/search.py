@@ -14,6 +14,7 @@ from dist_train.decoding.tokens import (
     BINS,
     ENTRY,
     EXIT,
+    MET,
     PATH,
     PROGRESS,
     TOKEN,
@@ -76,13 +77,14 @@ class _Search:
         room = NEW_PER_ACTIVE * pruning.max_active + len(hmms.length)
         if not pruning.every_start:  # a small network cannot fill more, and is quicker with less
             room = min(room, len(network.arcs) * min(hmms.lefts.shape[1] ** 2, len(hmms.length)))
-        slots = 1 << (room + room // 2).bit_length()
+        slots = 1 << (room + room // 2 + 4).bit_length()
         self._live = Tokens(
             np.empty(room, TOKEN),
             np.empty((room, hmms.states.shape[1]), PATH),
             np.zeros(slots, np.int32),
-            np.full(min(slots, 8192), -1, ENTRY),
-            np.zeros(len(hmms.length), ENTRY),
+            np.empty(2 * room, ENTRY),
+            np.zeros(slots // 4, np.int32),
+            np.zeros(len(hmms.length), MET),
             np.empty(room),
             np.empty(BINS + 1, np.int32),
             np.array([(-math.inf, pruning.beam, 0, 0, 1, 0, 0, 0)], PROGRESS),

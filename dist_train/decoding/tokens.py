@@ -6,13 +6,16 @@ import numpy as np
 
 from dist_train.common.arrays import Floats, Int32s, Records
 from dist_train.common.compiled import inline, lean_kernel, wide
+from dist_train.common.prefetch import prefetch
 from dist_train.decoding.contexts import Hmms, as_context, hmm_between
 from dist_train.decoding.network import Network, follow_empty
 from dist_train.graphs.graph import NONE
 
 # A token is one HMM on one arc. Its scores include `ahead`, the weight of the best arc that can
 # follow, so that the beam sees the language model one phone early.
-TOKEN = np.dtype([("ahead", np.float64), ("arc", np.int32), ("hmm", np.int32)])
+TOKEN = np.dtype(
+    [("ahead", np.float64), ("arc", np.int32), ("hmm", np.int32), ("target", np.int64)]
+)
 # For each state of a token: its best path's score, and the exit after which that path entered.
 PATH = np.dtype([("score", np.float64), ("previous", np.int64)])
 # A token's last state at a frame boundary. The exits are the search's whole history.
@@ -27,8 +30,20 @@ EXIT = np.dtype(
     ],
     align=True,
 )
-# The best score with which an arc was entered after some phone, at some time.
-ENTRY = np.dtype([("score", np.float64), ("key", np.int64), ("time", np.int64)])
+# The best path that enters an arc after some phone, in this frame.
+ENTRY = np.dtype(
+    [
+        ("score", np.float64),
+        ("previous", np.int32),
+        ("arc", np.int32),
+        ("left", np.int32),
+        ("target", np.int32),
+        ("phone", np.int32),
+        ("place", np.int32),
+    ]
+)
+# For an HMM: the latest entry that led to it, and by which weight ahead.
+MET = np.dtype([("ahead", np.float64), ("expansion", np.int64)])
 PROGRESS = np.dtype(
     [
         ("cutoff", np.float64),  # of the latest frame
@@ -44,6 +59,8 @@ PROGRESS = np.dtype(
 
 BINS = 256  # of the histogram that applies the cap
 BEAM_SLACK = 0.5  # lets the beam grow back once the cap stops binding
+# A large network is far from the processor, so each loop asks for its arcs this many turns early.
+LEAD = 8
 MOST_STALE = 2**30
 MULTIPLIER = 0x9E3779B1  # for hashing
 
@@ -60,8 +77,9 @@ class Tokens(NamedTuple):
     tokens: Records
     paths: Records  # [tokens, longest HMM]
     slots: Int32s  # a hash table of the tokens' indices, counted on from `stale` + 1
-    entries: Records  # a cache, in which a collision only repeats work
-    expanded: Records  # [HMMs] the latest expansion that met each
+    entries: Records
+    entry_slots: Int32s  # a cache of their indices, in which a collision only repeats work
+    met: Records  # [HMMs]
     bests: Floats  # [tokens] over its states
     histogram: Int32s
     progress: Records  # [1]
@@ -85,9 +103,11 @@ def advance(
         if progress.exits + pruning.max_active > len(exits):
             return done
         best = _step(hmms, frames[done], scale, live)
-        best = _enter(network, hmms, frames[done], scale, visits, word_penalty, live, exits, best)
+        while progress.first_fresh < progress.exits:
+            count = _gather(network, hmms, word_penalty, live, exits)
+            best = _enter(network, hmms, frames[done], scale, visits, live, count, best)
         progress.time += 1
-        _prune(network, hmms, pruning, live, exits, best)
+        _prune(hmms, pruning, live, exits, best)
     return len(frames)
 
 
@@ -109,72 +129,98 @@ def _step(hmms: Hmms, frame: Floats, scale: float, live: Tokens) -> float:
 
 
 @inline
-def _enter(
-    network: Network,
-    hmms: Hmms,
-    frame: Floats,
-    scale: float,
-    visits: Floats,
-    word_penalty: float,
-    live: Tokens,
-    exits: Records,
-    best: float,
-) -> float:
-    """Start the HMMs that may follow the latest exits. Returns the frame's best score.
+def _gather(network: Network, hmms: Hmms, word_penalty: float, live: Tokens, exits: Records) -> int:
+    """List the arcs that the latest exits enter, as far as there is room. Returns how many.
 
-    An arc takes a different HMM for each class of phones that can follow it, so this looks two
-    arcs ahead. Arcs come best first, and each loop stops at the first that is outside the beam.
+    Arcs come best first, so the loop over them stops at the first that is outside the beam.
     """
     progress, arcs, first_arc = live.progress[0], network.arcs, network.first_arc
-    cutoff, bonus, contexts = progress.cutoff, max(-word_penalty, 0.0), hmms.lefts.shape[1]
-    for previous in range(progress.first_fresh, progress.exits):
+    entries, floor, count = live.entries, progress.cutoff + min(word_penalty, 0.0), 0
+    last, previous = progress.exits - 1, progress.first_fresh
+    while previous <= last and 2 * count < len(entries):
+        prefetch(first_arc, exits[min(previous + 2 * LEAD, last)].node)
+        prefetch(arcs, first_arc[exits[min(previous + LEAD, last)].node])
         ended = exits[previous]
         left, node, at_node = hmms.phone[ended.hmm], wide(ended.node), ended.score
         while node != NONE:
             for index in range(first_arc[node], first_arc[node + 1]):
                 arc = arcs[index]
                 score = at_node + arc.weight
-                if score + bonus <= cutoff:
+                if score <= floor or count == len(entries):
                     break
                 if arc.target == NONE or not hmms.rights[ended.hmm, as_context(hmms, arc.phone)]:
                     continue
-                key = wide(index) * contexts + left
-                entry = live.entries[(key * MULTIPLIER >> 16) & (len(live.entries) - 1)]
-                if entry.key == key and entry.time == progress.time and entry.score >= score:
-                    continue
-                entry.key, entry.time, entry.score = key, progress.time, score
                 score -= word_penalty if arc.pronunciation != NONE else 0.0
-
-                progress.expansions += 1
-                onward, to_onward = wide(arc.target), 0.0
-                while onward != NONE:
-                    for following in range(first_arc[onward], first_arc[onward + 1]):
-                        ahead = to_onward + arcs[following].weight
-                        if score + ahead <= cutoff:
-                            break
-                        right = as_context(hmms, arcs[following].phone)
-                        hmm = hmm_between(hmms, arc.place, left, arc.phone, right)
-                        seen = live.expanded[hmm]
-                        if seen.time == progress.expansions and seen.score >= ahead:
-                            continue
-                        seen.time, seen.score = progress.expansions, ahead
-                        emitted = score + visits[hmm] + scale * frame[hmms.states[hmm, 0]]
-                        if emitted + ahead > best - progress.beam:
-                            best = max(best, _offer(live, index, hmm, ahead, emitted, previous))
-                        if contexts == 1:
-                            break
-                    onward, step = follow_empty(network, onward)
-                    to_onward += step
+                slot = _hashed(index, left, live.entry_slots)
+                entry = entries[live.entry_slots[slot]]
+                if live.entry_slots[slot] >= count or entry.arc != index or entry.left != left:
+                    entry, live.entry_slots[slot] = entries[count], count
+                    entry.score, entry.arc, entry.left = -np.inf, index, left
+                    entry.target, entry.phone, entry.place = arc.target, arc.phone, arc.place
+                    count += 1
+                if score > entry.score:
+                    entry.score, entry.previous = score, previous
             node, step = follow_empty(network, node)
             at_node += step
+        previous += 1
+    progress.first_fresh = previous
+    return count
+
+
+@inline
+def _enter(
+    network: Network,
+    hmms: Hmms,
+    frame: Floats,
+    scale: float,
+    visits: Floats,
+    live: Tokens,
+    count: int,
+    best: float,
+) -> float:
+    """Start the HMMs of the listed arcs. Returns the frame's best score.
+
+    An arc takes a different HMM for each class of phones that can follow it.
+    """
+    progress, arcs, first_arc = live.progress[0], network.arcs, network.first_arc
+    cutoff, beam, entries = progress.cutoff, progress.beam, live.entries
+    for number in range(count):
+        prefetch(first_arc, entries[min(number + 2 * LEAD, count - 1)].target)
+        prefetch(arcs, first_arc[entries[min(number + LEAD, count - 1)].target])
+        entry, expansion = entries[number], progress.expansions + number + 1
+        node, at_node = wide(entry.target), 0.0
+        while node != NONE:
+            for index in range(first_arc[node], first_arc[node + 1]):
+                ahead = at_node + arcs[index].weight
+                if entry.score + ahead <= cutoff:
+                    break
+                right = as_context(hmms, arcs[index].phone)
+                hmm = hmm_between(hmms, entry.place, entry.left, entry.phone, right)
+                met = live.met[hmm]
+                if met.expansion == expansion and met.ahead >= ahead:
+                    continue
+                met.expansion, met.ahead = expansion, ahead
+                score = entry.score + visits[hmm] + scale * frame[hmms.states[hmm, 0]]
+                if score + ahead > best - beam:
+                    best = max(best, _offer(live, entry, hmm, ahead, score))
+                if hmms.rights.shape[1] == 1:
+                    break
+            node, step = follow_empty(network, node)
+            at_node += step
+    progress.expansions += count
     return best
+
+
+@inline
+def _hashed(one: int, other: int, table: Int32s) -> int:
+    return ((wide(one) * 8191 + other) * MULTIPLIER >> 16) & (len(table) - 1)
 
 
 @inline
 def _slot(live: Tokens, arc: int, hmm: int) -> int:
     """The place in the hash table of this token, or the free place that it would take."""
     mask, stale = len(live.slots) - 1, live.progress[0].stale
-    slot = ((wide(arc) * 8191 + hmm) * MULTIPLIER >> 16) & mask
+    slot = _hashed(arc, hmm, live.slots)
     while live.slots[slot] > stale:
         token = live.tokens[live.slots[slot] - stale - 1]
         if token.arc == arc and token.hmm == hmm:
@@ -184,14 +230,14 @@ def _slot(live: Tokens, arc: int, hmm: int) -> int:
 
 
 @inline
-def _offer(live: Tokens, arc: int, hmm: int, ahead: float, score: float, previous: int) -> float:
+def _offer(live: Tokens, entry: Records, hmm: int, ahead: float, score: float) -> float:
     """Offer a path to the first state of a token, which may be new. Returns the path's score."""
-    progress, slot = live.progress[0], _slot(live, arc, hmm)
+    progress, slot = live.progress[0], _slot(live, entry.arc, hmm)
     if live.slots[slot] <= progress.stale:
         if progress.tokens == len(live.tokens):
             return -np.inf
         new = live.tokens[progress.tokens]
-        new.ahead, new.arc, new.hmm = ahead, arc, hmm
+        new.ahead, new.arc, new.hmm, new.target = ahead, entry.arc, hmm, entry.target
         for j in range(live.paths.shape[1]):
             live.paths[progress.tokens, j].score = -np.inf
         live.bests[progress.tokens] = -np.inf
@@ -200,15 +246,13 @@ def _offer(live: Tokens, arc: int, hmm: int, ahead: float, score: float, previou
     token = live.slots[slot] - progress.stale - 1
     path, score = live.paths[token, 0], score + live.tokens[token].ahead
     if score > path.score:
-        path.score, path.previous = score, previous
+        path.score, path.previous = score, entry.previous
         live.bests[token] = max(live.bests[token], score)
     return score
 
 
 @inline
-def _prune(
-    network: Network, hmms: Hmms, pruning: Pruning, live: Tokens, exits: Records, best: float
-) -> None:
+def _prune(hmms: Hmms, pruning: Pruning, live: Tokens, exits: Records, best: float) -> None:
     """Keep the tokens within the beam and the cap, and record those that can leave their HMM."""
     progress, tokens, paths = live.progress[0], live.tokens, live.paths
     cutoff, crowded_below, room = _cutoff(pruning, live, best)
@@ -224,12 +268,8 @@ def _prune(
             if room == 0:
                 continue
             room -= 1
-        token = tokens[kept]
-        token.ahead, token.arc, token.hmm = (
-            tokens[index].ahead,
-            tokens[index].arc,
-            tokens[index].hmm,
-        )
+        token, old = tokens[kept], tokens[index]
+        token.ahead, token.arc, token.hmm, token.target = old.ahead, old.arc, old.hmm, old.target
         for j in range(hmms.length[token.hmm]):
             paths[kept, j].score = paths[index, j].score
             paths[kept, j].previous = paths[index, j].previous
@@ -241,7 +281,7 @@ def _prune(
             ended = exits[progress.exits]
             ended.score, ended.previous = last.score - token.ahead, last.previous
             ended.arc, ended.hmm, ended.end = token.arc, token.hmm, progress.time
-            ended.node = network.arcs[token.arc].target
+            ended.node = token.target
             progress.exits += 1
     progress.tokens = kept
 
