@@ -145,6 +145,11 @@ def exact_graph(space):
     return build_graph(*own)
 
 
+def spoken(utterances):
+    """Utterances of the tiny systems, with words in the place of their numbers."""
+    return [(features, spelled(words)) for features, words in utterances]
+
+
 def spelled(words):
     """The words of the tiny systems, from their numbers."""
     return ["ABC"[word] for word in words]
@@ -155,9 +160,7 @@ def pool_of(*shards):
     numbers = itertools.count()
     made = [
         SimpleNamespace(
-            training=[
-                SimpleNamespace(id=next(numbers), x=x, words=spelled(words)) for x, words in shard
-            ],
+            training=[SimpleNamespace(id=next(numbers), x=x, words=words) for x, words in shard],
             features=lambda example: example.x,
         )
         for shard in shards
@@ -206,7 +209,7 @@ def statistics_function(criterion, space, model, utterances):
             outcome = informed.evaluate(supervision, emissions.scores)
             statistics.add(emissions, outcome.objective, outcome.gradient)
             if criterion.has_reference:
-                statistics.add_reference(emissions, outcome.reference)
+                statistics.add_reference(emissions, outcome.reference())
         assert math.isfinite(statistics.objective)
         return statistics
 

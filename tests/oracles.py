@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import norm
 
+from dist_train.graphs.forward_backward import PathSum
 from dist_train.graphs.graph import NONE
 from dist_train.models.scores import Posteriors, Scores
 
@@ -56,6 +57,13 @@ def sum_paths(paths, scores):
         frames[np.arange(len(frames)), path.states] += share
         np.add.at(visits, list(path.visited), share)
     return total, Posteriors(frames, visits)
+
+
+def spelled_out(summed, scores):
+    """A value and its derivative, with the derivative as an array."""
+    (value, derivative), total = summed, Posteriors.zeros(scores)
+    derivative(total, 1.0)
+    return PathSum(value, total)
 
 
 def assert_sums_paths(result, paths, scores):

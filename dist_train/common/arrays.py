@@ -3,6 +3,9 @@
 A ragged array is flat, with offsets beside it: group i owns items first[i] to first[i + 1].
 """
 
+import ctypes
+from contextlib import suppress
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +16,8 @@ Ints: TypeAlias = NDArray[np.int64]
 Int32s: TypeAlias = NDArray[np.int32]
 Records: TypeAlias = Any  # a structured array, whose fields a kernel reads as attributes
 Features: TypeAlias = NDArray[np.floating[Any]]  # [frames, dimensions]; float32 when stored
+
+TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3  # the parameters of `mallopt`
 
 
 def offsets(sizes: ArrayLike) -> Ints:
@@ -40,9 +45,13 @@ def group_totals(values: Floats, first: Ints) -> Floats:
     return np.repeat(np.add.reduceat(values, first[:-1]), np.diff(first))
 
 
+@cache
 def reuse_freed_memory() -> None:
-    """Once glibc has freed one block this large, it keeps smaller ones for the next array.
+    """Have glibc keep an utterance's freed arrays for the next one's.
 
-    Else each utterance's arrays come fresh from the system, at a page fault for every 4 KiB.
+    Else they come fresh from the system each time, at a page fault for every 4 KiB.
     """
-    np.empty(31 * 2**20, np.uint8)
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        allocator = ctypes.CDLL(None)
+        allocator.mallopt(MMAP_THRESHOLD, 48 * 2**20)
+        allocator.mallopt(TRIM_THRESHOLD, 192 * 2**20)

@@ -5,12 +5,13 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from dist_train.common.lanes import intrinsic
 
 READ, KEEP_CLOSE, DATA = 0, 3, 1  # the arguments of LLVM's prefetch
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start loading `array[index]` into the cache. An index out of bounds does no harm."""
 

@@ -25,7 +25,7 @@ class Supervision(Protocol):
 class Outcome(NamedTuple):
     objective: float  # higher is better
     gradient: Posteriors  # of the objective, by the scores
-    reference: Posteriors | None = None  # of the transcript alone, for smoothing
+    reference: Callable[[], Posteriors] | None = None  # of the transcript alone, for smoothing
 
 
 Kept = TypeVar("Kept", bound=Supervision)

@@ -2,11 +2,13 @@
 
 from typing import Literal
 
+import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats
 from dist_train.criteria.competition import AnyCompetition, SequenceCriterion
 from dist_train.criteria.mmi import log_posterior
+from dist_train.graphs.lattice import Lattice
 from dist_train.graphs.summed import Summed
 
 
@@ -15,8 +17,13 @@ class BoostedMutualInformation(SequenceCriterion):
     boost: float = Field(0.1, ge=0, description="Log score added for each frame in a wrong phone.")
 
     def sums(self, supervision: AnyCompetition) -> list[Summed]:
-        bonus = self.boost * (1 - supervision.right_phones())
-        return [Summed(supervision.reference), Summed(supervision.everything, bonus=bonus)]
+        reference, paths = Summed(supervision.reference), supervision.everything
+        if not isinstance(paths, Lattice):
+            return [reference, Summed(paths, bonus=self.boost * (1 - supervision.right_phones()))]
+        # A lattice's phones have fixed frames, so their boost is a weight.
+        wrong = paths.segments.end - paths.segments.start - supervision.right_frames(paths.segments)
+        weight = paths.graph.weight + self.boost * np.append(wrong, 0)[paths.segment]
+        return [reference, Summed(paths._replace(graph=paths.graph._replace(weight=weight)))]
 
     def of_sums(self, sums: Floats) -> tuple[float, Floats]:
         return log_posterior(sums)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Annotated, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
@@ -15,7 +16,7 @@ from dist_train.graphs.lattice import (
     restrict_lattice,
 )
 from dist_train.graphs.phone_string import PhoneString, phone_string
-from dist_train.graphs.segments import used_cells
+from dist_train.graphs.segments import Segments, used_cells
 from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
 from dist_train.graphs.viterbi import best_path
@@ -38,6 +39,15 @@ class Competition(NamedTuple, Generic[Paths]):
         """[frames, states]: one where the state belongs to the true phone."""
         phones = state_phones(self.topology)
         return (phones[self.truth.states, None] == phones).astype(float)
+
+    def right_frames(self, segments: Segments) -> Floats:
+        """For each timed phone, the frames in which it is the true phone."""
+        true_phones = np.repeat(self.truth.contexts.phone, np.diff(self.truth.boundaries))
+        # In the order of these keys, the frames of one true phone follow each other.
+        keys = np.sort(true_phones * len(true_phones) + np.arange(len(true_phones)))
+        base = self.topology.phone[segments.hmm] * len(true_phones)
+        start, end = (np.searchsorted(keys, base + time) for time in segments[1:])
+        return (end - start).astype(np.float64)
 
 
 AnyCompetition: TypeAlias = Competition[Graph | Lattice]

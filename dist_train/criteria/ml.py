@@ -9,6 +9,7 @@ from pydantic import Field
 from dist_train.common.arrays import Floats, Ints
 from dist_train.criteria.base import Outcome
 from dist_train.criteria.path_sums import OfPathSums
+from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import Graph
 from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
@@ -51,5 +52,6 @@ class MaximumLikelihood(OfPathSums[Transcript]):
             some = scores.frames[::-8]
             # At a flat start every state scores alike, and a best path is arbitrary.
             if (np.fmax.reduce(some, axis=1) - np.fmin.reduce(some, axis=1)).max() > 1e-3:
-                return Outcome(log_total, posteriors, posteriors)
-        return super().evaluate(supervision, scores)
+                return Outcome(log_total, posteriors, lambda: posteriors)
+        log_total, posteriors = forward_backward(supervision.graph, scores, self.beam)
+        return Outcome(log_total, posteriors, lambda: posteriors)

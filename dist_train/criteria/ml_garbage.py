@@ -30,7 +30,7 @@ class GarbageLikelihood(SpottingCriterion[Speech]):
         return Speech(frames, int(spoken.sum()), space.topology.states[-1:])
 
     def evaluate(self, supervision: Speech, scores: Scores) -> Outcome:
-        counts = Posteriors(np.zeros(scores.frames.shape), np.zeros(len(scores.visits)))
+        counts = Posteriors.zeros(scores)
         counts.frames[:, -1], counts.visits[-1] = supervision.frames, supervision.phones
         total = supervision.frames @ scores.frames[:, -1] + supervision.phones * scores.visits[-1]
         return Outcome(float(total), counts)

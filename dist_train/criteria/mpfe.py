@@ -15,4 +15,4 @@ class MinimumPhoneFrameError(ExpectedAccuracy):
     name: Literal["mpfe"] = "mpfe"
 
     def gains(self, competition: Competition[Lattice]) -> Gains:
-        return Gains(frames=competition.right_phones())
+        return Gains(segments=competition.right_frames(competition.everything.segments))

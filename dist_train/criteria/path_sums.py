@@ -1,13 +1,14 @@
 """Criteria that are a function of a few sums over paths. A device makes such sums in batches."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 
 from dist_train.common.arrays import Floats
 from dist_train.criteria.base import Criterion, Kept, Outcome
 from dist_train.graphs.summed import Summed
-from dist_train.models.scores import Scores
+from dist_train.models.scores import Posteriors, Scores
 
 
 class OfPathSums(Criterion[Kept]):
@@ -27,7 +28,12 @@ class OfPathSums(Criterion[Kept]):
     def evaluate(self, supervision: Kept, scores: Scores) -> Outcome:
         values, parts = zip(*(s.evaluate(scores) for s in self.sums(supervision)), strict=True)
         objective, slopes = self.of_sums(np.array(values))
-        gradient = parts[0] if slopes[0] == 1 else parts[0].scaled(slopes[0])
-        for part, slope in zip(parts[1:], slopes[1:], strict=True):
-            gradient = gradient.minus(part if slope == -1 else part.scaled(-slope))
-        return Outcome(objective, gradient, parts[0])
+
+        def combined(factors: Iterable[float]) -> Posteriors:
+            total = Posteriors.zeros(scores)
+            for derivative, factor in zip(parts, factors, strict=False):
+                if factor:
+                    derivative(total, factor)
+            return total
+
+        return Outcome(objective, combined(slopes), lambda: combined([1.0]))

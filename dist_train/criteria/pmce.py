@@ -76,4 +76,4 @@ class PhoneClassificationError(RivalsLoss, Discriminative[Tokens]):
         log_weights[counted] = np.log(weights[counted]) - totals[counted]
         wrong, _ = windowed_forward_backward(strings.weighted(log_weights), scores)
         gradient = right.posteriors.minus(wrong.posteriors).scaled(weights.sum())
-        return Outcome(-loss, gradient, right.posteriors)
+        return Outcome(-loss, gradient, lambda: right.posteriors)

@@ -7,9 +7,9 @@ import numpy as np
 from dist_train.common.arrays import Floats
 from dist_train.common.compiled import kernel
 from dist_train.graphs.graph import Graph, count_nodes
-from dist_train.graphs.lattice import Lattice, rescore, segment_totals, state_posteriors
+from dist_train.graphs.lattice import Lattice, add_state_posteriors, rescore, segment_totals
 from dist_train.graphs.segments import NEGLIGIBLE_MASS, SegmentAlignments, Segments
-from dist_train.models.scores import Posteriors, Scores
+from dist_train.models.scores import Derivative, Posteriors, Scores
 from dist_train.models.topology import Topology
 
 
@@ -20,7 +20,7 @@ class Gains(NamedTuple):
     frames: Floats | None = None  # [frames, states]
 
 
-def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float, Posteriors]:
+def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float, Derivative]:
     """Its derivative by a score is a posterior, times the gain of its paths less the mean gain."""
     rescored = rescore(lattice, scores)
     segments = lattice.segments
@@ -31,20 +31,15 @@ def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float
         by_segment = by_segment + inside
     by_arc = np.append(by_segment, 0.0)[lattice.segment]  # NONE takes the last
     mean, through = _gain_through(lattice.graph, rescored.crossings, by_arc)
-    gradient = state_posteriors(lattice, rescored, rescored.crossings * (through - mean), scores)
-    if gains.frames is not None:
-        mass = segment_totals(lattice, rescored.crossings)
-        _add_covariance(
-            segments,
-            topology,
-            rescored.alignments,
-            gains.frames,
-            so_far,
-            inside,
-            mass,
-            gradient.frames,
-        )
-    return mean, gradient
+
+    def derivative(total: Posteriors, factor: float) -> None:
+        crossings = factor * rescored.crossings
+        add_state_posteriors(lattice, rescored, crossings * (through - mean), total)
+        if gains.frames is not None:
+            own = segments, topology, rescored.alignments, gains.frames, so_far, inside
+            _add_covariance(*own, segment_totals(lattice, crossings), total.frames)
+
+    return mean, derivative
 
 
 @kernel
@@ -102,7 +97,7 @@ def _add_covariance(
     first, states = topology.first, topology.states
     gamma, ahead = np.empty((2, so_far.shape[1]))  # ahead is γ·(the gain still to come − `whole`)
     for segment, hmm in enumerate(segments.hmm):
-        if mass[segment] < NEGLIGIBLE_MASS:
+        if abs(mass[segment]) < NEGLIGIBLE_MASS:
             continue
         row, last = alignments.first_row[segment + 1], first[hmm + 1] - first[hmm] - 1
         gamma[:], ahead[:] = 0.0, 0.0

@@ -9,7 +9,6 @@ from pydantic import Field
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.compiled import kernel
 from dist_train.common.settings import Settings
-from dist_train.graphs.forward_backward import PathSum
 from dist_train.graphs.graph import (
     NONE,
     Graph,
@@ -21,7 +20,7 @@ from dist_train.graphs.graph import (
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.segments import SegmentAlignments, Segments, align_segments, spread_segments
 from dist_train.graphs.semiring import log_add
-from dist_train.models.scores import Posteriors, Scores
+from dist_train.models.scores import Derivative, Posteriors, Scores
 
 
 class LatticeSettings(Settings):
@@ -63,10 +62,13 @@ def restrict_lattice(lattice: Lattice, words: Ints) -> Lattice:
     return with_segments(graph, time)
 
 
-def lattice_forward_backward(lattice: Lattice, scores: Scores) -> PathSum:
+def lattice_forward_backward(lattice: Lattice, scores: Scores) -> tuple[float, Derivative]:
     rescored = rescore(lattice, scores)
-    posteriors = state_posteriors(lattice, rescored, rescored.crossings, scores)
-    return PathSum(rescored.log_total, posteriors)
+
+    def derivative(total: Posteriors, factor: float) -> None:
+        add_state_posteriors(lattice, rescored, factor * rescored.crossings, total)
+
+    return rescored.log_total, derivative
 
 
 def rescore(lattice: Lattice, scores: Scores) -> Rescored:
@@ -80,13 +82,13 @@ def rescore(lattice: Lattice, scores: Scores) -> Rescored:
     return Rescored(log_total, crossings, alignments)
 
 
-def state_posteriors(
-    lattice: Lattice, rescored: Rescored, arc_mass: Floats, scores: Scores
-) -> Posteriors:
+def add_state_posteriors(
+    lattice: Lattice, rescored: Rescored, arc_mass: Floats, total: Posteriors
+) -> None:
     """Share out each arc's (signed) mass among its frames and states."""
-    frames, mass = np.zeros(scores.frames.shape), segment_totals(lattice, arc_mass)
-    spread_segments(lattice.segments, lattice.graph.topology, rescored.alignments, mass, frames)
-    return Posteriors(frames, count_visits(lattice.graph, arc_mass, len(scores.visits)))
+    mass, topology = segment_totals(lattice, arc_mass), lattice.graph.topology
+    spread_segments(lattice.segments, topology, rescored.alignments, mass, total.frames)
+    total.visits[:] += count_visits(lattice.graph, arc_mass, len(total.visits))
 
 
 def segment_totals(lattice: Lattice, by_arc: Floats) -> Floats:

@@ -71,7 +71,8 @@ def _forward(
     first, states = topology.first, topology.states
     nothing, alpha = zero(ring), np.empty(out.stayed.shape[1])
     # Probabilities are relative to the first score that is read in their frame.
-    emissions, level = np.zeros(frames.shape), np.full(len(frames), -math.inf)
+    emissions, known = np.empty(frames.shape), np.zeros(frames.shape, np.bool_)
+    level = np.full(len(frames), -math.inf)
     for segment, hmm in enumerate(segments.hmm):
         if not math.isnan(out.log_totals[segment]):
             continue
@@ -89,7 +90,8 @@ def _forward(
                         out.stayed[row, j] = math.exp(stayed - both)
                         alpha[j] = both + frames[t, state]
                     else:
-                        if emissions[t, state] == 0:
+                        if not known[t, state]:
+                            known[t, state] = True
                             level[t] = frames[t, state] if level[t] == -math.inf else level[t]
                             emission = math.exp(frames[t, state] - level[t])
                             emissions[t, state] = emission if emission > UNSAFE_BELOW else 0.0

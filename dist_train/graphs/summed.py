@@ -8,7 +8,7 @@ from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import Graph
 from dist_train.graphs.lattice import Lattice, lattice_forward_backward
 from dist_train.graphs.trellis import WIDEST_PROBABILITY_BEAM
-from dist_train.models.scores import Posteriors, Scores
+from dist_train.models.scores import Derivative, Scores
 
 
 class Summed(NamedTuple):
@@ -19,12 +19,13 @@ class Summed(NamedTuple):
     bonus: Floats | None = None  # [frames, states] added to the scores
     gains: Gains | None = None
 
-    def evaluate(self, scores: Scores) -> tuple[float, Posteriors]:
+    def evaluate(self, scores: Scores) -> tuple[float, Derivative]:
         """Its value, and the derivative of that."""
         if self.bonus is not None:
             scores = scores._replace(frames=scores.frames + self.bonus)
         if isinstance(self.paths, Graph):
-            return forward_backward(self.paths, scores, self.beam)
+            log_total, posteriors = forward_backward(self.paths, scores, self.beam)
+            return log_total, posteriors.add_to
         if self.gains is None:
             return lattice_forward_backward(self.paths, scores)
         return expected_gain(self.paths, scores, self.gains)

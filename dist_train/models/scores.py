@@ -1,7 +1,7 @@
 """What passes between a model and a search: scores one way, their derivatives back."""
 
-from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -49,8 +49,21 @@ class Posteriors(NamedTuple):
     frames: Floats  # [frames, states]
     visits: Floats  # [states]
 
+    @classmethod
+    def zeros(cls, scores: Scores) -> "Posteriors":
+        return cls(np.zeros(scores.frames.shape), np.zeros(len(scores.visits)))
+
+    def add_to(self, total: "Posteriors", factor: float) -> None:
+        total.frames[:] += factor * self.frames
+        total.visits[:] += factor * self.visits
+
     def minus(self, other: "Posteriors") -> "Posteriors":
         return Posteriors(self.frames - other.frames, self.visits - other.visits)
 
     def scaled(self, factor: float) -> "Posteriors":
         return Posteriors(self.frames * factor, self.visits * factor)
+
+
+# It adds a multiple of itself to a total. A lattice reaches few of the [frames, states] cells, so
+# this is far quicker than making its posteriors and then adding them.
+Derivative: TypeAlias = Callable[[Posteriors, float], None]

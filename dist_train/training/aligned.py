@@ -6,6 +6,7 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from dist_train.cluster.meter import counted, expect
 from dist_train.cluster.pool import Change, Pool
@@ -69,8 +70,8 @@ def _class_sums(shard: Shard, terms: Terms) -> ClassSums | None:
     parts: list[ClassSums] = []
     for features, string in _alignments(shard):
         classes, rows = terms(features, string)
-        present = np.unique(classes)
-        sums = (present[:, None] == classes) @ rows
+        present, index = np.unique(classes, return_inverse=True)
+        sums = csc_array((np.ones(len(index)), index, np.arange(len(index) + 1))) @ rows
         parts.append((present, on_grid(sums, float(np.finfo(features.dtype).eps))))
         if len(parts) > 32:  # bounds the memory
             parts = [_merged(parts)]

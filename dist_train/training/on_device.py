@@ -156,5 +156,5 @@ def _on_host(
             continue
         objectives.append(outcome.objective)
         by_frames[own], by_visits = outcome.gradient.frames, by_visits + outcome.gradient.visits
-        reference[own] = outcome.reference.frames if outcome.reference else 0
+        reference[own] = outcome.reference().frames if outcome.reference else 0
     return Evaluated(objectives, put(by_frames), put(by_visits), put(reference))

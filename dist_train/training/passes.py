@@ -171,7 +171,7 @@ def _accumulate(
             continue
         statistics.add(emissions, outcome.objective, outcome.gradient, item.gradient)
         if with_reference and outcome.reference:
-            statistics.add_reference(emissions, outcome.reference)
+            statistics.add_reference(emissions, outcome.reference())
     return statistics, skips
 
 

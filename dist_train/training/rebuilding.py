@@ -36,7 +36,9 @@ def estimate_projection(pool: Pool, columns: int, settings: LdaSettings) -> Tran
     )
     _, scatters = class_sums(pool, partial(_outer_products, projection=projection))
     size = len(projection.matrix) + 1
-    rotation = mllt(scatters.reshape(-1, size, size), settings.mllt_iterations)
+    place = np.zeros((size, size), np.int64)  # of each pair in the upper triangle
+    place[np.triu_indices(size)] = np.arange(scatters.shape[1])
+    rotation = mllt(scatters[:, np.maximum(place, place.T)], settings.mllt_iterations)
     return projection._replace(matrix=rotation @ projection.matrix)
 
 
@@ -49,8 +51,9 @@ def _spliced_frames(
 def _outer_products(
     features: Features, string: PhoneString, projection: Transform
 ) -> tuple[Ints, Floats]:
+    """The upper triangle of z·zᵀ for each frame, row by row."""
     z = with_one(projection.apply(features))
-    return string.states, np.einsum("tj,tk->tjk", z, z).reshape(len(z), -1)
+    return string.states, np.hstack([z[:, [row]] * z[:, row:] for row in range(z.shape[1])])
 
 
 def restart_model(

@@ -124,7 +124,7 @@ def test_agrees_with_path_enumeration(name, system):
         # ML and P-MCE may keep to fewer of these paths.
         if criterion.has_reference and criterion.name not in ("ml", "pmce"):
             _, reference = sum_paths(case.correct, case.scores)
-            np.testing.assert_allclose(outcome.reference.frames, reference.frames, atol=1e-10)
+            np.testing.assert_allclose(outcome.reference().frames, reference.frames, atol=1e-10)
 
 
 @pytest.mark.parametrize("system", SYSTEMS)

@@ -62,7 +62,7 @@ def test_equals_one_full_pass_for_each_substituted_string(system, settings):
     tokens, scores = prepared(criterion, system)
     objective, gradient, reference = criterion.evaluate(tokens, scores)
     expected = naive(criterion, tokens.rivals, scores)
-    for one, other in zip((objective, *gradient, reference.frames), expected, strict=True):
+    for one, other in zip((objective, *gradient, reference().frames), expected, strict=True):
         np.testing.assert_allclose(one, other, atol=1e-10)
 
 

@@ -26,6 +26,7 @@ from dist_train.models.topology import monophones
 from tests.builders import UNPRUNED, seeds
 from tests.decoding.systems import LEXICON, random_scores, system, systems
 from tests.exact.lattice_search import make_lattice, search_spans
+from tests.oracles import spelled_out
 
 WIDE = LatticeSettings(search_beam=1e9, arcs_per_frame=1e9)
 weights = st.builds(Weights, st.floats(0.5, 3), st.floats(-2, 2))
@@ -86,7 +87,7 @@ def test_unpruned_numerators_and_denominators_sum_all_their_paths_once(both, see
     words, later = np.random.default_rng(seed).integers(5, size=2), random_scores(space, 0, 12)
     lattice, truth = space.denominator(words, lambda: scores, UNPRUNED)
     for found, expected in (
-        (lattice_forward_backward(lattice, later), graph),
+        (spelled_out(lattice_forward_backward(lattice, later), later), graph),
         (forward_backward(space.numerator(words), later), restrict(graph, words)[0]),
     ):
         total, posteriors = forward_backward(expected, later)

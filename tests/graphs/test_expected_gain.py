@@ -7,7 +7,7 @@ from dist_train.graphs.expected_gain import Gains, expected_gain
 from dist_train.graphs.graph import NONE
 from tests.builders import UNPRUNED, random_case, seeds
 from tests.exact.lattice_search import make_lattice, search_spans
-from tests.oracles import every_path
+from tests.oracles import every_path, spelled_out
 
 
 @pytest.mark.parametrize("spread", [1, 400])
@@ -31,7 +31,9 @@ def test_gains_of_phones_and_of_frames_agree_with_path_enumeration(spread, seed)
         np.add.at(visits, list(path.visited), weight)
 
     lattice = make_lattice(graph, search_spans(graph, scores, UNPRUNED))
-    mean, gradient = expected_gain(lattice, scores, Gains(by_phone[lattice.segments], by_frame))
+    mean, gradient = spelled_out(
+        expected_gain(lattice, scores, Gains(by_phone[lattice.segments], by_frame)), scores
+    )
     assert mean == pytest.approx(shares @ gains)
     np.testing.assert_allclose(gradient.frames, frames, atol=1e-9)
     np.testing.assert_allclose(gradient.visits, visits, atol=1e-9)

@@ -11,7 +11,11 @@ from dist_train.models.scores import Scores
 from dist_train.models.topology import monophones
 from tests.builders import UNPRUNED, graph_of, random_case, seeds, tiny_system
 from tests.exact.lattice_search import make_lattice, search_spans
-from tests.oracles import assert_sums_paths, every_path
+from tests.oracles import assert_sums_paths, every_path, spelled_out
+
+
+def lattice_sum(lattice, scores):
+    return spelled_out(lattice_forward_backward(lattice, scores), scores)
 
 
 def search(graph, scores, **settings):
@@ -31,7 +35,7 @@ def other_scores(scores, spread=2.0):
 def test_an_unpruned_lattice_rescores_to_the_sum_over_all_paths(seed, spread):
     graph, scores = random_case(seed)
     lattice, new = make_lattice(graph, search(graph, scores)), other_scores(scores, spread)
-    assert_sums_paths(lattice_forward_backward(lattice, new), every_path(graph, new), new)
+    assert_sums_paths(lattice_sum(lattice, new), every_path(graph, new), new)
 
 
 @given(seeds, st.floats(0, 8))
@@ -54,7 +58,7 @@ def test_a_union_of_pruned_lattices_counts_each_of_its_paths_once(seed):
     kept = rows(found[0]) | rows(found[1])
     paths = [path for path in every_path(graph, new) if kept.issuperset(path.spans)]
     assert {span for path in paths for span in path.spans} == kept
-    assert_sums_paths(lattice_forward_backward(make_lattice(graph, *found), new), paths, new)
+    assert_sums_paths(lattice_sum(make_lattice(graph, *found), new), paths, new)
 
 
 @given(seeds)
@@ -68,7 +72,7 @@ def test_restricting_keeps_just_the_paths_with_the_words(seed):
     assert_sums_paths(forward_backward(spelled, scores), paths, scores)
     np.testing.assert_array_equal(spelled.weight, graph.weight[origin])
     lattice = restrict_lattice(make_lattice(graph, search(graph, scores)), wanted)
-    assert_sums_paths(lattice_forward_backward(lattice, scores), paths, scores)
+    assert_sums_paths(lattice_sum(lattice, scores), paths, scores)
 
 
 def test_words_that_the_graph_lacks_have_no_path():
@@ -80,7 +84,7 @@ def test_a_long_phone_is_rescored_without_underflow():
     graph = graph_of([(0, 1, 0, NONE, 0.0)], monophones([3, 1], 0))
     frames = np.random.default_rng(0).normal(size=(3000, 4)) + np.array([0, 0, 0, 5])
     scores = Scores(frames, np.zeros(4))
-    result = lattice_forward_backward(make_lattice(graph, search(graph, scores)), scores)
+    result = lattice_sum(make_lattice(graph, search(graph, scores)), scores)
     exact = forward_backward(graph, scores)
     assert result.log_total == pytest.approx(exact.log_total, rel=1e-10)
     np.testing.assert_allclose(result.posteriors.frames, exact.posteriors.frames, atol=1e-8)

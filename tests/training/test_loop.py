@@ -9,7 +9,7 @@ from dist_train.optimizers.ebw import ExtendedBaumWelch
 from dist_train.optimizers.rprop import Rprop
 from dist_train.training.checkpoint import Checkpoint, DevScore
 from dist_train.training.hmm_trainer import HmmTrainer
-from tests.builders import pool_over, statistics_function, tiny_system, tiny_utterances
+from tests.builders import pool_over, spelled, statistics_function, tiny_system, tiny_utterances
 
 SPACE, MODEL = tiny_system()
 UTTERANCES = tiny_utterances(frames=30)
@@ -17,8 +17,10 @@ MMI = MutualInformation(lattice=LatticeSettings(beam=2), regenerate_every=3)
 
 
 def trainer(optimizer, score_dev=lambda model: DevScore(0, {}, {})):
-    """On one new shard of the tiny utterances, whose words are their own ids."""
-    examples = [SimpleNamespace(id=i, words=words) for i, (_, words) in enumerate(UTTERANCES)]
+    """On one new shard of the tiny utterances."""
+    examples = [
+        SimpleNamespace(id=i, words=spelled(words)) for i, (_, words) in enumerate(UTTERANCES)
+    ]
     shard = SimpleNamespace(training=examples, features=lambda each: UTTERANCES[each.id][0])
     shard.transforms, shard.shared = [], None
     pool = pool_over([shard])

@@ -15,7 +15,7 @@ from dist_train.graphs.summed import Summed
 from dist_train.graphs.unrolling import Placed
 from dist_train.training import on_device
 from dist_train.training.passes import accumulate, supervise
-from tests.builders import pool_of, random_case, seeds, small_job, tiny_utterances
+from tests.builders import pool_of, random_case, seeds, small_job, spoken, tiny_utterances
 from tests.criteria.test_criteria import CRITERIA, SYSTEMS
 from tests.oracles import every_path, sum_paths
 from tests.training.test_filters import SPACE, filtered_model, front_end, spectra_pool
@@ -53,12 +53,12 @@ def test_batched_sums_agree_with_path_enumeration(seed):
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("name", CRITERIA)
 def test_every_criterion_gives_the_same_statistics(name, system):
-    pool = pool_of(tiny_utterances(frames=9) + tiny_utterances(1, frames=14), [])
+    pool = pool_of(spoken(tiny_utterances(frames=9) + tiny_utterances(1, frames=14)), [])
     assert_same_statistics(pool, CRITERIA[name], *SYSTEMS[system])
 
 
 def test_an_utterance_that_is_too_short_is_skipped_alone():
-    pool = pool_of(tiny_utterances(frames=2) + tiny_utterances(frames=9))
+    pool = pool_of(spoken(tiny_utterances(frames=2) + tiny_utterances(frames=9)))
     assert assert_same_statistics(pool, MaximumLikelihood(), *SYSTEMS["monophones"])
 
 
