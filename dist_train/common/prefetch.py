@@ -1,5 +1,6 @@
 """Asking the processor for memory before a kernel reads it."""
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -11,8 +12,7 @@ from dist_train.common.lanes import intrinsic
 READ, KEEP_CLOSE, DATA = 0, 3, 1  # the arguments of LLVM's prefetch
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start loading `array[index]` into the cache. An index out of bounds does no harm."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -24,3 +24,6 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, types.int64), generate
+
+
+prefetch: Callable[[Any, Any], None] = intrinsic(_prefetch)

@@ -1,6 +1,7 @@
 """Writing a first job for a corpus, from what the corpus itself shows."""
 
 import math
+import statistics
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -11,50 +12,22 @@ import tomli_w
 
 from dist_train.common.errors import UserError
 from dist_train.common.storage import write_text
-from dist_train.corpus.audio import UnusableAudioError, sample_rate
-from dist_train.corpus.reading import read_classes, read_corpus, read_layout
+from dist_train.corpus.audio import UnusableAudioError, duration, sample_rate
+from dist_train.corpus.reading import Corpus, read_classes, read_corpus, read_layout
 from dist_train.corpus.settings import ROLES, CorpusSettings
 from dist_train.corpus.utterance import Utterance
 from dist_train.experiments.job_base import OnCorpus
+from dist_train.experiments.ladder import Ladder, Size, ladder
 from dist_train.experiments.prepare import load_preparation
 
 SAMPLED_FILES, HIGHEST_RATE = 50, 16000
 FEW_SPEAKERS, STATIC_WIDTH = 4, 30
+WORDS_PER_SECOND = 2.5
 
 HEAD = """\
 # A first job, written by `dist-train init`. The manual's page of keys lists all the others.
 #   dist-train run --check FILE   validates the job and its data
 #   dist-train run FILE           trains; the same command resumes
-"""
-RECOGNIZER = """
-[model]
-variance_floor = 0.1  # of the data's variance; a high floor suits little data
-{states}
-[decode]
-# Every pair is tried on dev. Without a language model, a unigram of the training text is used;
-# language_model = "bigram" may do better on sentences.
-lm_weights = [6, 9, 13]
-word_penalties = [0]
-
-# Monophones by maximum likelihood. Mixtures grow as far as the data allows.
-[stages.ml]
-iterations = 18
-criterion = {{ name = "ml", acoustic_scale = 0.3, beam = 40 }}
-optimizer = {{ name = "em", gaussians = 2400, split_from = 4, split_until = 11 }}
-
-# Discriminative training. Try "bmmi", "mpe", "smbr" or "mce_lattice" in a stage like this.
-[stages.mmi]
-start = "ml"
-iterations = 4
-criterion = {{ name = "mmi", acoustic_scale = 0.05, lattice = {{ search_beam = 12, beam = 7 }} }}
-optimizer = {{ name = "ebw", e = 2, tau = 20 }}
-
-# With an hour of speech or more, tied triphones usually do better:
-# [stages.triphones]
-# start = "ml"
-# criterion = "ml"
-# tree = {{ states = 500 }}
-# optimizer = {{ gaussians = 4000 }}
 """
 CLASSIFIER = """
 [classifier]
@@ -79,11 +52,11 @@ class Choice(NamedTuple):
     reason: str = ""
 
 
-def write_first_job(corpus: Path, overrides: Sequence[str], path: Path) -> list[str]:
+def write_first_job(folder: Path, overrides: Sequence[str], path: Path) -> list[str]:
     """Returns what was found, for the user."""
     if path.exists():
         raise UserError(f"{path}: exists; remove it, or choose another name with --out")
-    given = load_preparation(corpus.absolute(), None, overrides)
+    given = load_preparation(folder.absolute(), None, overrides)
     layout, settings = read_layout(given.corpus), given.corpus
     train = layout.sets["train"]
     classifies = layout.has_labels and 2 * len({each.words for each in train}) <= len(train)
@@ -92,14 +65,17 @@ def write_first_job(corpus: Path, overrides: Sequence[str], path: Path) -> list[
     of_corpus = list(_split_choices(train))
     if classifies:
         read_classes(settings)
+        stages = Ladder(CLASSIFIER, [])
     else:
-        of_corpus += _lexicon_choices(settings, has_lexicon)
+        choices, corpus = _lexicon_choices(settings, has_lexicon)
+        of_corpus, stages = of_corpus + choices, ladder(_size(corpus, settings))
     chosen = {"corpus": of_corpus, "frontend": list(_frontend_choices(given, train, classifies))}
-    text = HEAD + "".join(_tables(given, chosen))
-    states = "states_per_phone = 8  # each unit is a whole word\n" if settings.whole_words else ""
-    write_text(path, text + (CLASSIFIER if classifies else RECOGNIZER.format(states=states)))
+    write_text(path, HEAD + "".join(_tables(given, chosen)) + stages.text)
     sizes = ", ".join(f"{len(own)} for {role}" for role, own in layout.sets.items())
-    notes = [f"Utterances: {sizes}.", *(f"corpus.{key}: {why}." for key, _, why in of_corpus)]
+    notes = [f"Utterances: {sizes}."]
+    found = {"Lexicon": layout.lexicon, "Language model": layout.language_model}
+    notes += [f"{k}: {v}." for k, v in found.items() if isinstance(v, Path) and not classifies]
+    notes += [*(f"corpus.{key}: {why}." for key, _, why in of_corpus), *stages.notes]
     if len(layout.sets) < len(ROLES) and len({each.speaker for each in train}) == len(train):
         notes.append("No speakers are named, so a held-out set may have voices that training has.")
     return notes
@@ -110,14 +86,43 @@ def _split_choices(train: Sequence[Utterance]) -> Iterator[Choice]:
         yield Choice("held_out", "utterances", "too few speakers to hold any out for dev and test")
 
 
-def _lexicon_choices(settings: CorpusSettings, has_lexicon: bool) -> Iterator[Choice]:
+def _lexicon_choices(settings: CorpusSettings, has_lexicon: bool) -> tuple[list[Choice], Corpus]:
+    """Also the corpus, as it is read under those choices."""
+    choices = []
     if not (has_lexicon or settings.lexicon or settings.whole_words or settings.letters):
         settings = settings.model_copy(update={"letters": True})
-        yield Choice("letters", True, "no lexicon was found, so words are spelled by their letters")
+        reason = "no lexicon was found, so words are spelled by their letters"
+        choices.append(Choice("letters", True, reason))
     corpus = read_corpus(settings.model_copy(update={"unknown_words": "filler"}))
     said = {word for own in corpus.sets.values() for each in own for word in each.words}
     if unknown := said - corpus.lexicon.pronunciations.keys():
-        yield Choice("unknown_words", "filler", f"the lexicon lacks {len(unknown)} of the words")
+        reason = f"the lexicon lacks {len(unknown)} of the words"
+        choices.append(Choice("unknown_words", "filler", reason))
+    return choices, corpus
+
+
+def _size(corpus: Corpus, settings: CorpusSettings) -> Size:
+    train, lexicon, model = corpus.sets["train"], corpus.lexicon, corpus.language_model
+    sample = train[:: math.ceil(len(train) / SAMPLED_FILES)]
+    kept = (1 - settings.held_out_share) ** (len(ROLES) - len(corpus.sets))
+    return Size(
+        hours=kept * len(train) * statistics.fmean(map(_seconds, sample)) / 3600,
+        words=len(model.vocabulary & set(lexicon.words) if model else lexicon.words),
+        phones=len(lexicon.phones),
+        whole_words=settings.whole_words,
+        has_speakers=len({each.speaker for each in train}) < len(train),
+        has_language_model=model is not None,
+    )
+
+
+def _seconds(utterance: Utterance) -> float:
+    """From its times or its file's header, or else at a usual rate of speech."""
+    if utterance.end is not None:
+        return utterance.end - utterance.start
+    if not (utterance.recording.command or utterance.recording.slot):
+        with suppress(UnusableAudioError):
+            return duration(utterance.recording) - utterance.start
+    return max(len(utterance.words), 1) / WORDS_PER_SECOND
 
 
 def _frontend_choices(
