@@ -21,7 +21,7 @@ def run(
     workers: Workers = None,
     address: Address = None,
     check: Annotated[
-        bool, typer.Option("--check", help="Validate the job and its data; train nothing.")
+        bool, typer.Option("--check", help="Validate the job and estimate its cost; train nothing.")
     ] = False,
 ) -> None:
     """Train a job's stages. Running it again on the same --out resumes."""
@@ -31,12 +31,14 @@ def run(
     job = load_job(job_file, overrides or [])
     out = out or names.usual_out(job.name)
     if check:
-        from dist_train.experiments.prepare import prepare_store
+        from dist_train.experiments.estimate import estimate
+        from dist_train.experiments.prepare import prepare_store, set_sizes
 
         with display.progress() as report:
-            sizes = prepare_store(job, job.store, out / names.CHECK, workers, address, report)
-        display.show_sets(sizes)
+            prepared = prepare_store(job, job.store, out / names.CHECK, workers, address, report)
+        display.show_sets(set_sizes(prepared))
         print(f"\nThe job and its data are valid. It would train: {', '.join(job.stages)}.")
+        print(estimate(job, prepared.values()).described())
         return
     from dist_train.experiments.run import run_job
 

@@ -66,12 +66,12 @@ def prepare(
     address: Address = None,
 ) -> None:
     """Validate a corpus and write its feature store."""
-    from dist_train.experiments.prepare import load_preparation, prepare_store
+    from dist_train.experiments.prepare import load_preparation, prepare_store, set_sizes
 
     settings = load_preparation(corpus, job, overrides or [])
     with display.progress() as report:
-        sizes = prepare_store(settings, out, None, workers, address, report)
-    display.show_sets(sizes)
+        prepared = prepare_store(settings, out, None, workers, address, report)
+    display.show_sets(set_sizes(prepared))
 
 
 def synthesize(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:

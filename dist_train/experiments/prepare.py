@@ -9,7 +9,7 @@ from dist_train.common.places import is_uri
 from dist_train.corpus.reading import Corpus, lacks_lexicon, read_corpus
 from dist_train.experiments.archived import fitted_to_archives
 from dist_train.experiments.classifier_job import ClassifierJob
-from dist_train.experiments.dataset import make_dataset
+from dist_train.experiments.dataset import Dataset, make_dataset
 from dist_train.experiments.folds import fold_folder, fold_label
 from dist_train.experiments.job import Job
 from dist_train.experiments.job_base import OnCorpus
@@ -51,8 +51,8 @@ def prepare_store(
     workers: int | None = None,
     address: str | None = None,
     report: Report = report_nothing,
-) -> dict[str, dict[str, int]]:
-    """The sizes of the sets that a job would have; if it has folds, of each fold's."""
+) -> dict[str, Dataset]:
+    """The data that a job would have, under an empty name; or each fold's, under its name."""
     if isinstance(settings, Job | ClassifierJob):
         corpus = read_checked(settings)[0]
     elif lacks_lexicon(settings.corpus):  # the features do not depend on one
@@ -63,9 +63,18 @@ def prepare_store(
     with open_pool(workers, address, corpus.size, settings.device, settings.cluster) as pool:
         corpus, entries = job_entries(settings, corpus, store, pool, out, report)
     if not settings.corpus.folds:
-        return make_dataset(corpus, entries, settings.corpus, out).summary()
-    sizes: dict[str, dict[str, int]] = {}
-    for fold in range(settings.corpus.folds):
-        data = make_dataset(corpus, entries, settings.corpus, fold_folder(out, fold), fold)
-        sizes |= {f"{fold_label(fold)} {role}": each for role, each in data.summary().items()}
-    return sizes
+        return {"": make_dataset(corpus, entries, settings.corpus, out)}
+    return {
+        fold_label(fold): make_dataset(
+            corpus, entries, settings.corpus, fold_folder(out, fold), fold
+        )
+        for fold in range(settings.corpus.folds)
+    }
+
+
+def set_sizes(prepared: dict[str, Dataset]) -> dict[str, dict[str, int]]:
+    return {
+        f"{name} {role}".strip(): sizes
+        for name, data in prepared.items()
+        for role, sizes in data.summary().items()
+    }
