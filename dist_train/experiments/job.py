@@ -45,7 +45,7 @@ class Stage(BaseStage):
     )
     tree: TreeSettings | None = Field(None, description="A table: start anew with tied triphones.")
     language_model: Literal["uniform", "unigram", "bigram"] = Field(
-        "unigram", description="What training competes under; estimated from the training text."
+        "unigram", description="What training competes under: a model of the training text's words."
     )
     criterion: AnyCriterion
     optimizer: AnyOptimizer
