@@ -1,18 +1,13 @@
 """`dist-train spot` on an hour of audio, with the spotter of the shipped job."""
 
 import json
-from collections.abc import Sequence
-from itertools import cycle
-from pathlib import Path
 
 import soundfile
 
 from dist_train.benchmarks.bench import Bench, Row
 from dist_train.benchmarks.processes import dist_train
-from dist_train.common.storage import replacing
-from dist_train.corpus.audio import decode_audio, fetch
+from dist_train.benchmarks.recordings import write_recording
 from dist_train.corpus.reading import read_corpus
-from dist_train.corpus.utterance import Utterance
 from dist_train.experiments.job import Job
 from dist_train.experiments.job_file import load_job
 from dist_train.experiments.shipped import shipped_job
@@ -33,8 +28,8 @@ def spotting(bench: Bench) -> list[Row]:
     model = bench.trained(job, STAGE)
 
     short, long = bench.folder / "minute.wav", bench.folder / "hour.wav"
-    _write_recording(short, corpus.sets["test"], job.frontend.sample_rate, 60)
-    _write_recording(long, corpus.sets["test"], job.frontend.sample_rate, HOUR)
+    write_recording(short, corpus.sets["test"], job.frontend.sample_rate, 60)
+    write_recording(long, corpus.sets["test"], job.frontend.sample_rate, HOUR)
     dist_train("spot", model, short)  # compiles the kernels, once for each installation
     used = dist_train("spot", model, long)
     seconds = soundfile.info(long).duration
@@ -53,15 +48,3 @@ def spotting(bench: Bench) -> list[Row]:
         ),
         Row("its peak memory", used.peak_gib, "GiB", 1, at_most=True),
     ]
-
-
-def _write_recording(path: Path, parts: Sequence[Utterance], rate: int, seconds: float) -> None:
-    with (
-        replacing(path) as scratch,
-        soundfile.SoundFile(scratch, "w", rate, 1, format="WAV") as out,
-    ):
-        for each in cycle(parts):
-            for block in decode_audio(fetch(each.recording), each, rate, 0, HOUR):
-                out.write(block.samples)
-            if out.frames >= seconds * rate:
-                break

@@ -14,6 +14,7 @@ from dist_train.benchmarks.bench import Bench, Row
 from dist_train.benchmarks.decoding import decoding
 from dist_train.benchmarks.features import features
 from dist_train.benchmarks.scale import scale
+from dist_train.benchmarks.search_memory import search_memory
 from dist_train.benchmarks.spotting import spotting
 from dist_train.benchmarks.training import maximum_likelihood, mutual_information
 from dist_train.benchmarks.vocabulary import vocabulary
@@ -35,6 +36,7 @@ BENCHMARKS: dict[str, Callable[[Bench], list[Row]]] = {
     "job": whole_job,
     "scale": scale,
     "vocabulary": vocabulary,
+    "search_memory": search_memory,
     "spotting": spotting,
 }
 

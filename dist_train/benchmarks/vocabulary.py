@@ -10,6 +10,7 @@ from dist_train.benchmarks.projection import measure_costs, projected_rows
 from dist_train.benchmarks.subject import Subject
 from dist_train.benchmarks.timing import timed
 from dist_train.corpus.estimation import estimate_bigram
+from dist_train.corpus.lexicon import Lexicon
 from dist_train.decoding.grammar import Grammar
 
 WORDS, SENTENCES, SENTENCE_WORDS = 5000, 20_000, 10
@@ -36,17 +37,21 @@ def vocabulary(bench: Bench) -> list[Row]:
 
 
 def large_grammar(subject: Subject) -> Grammar:
-    """Made-up words are random strings of phones, and made-up sentences follow Zipf's law."""
+    """Its made-up sentences follow Zipf's law."""
     grammar, random = subject.grammar(), np.random.default_rng(0)
-    lexicon = grammar.lexicon
-    phones = [phone for phone in lexicon.phones if phone != lexicon.silence]
-    made_up = {
-        f"made-up-{number}": [tuple(random.choice(phones, random.integers(3, 10)).tolist())]
-        for number in range(WORDS - len(lexicon.words))
-    }
-    lexicon = replace(lexicon, pronunciations=lexicon.pronunciations | made_up)
+    lexicon = with_made_up_words(grammar.lexicon, WORDS, random)
     odds = 1 / np.arange(1, len(lexicon.words) + 1)
     size = SENTENCES, SENTENCE_WORDS
     text = random.choice(random.permutation(lexicon.words), size, p=odds / odds.sum()).tolist()
     text += [each.words for each in subject.data.sets["train"]]
     return replace(grammar, lexicon=lexicon, language_model=estimate_bigram(text, lexicon.words))
+
+
+def with_made_up_words(lexicon: Lexicon, size: int, random: np.random.Generator) -> Lexicon:
+    """The lexicon's own words, and then random strings of its phones."""
+    phones = [phone for phone in lexicon.phones if phone != lexicon.silence]
+    made_up = {
+        f"made-up-{number}": [tuple(random.choice(phones, random.integers(3, 10)).tolist())]
+        for number in range(size - len(lexicon.words))
+    }
+    return replace(lexicon, pronunciations=lexicon.pronunciations | made_up)

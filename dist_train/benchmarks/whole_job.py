@@ -16,7 +16,7 @@ def whole_job(bench: Bench) -> list[Row]:
         settings = f"--set=corpus.path={bench.corpus}", "--set=store=store", "--out=out"
         with bench.scratch() as folder, mock.patch.dict(os.environ, MLFLOW_TRACKING_URI=""):
             used = dist_train("run", shipped_job(MAIN_JOB), *settings, cores=2, folder=folder)
-            stages = read_json(folder / "out" / names.RESULTS_FILE, names.VERSION)["stages"]
+            stages = read_json(folder / "out" / names.RESULTS_FILE, names.RESULT_VERSION)["stages"]
         return Pass(used.seconds, {name: each["test"]["wer"] for name, each in stages.items()})
 
     seconds, rates = race({"job": run}, rounds=2)["job"]  # the first may have kernels to compile

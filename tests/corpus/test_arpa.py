@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from dist_train.benchmarks.generated_lm import generated_arpa
 from dist_train.common import storage, text_blocks
 from dist_train.common.errors import UserError
 from dist_train.corpus import arpa
@@ -17,7 +18,7 @@ from dist_train.corpus.arpa import (
 from dist_train.corpus.language_model import END
 from dist_train.corpus.lexicon import make_lexicon
 from dist_train.experiments.dataset import Dataset
-from tests.lm_tables import generated_arpa, tables
+from tests.lm_tables import tables
 
 ARPA = r"""Prose that mentions \data\ and
 \1-grams:
