@@ -1,11 +1,12 @@
 """Decorators for numba code, typed so that callers keep their signatures."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.extending import register_jitable
+from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -42,3 +43,9 @@ def inline(function: Function) -> Function:
 def wide(number: Any) -> int:
     """An integer as 64 bits, since numba's `int` keeps the width and its lists hold one type."""
     return np.int64(number)  # type: ignore[return-value]
+
+
+@inline
+def as_rows(rows: Sequence[tuple[int, ...]], width: int) -> NDArray[np.int64]:
+    """A list of tuples as an array. In a kernel, `np.array` fails on an empty one."""
+    return np.array(rows) if len(rows) else np.empty((0, width), np.int64)

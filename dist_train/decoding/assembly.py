@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.common.compiled import kernel, wide
+from dist_train.common.compiled import as_rows, kernel, wide
 from dist_train.decoding.contexts import Hmms, as_context, hmm_between, may_follow
 from dist_train.decoding.network import Network, arc_sources, ending_weight, follow_empty, words_of
 from dist_train.graphs.graph import NONE, Graph, NoPathError, make_graph, number_nodes
@@ -112,7 +112,7 @@ def _link(
                 weights.append(weight + ending)
             node, step = follow_empty(network, node)
             weight += step
-    return np.array(links).reshape(-1, 2), np.array(weights)
+    return as_rows(links, 2), np.array(weights)
 
 
 @kernel
@@ -144,4 +144,4 @@ def _variants(network: Network, hmms: Hmms) -> Ints:
                     if rights[arc.target, right] and last_arc[hmm] != index:
                         last_arc[hmm] = index
                         variants.append((wide(index), wide(hmm)))
-    return np.array(variants).reshape(-1, 2)
+    return as_rows(variants, 2)

@@ -1,6 +1,5 @@
 """Word recognition: one search of an utterance, and all that its lattice then tells."""
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +18,8 @@ from dist_train.graphs.word_lattice import WordLattice
 from dist_train.models.scores import Scores, ScoreStream
 
 LATTICE_BEAM = LatticeSettings().beam
-WEIGHT_RANGE = 2.0  # one lattice serves LM weights of which none is more than this times another
+# One lattice serves LM weights within this factor of each other, and penalties this far apart.
+WEIGHT_RANGE, PENALTY_RANGE = 2.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -142,15 +142,23 @@ def transcribe_together(decoders: Sequence[Decoder], scores: ScoreStream) -> lis
 
 
 def _sharing(decoders: Sequence[Decoder]) -> list[list[int]]:
+    """Groups of the decoders' indices, each in the order of their weights."""
+
+    def alike(one: Decoder, other: Decoder) -> bool:
+        return (
+            (one.beam, one.max_active) == (other.beam, other.max_active)
+            and one.space is other.space
+            and one.offsets is other.offsets
+            and other.weights.lm_weight <= WEIGHT_RANGE * one.weights.lm_weight
+            and abs(other.weights.word_penalty - one.weights.word_penalty) <= PENALTY_RANGE
+        )
+
     groups: list[list[int]] = []
-    lightest, search = math.inf, None
     for index in sorted(range(len(decoders)), key=lambda index: decoders[index].weights):
-        each = decoders[index]
-        own = id(each.space), id(each.offsets), each.beam, each.max_active
-        if own != search or each.weights.lm_weight > WEIGHT_RANGE * lightest:
-            groups.append([])
-            lightest, search = each.weights.lm_weight, own
-        groups[-1].append(index)
+        own = (group for group in groups if alike(decoders[group[0]], decoders[index]))
+        if (group := next(own, None)) is None:
+            groups.append(group := [])
+        group.append(index)
     return groups
 
 

@@ -12,7 +12,7 @@ from dist_train.decoding.assembly import expand
 from dist_train.decoding.compiling import compile_network
 from dist_train.decoding.contexts import tabulate_hmms
 from dist_train.decoding.network import Network
-from dist_train.decoding.network_cache import cached_network
+from dist_train.decoding.network_cache import VERSION, cached_network
 from dist_train.graphs.graph import Graph
 from dist_train.models.topology import Topology
 
@@ -42,7 +42,9 @@ class Grammar:
         """A hash of all that the network depends on."""
         lexicon = [getattr(self.lexicon, each.name) for each in fields(self.lexicon)]
         model, silence = self.language_model.digest, self.silence_probability
-        return fingerprint({"lexicon": lexicon, "model": model, "silence": silence})
+        return fingerprint(
+            {"lexicon": lexicon, "model": model, "silence": silence, "layout": VERSION}
+        )
 
     @cached_property
     def network(self) -> Network:

@@ -14,7 +14,7 @@ from dist_train.decoding.network import Network
 
 log = logging.getLogger(__name__)
 
-VERSION = 1  # in the folder's name, so that no release meets another's networks
+VERSION = 1  # of the arcs and their order; it is in every key, so also in those of stored lattices
 
 
 def cached_network(key: str, compile_it: Callable[[], Network]) -> Network:

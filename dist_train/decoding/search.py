@@ -29,7 +29,7 @@ from dist_train.models.topology import ENDS_WORD
 
 MAX_ACTIVE = 7000
 STARTS_PER_TOKEN = 4  # the cap's allowance for a search that keeps start times apart
-NEW_PER_ACTIVE = 6  # room for the tokens of one frame before it is pruned
+NEW_PER_ACTIVE, LEAST_ROOM = 6, 20_000  # room for the tokens of one frame before it is pruned
 HISTORY = 2_000_000  # exits between prunings: 64 MB
 MOST_PHONES = 300_000  # of a lattice, beside its best path, however long the audio is
 
@@ -38,7 +38,7 @@ class Found(NamedTuple):
     phones: Phones
     acoustic: Floats  # [phones] the unscaled score of each one's best sequence of states
     behind: Floats  # [phones] how far the best path through each is behind the best of all
-    partial: bool  # no path ended its sentence in the last frame, so these end earlier
+    partial: bool  # no path ended its sentence in the last frame, so these only end a word
 
     def within(self, beam: float) -> "Found":
         """Only the phones on paths that are at most this far behind."""
@@ -74,7 +74,7 @@ def search(
 class _Search:
     def __init__(self, network: Network, hmms: Hmms, pruning: Pruning) -> None:
         self._graph, self._pruning = (network, hmms), pruning
-        room = NEW_PER_ACTIVE * pruning.max_active + len(hmms.length)
+        room = max(NEW_PER_ACTIVE * pruning.max_active, LEAST_ROOM) + len(hmms.length)
         if not pruning.every_start:  # a small network cannot fill more, and is quicker with less
             room = min(room, len(network.arcs) * min(hmms.lefts.shape[1] ** 2, len(hmms.length)))
         slots = 1 << (room + room // 2 + 4).bit_length()
@@ -123,6 +123,9 @@ class _Search:
         totals = history.sentence_scores(network, hmms, exits[first:])
         behind = np.full(len(exits), math.inf)
         if partial := bool(totals.max(initial=-math.inf) == -math.inf):
+            ends_word = (network.arcs["place"][exits["arc"][first:]] & ENDS_WORD) > 0
+            totals = np.where(ends_word, exits["score"][first:], -math.inf)
+        if totals.max(initial=-math.inf) == -math.inf:
             last = self._last_whole_word()
             behind[last] = 0
         else:

@@ -297,7 +297,8 @@ def _cutoff(pruning: Pruning, live: Tokens, best: float) -> tuple[float, float, 
     width = (min(pruning.beam, best - lowest) + 1e-3) / BINS
     histogram[:] = 0
     for score in live.bests[:count]:
-        histogram[int(min((best - score) / width, BINS))] += 1
+        place = (best - score) / width
+        histogram[int(place) if 0 <= place < BINS else BINS] += 1
     room = pruning.max_active
     for index in range(BINS):
         if histogram[index] > room:

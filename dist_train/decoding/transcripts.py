@@ -3,7 +3,7 @@
 import numpy as np
 
 from dist_train.common.arrays import Ints, offsets
-from dist_train.common.compiled import inline, kernel, wide
+from dist_train.common.compiled import as_rows, inline, kernel, wide
 from dist_train.decoding.network import Network, follow_empty
 from dist_train.graphs.graph import NONE, NoPathError
 
@@ -69,7 +69,7 @@ def _walk(network: Network, words: Ints) -> tuple[Ints, Ints]:
                     at = wide(arcs[found].target)
                 else:
                     pending.append(at)
-    return np.array(steps).reshape(-1, 3), np.array(boundaries)
+    return as_rows(steps, 3), np.array(boundaries)
 
 
 @inline

@@ -46,11 +46,11 @@ def stage_inputs(job: BaseJob[Any], data_fingerprint: str, further: Json) -> dic
         inputs[name] = flattened(shared | job.stage_settings(name) | further[name])
         inputs[name]["data"] = data_fingerprint
         if stage.start:
-            inputs[name]["start_model"] = fingerprint(_lasting(inputs[stage.start]))
+            inputs[name]["start_model"] = fingerprint(lasting(inputs[stage.start]))
     return inputs
 
 
-def _lasting(inputs: Json) -> Json:
+def lasting(inputs: Json) -> Json:
     """The inputs that every release has recorded, so that their hash is the same in each."""
     return {key: value for key, value in inputs.items() if key != PRONUNCIATIONS}
 
@@ -62,7 +62,7 @@ def claim(out: Path, job: BaseJob[Any], inputs: dict[str, Json]) -> str:
     """
     previous = read_json(out / JOB_FILE, VERSION) if (out / JOB_FILE).exists() else {}
     set_aside_outdated(out, inputs)
-    stages = {name: _lasting(own) for name, own in inputs.items()}
+    stages = {name: lasting(own) for name, own in inputs.items()}
     identity = fingerprint({"name": job.name, "stages": stages})
     resumed = previous.get("identity") == identity and (out / JOB_FILE).exists()
     if not resumed and (out / JOB_FILE).exists():
@@ -89,7 +89,7 @@ def _is_outdated(folder: Path, inputs: Json) -> bool:
     with reading(path):
         before = read_json(path, VERSION)["inputs"]
     if PRONUNCIATIONS not in before:  # a stage that did not read them stays as it was trained
-        inputs = _lasting(inputs)
+        inputs = lasting(inputs)
     changed = sorted(key for key in before | inputs if before.get(key) != inputs.get(key))
     if changed:
         log.warning("stage %s starts afresh; changed: %s", folder.name, ", ".join(changed))

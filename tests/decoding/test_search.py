@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dist_train.common.arrays import members
 from dist_train.corpus.estimation import estimate_unigram
 from dist_train.corpus.lexicon import make_lexicon
 from dist_train.decoding import search
@@ -16,13 +17,13 @@ from dist_train.decoding.grammar import Grammar
 from dist_train.decoding.lattices import Weights
 from dist_train.decoding.space import AS_THEY_ARE, Space
 from dist_train.graphs.forward_backward import forward_backward
-from dist_train.graphs.graph import NONE, with_word_penalty
+from dist_train.graphs.graph import NONE, NoPathError, with_word_penalty
 from dist_train.graphs.lattice import LatticeSettings, lattice_forward_backward, rescore
 from dist_train.graphs.nbest import n_best
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.viterbi import best_path
 from dist_train.models.scores import Scores
-from dist_train.models.topology import monophones
+from dist_train.models.topology import Contexts, hmms_of, monophones
 from tests.builders import UNPRUNED, seeds
 from tests.decoding.systems import LEXICON, random_scores, system, systems
 from tests.exact.lattice_search import make_lattice, search_spans
@@ -165,7 +166,7 @@ def test_audio_that_stops_inside_a_word_gives_the_words_before_it():
 @given(systems, seeds)
 def test_weights_tried_on_one_lattice_choose_as_their_own_searches_do(both, seed):
     space, scores = both[0], random_scores(both[0], seed, 10, spread=4.0)
-    pairs = (4.0, 0.0), (1.0, 0.0), (1.3, 0.0), (1.0, 0.0)
+    pairs = (4.0, 0.0), (1.0, 0.0), (1.3, 0.0), (1.0, 9.0)
     decoders = [Decoder(space, Weights(*pair), 1e9) for pair in pairs]
     together, alone = (
         transcribe_together(decoders, scores),
@@ -186,3 +187,25 @@ def test_a_numerator_is_as_small_among_many_words_as_among_few():
         grammar = Grammar(lexicon, estimate_unigram([], lexicon.words), 0.5)
         sizes.append(len(Space(grammar, system()[0].topology).numerator(np.array([1, 0, 3])).hmm))
     assert sizes[0] == sizes[1]
+
+
+def test_without_optional_silence_an_empty_transcript_fits_no_frames():
+    space, _ = system(silence=0.0)
+    scores, nothing = random_scores(space, 0, 5), np.zeros(0, np.int64)
+    with pytest.raises(NoPathError):
+        forward_backward(space.numerator(nothing), scores)
+    with pytest.raises(NoPathError):
+        space.denominator(nothing, lambda: scores, WIDE)
+
+
+def test_a_last_word_stays_though_the_beam_lost_its_variant_before_silence():
+    space, _ = system()
+    phones = np.array([LEXICON.phone_ids[phone] for phone in "bcc"])  # B, and then C or SEE
+    contexts = Contexts(
+        np.array([1, 2, 3]), np.append(3, phones[:-1]), phones, np.append(phones[1:], 0)
+    )
+    hmms, topology = hmms_of(space.topology, contexts), space.topology
+    assert not space._hmms.rights[hmms[-1], topology.silence]
+    frames = 100 * np.eye(topology.states.max() + 1)[topology.states[members(topology.first, hmms)]]
+    heard = Decoder(space, AS_THEY_ARE, 10.0).transcribe(Scores(frames, np.zeros(frames.shape[1])))
+    assert heard in (["B", "C"], ["B", "SEE"])

@@ -78,7 +78,8 @@ def _claim(out: Path, sweep: Sweep, inputs: Json) -> Json:
         about = {"key": key, "identity": identity, "study": f"{sweep.path.stem}-{key[:8]}"}
         write_json(path, names.RESULT_VERSION, about)
     about = read_json(path, names.RESULT_VERSION)
-    if about.get("identity") != identity:
+    lasting = {name: output.lasting(own) for name, own in inputs.items()}  # of an older sweep
+    if about.get("identity") not in (identity, fingerprint(space | {"inputs": lasting})):
         raise UserError(
             f"{out}: holds a sweep of another job, search or corpus; choose another --out"
         )
