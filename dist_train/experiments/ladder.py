@@ -90,7 +90,7 @@ def _decoding(climbs: bool, large_search: bool, estimates: bool) -> list[str]:
     lines = ["[decode]", "# Every pair of an LM weight and a penalty is tried on dev."]
     if large_search:
         lines += ["lm_weights = [10, 12, 14, 16, 18]", "word_penalties = [0, 0.5, 1]", "beam = 14"]
-        lines.append("max_active = 4000  # bounds the time of a frame, however hard the speech is")
+        lines.append("max_active = 3000  # bounds the time of a frame, however hard the speech is")
     else:
         lines += [f"lm_weights = {[9, 13, 18] if climbs else [6, 9, 13]}", "word_penalties = [0]"]
     return lines + (['language_model = "trigram"  # of the training text'] if estimates else [])
@@ -105,12 +105,13 @@ def _monophones(only_align: bool) -> list[str]:
 def _discriminative(start: str, large_search: bool, sparing: bool) -> list[str]:
     scale, tau = (0.08, 100) if large_search else (0.05, 20)
     lattice = f"search_beam = 12, beam = 7{', max_active = 2000' if large_search else ''}"
+    groups = ', groups = ["means"]' if large_search else ""  # the variances overfit sooner
     return [
         f'start = "{start}"',
         "iterations = 4",
-        *(["dev_every = 2"] if sparing else []),
+        *(["dev_every = 4  # the start, and the end"] if sparing else []),
         f'criterion = {{ name = "mmi", acoustic_scale = {scale}, lattice = {{ {lattice} }} }}',
-        f'optimizer = {{ name = "ebw", e = 2, tau = {tau} }}',
+        f'optimizer = {{ name = "ebw", e = 2, tau = {tau}{groups} }}',
     ]
 
 
