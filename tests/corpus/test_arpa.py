@@ -160,5 +160,5 @@ def test_the_fingerprints_of_existing_runs_hold(tmp_path):
     lexicon = make_lexicon({"A": [("a",), ("b",)]}, "sil", [], {("A", ("a",)): 0.5})
     models = (read(tmp_path, untidy_arpa(seed)) for seed in range(40))
     respelled = (model.respelled(lambda word: word.replace("a", "A")) for model in models)
-    found = [Dataset({}, lexicon, model, {}, [])._fingerprint() for model in respelled]
+    found = [Dataset({}, lexicon, model, {}, [], None)._fingerprint() for model in respelled]
     assert storage.fingerprint({"all": found}) == "dd3198588baf1b523dea19aff54d90f8"

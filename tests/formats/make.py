@@ -12,6 +12,7 @@ import sys
 from contextlib import chdir, closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest import mock
 
 import soundfile
 
@@ -21,6 +22,8 @@ from dist_train.experiments.run import run_job
 from dist_train.experiments.sweeps.file import load_sweep
 from dist_train.experiments.sweeps.running import run_sweep
 from dist_train.frontend.settings import FrontEndSettings
+from dist_train.tasks import grammar_files
+from dist_train.tasks.recognizer import Recognizer
 from tests.builders import SMALL
 from tests.experiments.jobs import ADAPTED_JOB, predicted
 from tests.layouts import features, read, write_lines
@@ -51,6 +54,11 @@ def make(folder):
             heard[f"{name}/{stage}"] = found.to_dict("records")[0]
     for name in ("results.json", "job.json"):
         shutil.copy(Path("adapted", name), folder / "adapted")
+    shutil.copy(min(Path("adapted/_lattices").rglob("*.arrow")), folder / "lattices.arrow")
+    with mock.patch.object(grammar_files, "LARGEST_AS_TEXT", 0):  # so its language model is arrays
+        Recognizer.load(Path("adapted/pmce/model")).save(folder / "arrays/model")
+    heard["arrays"] = predicted(folder / "adapted/pmce/model", [audio]).to_dict("records")[0]
+    shutil.copy("adapted/pmce/model/MLmodel", folder / "arrays/model")
     (folder / "heard.json").write_text(json.dumps(heard))
     features(corpus.sets["test"][:1], folder / "store", FrontEndSettings(cepstra=4, deltas=0))
 

@@ -26,13 +26,19 @@ from dist_train.experiments.sweeps.study import Study
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.gmm_hmm import GmmHmm
 from dist_train.models.prototypes import Prototypes
+from dist_train.training import lattice_store
 from dist_train.training.checkpoint import Checkpoint
 from tests.cli.invoking import output
 from tests.experiments.jobs import adapted_job, predicted
 from tests.layouts import features
 
 V1 = Path(__file__).with_name("v1")
-HEARD = json.loads((V1 / "heard.json").read_text())
+V2 = V1.with_name("v2")
+HEARD = {
+    f"{folder.name}/{stage}": heard
+    for folder in (V1, V2)
+    for stage, heard in json.loads((folder / "heard.json").read_text()).items()
+}
 NEWER = "has format version 99, and this release reads up to [12]; upgrade dist-train"
 
 
@@ -51,8 +57,22 @@ def nearly(value):
 @pytest.mark.parametrize("stage", HEARD)
 def test_a_model_hears_what_it_did(stage):
     assert any(HEARD[stage].values())
-    found = predicted(V1 / stage / "model", [V1 / "speech.flac"])
+    found = predicted(V1.parent / stage / "model", [V1.parent / stage[:2] / "speech.flac"])
     assert found.to_dict("records")[0] == nearly(HEARD[stage])
+
+
+def test_stored_lattices():
+    first, *_ = lattice_store._utterances(V2 / "lattices.arrow")
+    _, _, start, end, *_, boundaries, states = lattice_store._read(V2 / "lattices.arrow", 0)
+    assert first.startswith("speaker")
+    assert (start.min(), end.max()) == (0, len(states)) == tuple(boundaries[[0, -1]])
+
+
+def test_a_stage_that_was_not_scored_at_every_iteration():
+    state = Checkpoint.load(V2 / "adapted/pmce/checkpoint.npz", GmmHmm)
+    assert state.history[0].dev
+    assert state.history[1].dev is None
+    assert "pmce" in output("compare", V2 / "adapted/sat", V2 / "adapted/pmce", "--resamples=100")
 
 
 def test_a_learned_front_end():
