@@ -1,6 +1,7 @@
 """A rough estimate of a job's time and memory, from the sizes of its data and its models.
 
-The constants are fitted to the shipped jobs on AN4 and Mini LibriSpeech, on one core of a server.
+The constants are round figures, most from passes timed on Mini LibriSpeech on one core. Those for
+memory and for classifiers are guesses.
 """
 
 from collections.abc import Iterable
