@@ -30,6 +30,9 @@ from dist_train.models.topology import ENDS_WORD
 MAX_ACTIVE = 7000
 STARTS_PER_TOKEN = 4  # the cap's allowance for a search that keeps start times apart
 NEW_PER_ACTIVE, LEAST_ROOM = 6, 20_000  # room for the tokens of one frame before it is pruned
+# Look-ahead charges a word's last phone for the next word, which costs short words much of a narrow
+# beam. Up to this many pronunciations, the search can afford to do without it.
+SMALL_VOCABULARY = 1000
 HISTORY = 2_000_000  # exits between prunings: 64 MB
 MOST_PHONES = 300_000  # of a lattice, beside its best path, however long the audio is
 
@@ -60,7 +63,10 @@ def search(
     """A path scores `scale` times its scores, plus its weights, less the penalty for each word."""
     every_start = settings.boundary_beam > 0
     cap = (settings.max_active or MAX_ACTIVE) * (STARTS_PER_TOKEN if every_start else 1)
-    run = _Search(network, hmms, Pruning(float(settings.search_beam), cap, every_start))
+    looks_ahead = len(network.word) > SMALL_VOCABULARY
+    run = _Search(
+        network, hmms, Pruning(float(settings.search_beam), cap, every_start, looks_ahead)
+    )
     scale, word_penalty = float(scale), float(word_penalty)
     used = np.arange(hmms.states.shape[1]) < hmms.length[:, None]
     visits = scale * scores.visits[hmms.states].sum(axis=1, where=used)

@@ -12,7 +12,7 @@ from dist_train.decoding.network import Network, follow_empty
 from dist_train.graphs.graph import NONE
 
 # A token is one HMM on one arc. Its scores include `ahead`, the weight of the best arc that can
-# follow, so that the beam sees the language model one phone early.
+# follow, so that the beam sees the language model one phone early. Without look-ahead, it is 0.
 TOKEN = np.dtype(
     [("ahead", np.float64), ("arc", np.int32), ("hmm", np.int32), ("target", np.int64)]
 )
@@ -69,6 +69,7 @@ class Pruning(NamedTuple):
     beam: float
     max_active: int  # tokens that survive a frame
     every_start: bool  # whether paths that entered an HMM at different times stay apart
+    looks_ahead: bool
 
 
 class Tokens(NamedTuple):
@@ -105,7 +106,7 @@ def advance(
         best = _step(hmms, frames[done], scale, live)
         while progress.first_fresh < progress.exits:
             count = _gather(network, hmms, word_penalty, live, exits)
-            best = _enter(network, hmms, frames[done], scale, visits, live, count, best)
+            best = _enter(network, hmms, frames[done], scale, visits, pruning, live, count, best)
         progress.time += 1
         _prune(hmms, pruning, live, exits, best)
     return len(frames)
@@ -174,6 +175,7 @@ def _enter(
     frame: Floats,
     scale: float,
     visits: Floats,
+    pruning: Pruning,
     live: Tokens,
     count: int,
     best: float,
@@ -191,7 +193,7 @@ def _enter(
         node, at_node = wide(entry.target), 0.0
         while node != NONE:
             for index in range(first_arc[node], first_arc[node + 1]):
-                ahead = at_node + arcs[index].weight
+                ahead = at_node + arcs[index].weight if pruning.looks_ahead else 0.0
                 if entry.score + ahead <= cutoff:
                     break
                 right = as_context(hmms, arcs[index].phone)

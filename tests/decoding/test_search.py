@@ -2,6 +2,7 @@
 
 import tracemalloc
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -23,14 +24,20 @@ from dist_train.graphs.nbest import n_best
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.viterbi import best_path
 from dist_train.models.scores import Scores
-from dist_train.models.topology import Contexts, hmms_of, monophones
-from tests.builders import UNPRUNED, seeds
+from dist_train.models.topology import Contexts, hmms_of, monophones, state_phones
+from tests.builders import UNPRUNED, random_tying, seeds
 from tests.decoding.systems import LEXICON, random_scores, system, systems
 from tests.exact.lattice_search import make_lattice, search_spans
 from tests.oracles import spelled_out
 
 WIDE = LatticeSettings(search_beam=1e9, arcs_per_frame=1e9)
 weights = st.builds(Weights, st.floats(0.5, 3), st.floats(-2, 2))
+
+
+@pytest.fixture(scope="module", autouse=True, params=[0, 1000], ids=["ahead", "plain"])
+def small_vocabulary(request):
+    with mock.patch.object(search, "SMALL_VOCABULARY", request.param):
+        yield request.param
 
 
 def timed_phones(graph, time):
@@ -209,3 +216,17 @@ def test_a_last_word_stays_though_the_beam_lost_its_variant_before_silence():
     frames = 100 * np.eye(topology.states.max() + 1)[topology.states[members(topology.first, hmms)]]
     heard = Decoder(space, AS_THEY_ARE, 10.0).transcribe(Scores(frames, np.zeros(frames.shape[1])))
     assert heard in (["B", "C"], ["B", "SEE"])
+
+
+def test_a_small_vocabulary_keeps_short_words_that_look_ahead_would_prune(small_vocabulary):
+    """Each word costs about 6, and look-ahead makes the first pay for the second too."""
+    words = {"A": [("a",)], "B": [("b",)]} | {f"C{n}": [("c", "c")] for n in range(400)}
+    lexicon = make_lexicon(words, "sil", [])
+    topology = random_tying(monophones([1] * 4, lexicon.phone_ids["sil"]), 60, word_places=False)
+    space = Space(Grammar(lexicon, estimate_unigram([], lexicon.words), 0.5), topology)
+    phones = np.repeat([lexicon.phone_ids[phone] for phone in "ab"], 4)
+    frames = np.where(phones[:, None] == state_phones(topology), 0.0, -3.0)
+    scores = Scores(frames, np.zeros(frames.shape[1]))
+    narrow, wide = (Decoding(Decoder(space, AS_THEY_ARE, b), scores).n_best(1) for b in (8, 1e9))
+    assert wide[0][0] == ["A", "B"]
+    assert (narrow[0][1] == pytest.approx(wide[0][1])) == bool(small_vocabulary)
