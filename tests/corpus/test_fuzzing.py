@@ -126,6 +126,8 @@ LISTS = [*KALDI, "feats.scp", *SPHINX, "recordings.jsonl", "supervisions.jsonl",
 
 @pytest.mark.parametrize("name", [*READERS, *LISTS])
 def test_damage_gets_a_result_or_a_message(name, tmp_path):
+    # A folder that is named like a test set would get the language model of another test's.
+    (tmp_path := tmp_path / "corpus").mkdir()
     soundfile.write(tmp_path / "a.wav", np.sin(np.arange(1600)) / 2, 16000)
     (tmp_path / "a.ark").write_bytes(archive_entry("u", np.eye(2)))
     (tmp_path / "wav").mkdir()
