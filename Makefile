@@ -39,7 +39,7 @@ format: $(INSTALLED)
 	$(BIN)/ruff format .
 
 docs: $(INSTALLED)
-	$(BIN)/python -m dist_train.experiments.reference docs/keys.md
+	$(BIN)/python docs/make_keys.py
 
 # Compiled kernels and the tools' caches. Runs and data stay.
 clean:

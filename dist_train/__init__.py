@@ -13,6 +13,7 @@ from dist_train.common.errors import UserError
 __version__ = "0.1.0"
 __all__ = [
     "Model",
+    "SequenceCriterion",
     "SequenceLoss",
     "Target",
     "Transcript",
@@ -24,21 +25,23 @@ __all__ = [
 ]
 
 # Each is imported on first use, as --help and the workers must not wait for torch or MLflow.
-_MODULES = {"run": "running", "load_frontend": "frontend"}
-_MODULES |= dict.fromkeys(("Model", "Transcript", "Word", "load_model"), "model")
-_MODULES |= dict.fromkeys(("SequenceLoss", "Target"), "losses")
+_MODULES = {"run": "api.running", "load_frontend": "api.frontend"}
+_MODULES |= dict.fromkeys(("Model", "Transcript", "Word", "load_model"), "api.model")
+_MODULES |= dict.fromkeys(("SequenceLoss", "Target"), "api.losses")
+_MODULES |= {"SequenceCriterion": "criteria.competition"}
 
 if TYPE_CHECKING:
     from dist_train.api.frontend import load_frontend
     from dist_train.api.losses import SequenceLoss, Target
     from dist_train.api.model import Model, Transcript, Word, load_model
     from dist_train.api.running import run
+    from dist_train.criteria.competition import SequenceCriterion
 else:
 
     def __getattr__(name: str) -> Any:
         if name not in _MODULES:
             raise AttributeError(f"module 'dist_train' has no attribute '{name}'")
-        return getattr(import_module(f"dist_train.api.{_MODULES[name]}"), name)
+        return getattr(import_module(f"dist_train.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

@@ -13,21 +13,21 @@ import numpy as np
 from hypothesis import strategies as st
 
 from dist_train.common.arrays import group_totals, offsets
+from dist_train.common.settings import alternatives
 from dist_train.corpus.estimation import estimate_unigram
 from dist_train.corpus.lexicon import make_lexicon
-from dist_train.criteria.detection import DetectorCriterion, Target
+from dist_train.criteria.base import CriterionSettings
 from dist_train.decoding.grammar import Grammar
 from dist_train.decoding.space import Space
-from dist_train.experiments.job_file import load_job
 from dist_train.graphs.graph import NONE, make_graph
 from dist_train.graphs.lattice import LatticeSettings
-from dist_train.models.emissions import Scorer
-from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.gmm.model import GmmHmm
 from dist_train.models.scores import Scores
-from dist_train.models.statistics import Statistics
 from dist_train.models.topology import PLACES, Contexts, monophones
 from dist_train.models.tying import TreeSettings, tie_states
-from dist_train.scoring.metrics import FScore
+from dist_train.stages.registry import job_types, load_job
+from dist_train.tasks.detection.base import DetectorKeys, TargetClass
+from dist_train.tasks.detection.metrics import FScore
 from tests.exact.building import build_graph
 
 QUICK_JOB = Path(__file__).parents[1] / "jobs" / "an4_quick.toml"
@@ -37,6 +37,7 @@ SMALL = [
     "stages.ml.optimizer={gaussians=70, split_from=4, split_until=6}",
     "stages.mmi.iterations=3",
 ]
+GAUSSIAN_GROUPS = ("means", "variances", "weights")
 UNPRUNED = LatticeSettings(search_beam=1e9, beam=1e9, boundary_beam=1e9, arcs_per_frame=1e9)
 THREE_PHONES = make_lexicon(
     {"A": [("a",), ("b", "a")], "B": [("c",)], "C": [("c", "b")]}, "sil", []
@@ -186,14 +187,14 @@ def tiny_utterances(seed=0, frames=9):
 
 def aimed(criterion, metric=None, members=("A",)):
     """A detector's criterion at words of the tiny systems, which stand in for phones."""
-    if not isinstance(criterion, DetectorCriterion):
+    if not isinstance(criterion, DetectorKeys):
         return criterion
-    return criterion.aimed_at(Target(("A", "B", "C"), members, metric or FScore()))
+    return criterion.criterion(TargetClass(("A", "B", "C"), members, metric or FScore()))
 
 
 def statistics_function(criterion, space, model, utterances):
     """Prepare once with `model`, and return the function from any model to its statistics."""
-    scorer = Scorer(model, criterion.acoustic_scale)
+    scorer = model.scorer(criterion.acoustic_scale)
     prepared = [
         (features, criterion.prepare(space, words, lambda x=features: scorer.score(x).scores))
         for features, words in utterances
@@ -202,7 +203,7 @@ def statistics_function(criterion, space, model, utterances):
     prepared = [(features, criterion.complete(kept, surveyed)) for features, kept in prepared]
 
     def statistics_of(model):
-        statistics, scorer = Statistics.zeros(model), Scorer(model, criterion.acoustic_scale)
+        statistics, scorer = model.statistics(), model.scorer(criterion.acoustic_scale)
         scored = [(kept, scorer.score(features, kept.wanted)) for features, kept in prepared]
         informed = criterion.given(sum(criterion.tally(kept, each.scores) for kept, each in scored))
         for supervision, emissions in scored:
@@ -241,3 +242,10 @@ def assert_same_model(one, other):
     with np.load(one / "parameters.npz") as a, np.load(other / "parameters.npz") as b:
         for name in set(a.files) - {"header"}:
             np.testing.assert_array_equal(a[name], b[name], err_msg=name)
+
+
+def hmm_criteria():
+    """The class of every criterion that a stage of a job of HMMs can name."""
+    fields = (kind.model_fields["criterion"] for kind in job_types()[0].stage_kinds)
+    kinds = (each for field in fields for each in alternatives(field.annotation))
+    return [each for each in dict.fromkeys(kinds) if issubclass(each, CriterionSettings)]

@@ -12,20 +12,20 @@ def stage(errors=2, criterion="ml", start=None, gaussians=100, metric="wer", lab
         "optimizer": "em" if criterion == "ml" else "ebw",
         "start": start,
         "gaussians": gaussians,
-        **{role: {metric: 12.34} for role in ("train", "dev", "test")},
+        **{split: {metric: 12.34} for split in ("train", "dev", "test")},
     }
     return entry, errors, label, speakers
 
 
-def write_run(run, roles=("test",), **stages):
+def write_run(run, splits=("test",), **stages):
     for name, (entry, errors, label, speakers) in stages.items():
         folder, ids = run / name, [f"take ({index})" for index in range(len(errors))]
         write_json(folder / "result.json", 1, entry)
         heard = {key: ["X"] * n + [label] * (10 - n) for key, n in zip(ids, errors, strict=True)}
-        for role in roles:
-            write_trn(folder / f"{role}.ref.trn", dict.fromkeys(ids, [label] * 10))
-            write_trn(folder / f"{role}.hyp.trn", heard)
+        for split in splits:
+            write_trn(folder / f"{split}.ref.trn", dict.fromkeys(ids, [label] * 10))
+            write_trn(folder / f"{split}.hyp.trn", heard)
             lines = (f"{key}\tspeaker {index % speakers}\n" for index, key in enumerate(ids))
-            (folder / f"{role}.utt2spk").write_text("".join(lines))
+            (folder / f"{split}.utt2spk").write_text("".join(lines))
     write_json(run / "results.json", 1, {"stages": {k: v[0] for k, v in stages.items()}})
     return run

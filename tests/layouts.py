@@ -21,7 +21,7 @@ def read(path, **settings):
 
 
 def content(corpus):
-    sets = {role: [(u.id, u.speaker, u.words) for u in own] for role, own in corpus.sets.items()}
+    sets = {split: [(u.id, u.speaker, u.words) for u in own] for split, own in corpus.sets.items()}
     return sets, corpus.lexicon, corpus.language_model and tables(corpus.language_model)
 
 
@@ -55,8 +55,8 @@ def archive_entry(key, matrix):
 
 def _kaldi(sets, folder):
     """Each list has an order of its own."""
-    for role, own in sets.items():
-        data = folder / "data" / role
+    for split, own in sets.items():
+        data = folder / "data" / split
         write_lines(data / "wav.scp", (f"{u.id} {u.recording.path}" for u in own))
         write_lines(data / "text", (f"{u.id}\t{'  '.join(u.words)}" for u in own[::-1]))
         write_lines(data / "utt2spk", (f"{u.id} {u.speaker}" for u in own[1::2] + own[::2]))
@@ -65,28 +65,28 @@ def _kaldi(sets, folder):
 def _archives(sets, folder):
     _kaldi(sets, folder)
     plain = FrontEndSettings(normalise="none", deltas=0)
-    for role, own in sets.items():
-        data, lines = folder / "data" / role, []
+    for split, own in sets.items():
+        data, lines = folder / "data" / split, []
         with (data / "cepstra.ark").open("wb") as archive:
             for key, matrix in features(own, folder / ".store", plain).items():
-                lines.append(f"{key} data/{role}/cepstra.ark:{archive.tell() + len(key) + 1}")
+                lines.append(f"{key} data/{split}/cepstra.ark:{archive.tell() + len(key) + 1}")
                 archive.write(archive_entry(key, matrix))
         write_lines(data / "feats.scp", lines)
         (data / "wav.scp").unlink()
 
 
 def _pairs(suffix, sets, folder):
-    for role, own in sets.items():
+    for split, own in sets.items():
         for each in own:
-            path = folder / role / each.speaker / each.recording.path.name
+            path = folder / split / each.speaker / each.recording.path.name
             write_lines(path.with_suffix(suffix), [" ".join(each.words)])
             path.symlink_to(each.recording.path)
 
 
 def _librispeech(sets, folder):
-    for role, own in sets.items():
+    for split, own in sets.items():
         for speaker in {each.speaker for each in own}:
-            chapter = folder / "LibriSpeech" / f"{role}-clean" / speaker / "7"
+            chapter = folder / "LibriSpeech" / f"{split}-clean" / speaker / "7"
             said = [each for each in own if each.speaker == speaker]
             lines = (f"{each.id} {' '.join(each.words)}" for each in said[::-1])
             write_lines(chapter / f"{speaker}-7.trans.txt", lines)
@@ -96,22 +96,24 @@ def _librispeech(sets, folder):
 
 def _table(name, delimiter, sets, folder):
     """With {} in its name, there is one for each set."""
-    for file in {name.format(role) for role in sets}:
+    for file in {name.format(split) for split in sets}:
         with (folder / file).open("w", newline="") as table:
             writer = csv.writer(table, delimiter=delimiter)
             writer.writerow(["speaker", "path", "text", "split"])
-            for role in (role for role in sets if name.format(role) == file):
-                rows = ([u.speaker, u.recording.path, " ".join(u.words), role] for u in sets[role])
+            for split in (split for split in sets if name.format(split) == file):
+                rows = (
+                    [u.speaker, u.recording.path, " ".join(u.words), split] for u in sets[split]
+                )
                 writer.writerows(rows)
 
 
 def _json_lines(sets, folder):
-    for role, own in sets.items():
+    for split, own in sets.items():
         rows = (
             {"audio_filepath": str(u.recording.path), "text": " ".join(u.words), "spk": u.speaker}
             for u in own
         )
-        write_lines(folder / f"{role}.jsonl", map(json.dumps, rows))
+        write_lines(folder / f"{split}.jsonl", map(json.dumps, rows))
 
 
 def lhotse_pair(utterance):
@@ -124,20 +126,20 @@ def lhotse_pair(utterance):
 
 
 def _supervisions(sets, folder):
-    for role, own in sets.items():
+    for split, own in sets.items():
         recordings, said = zip(*map(lhotse_pair, own), strict=True)
-        write_lines(folder / f"my_recordings_{role}.jsonl.gz", map(json.dumps, recordings))
-        write_lines(folder / f"my_supervisions_{role}.jsonl.gz", map(json.dumps, said[::-1]))
+        write_lines(folder / f"my_recordings_{split}.jsonl.gz", map(json.dumps, recordings))
+        write_lines(folder / f"my_supervisions_{split}.jsonl.gz", map(json.dumps, said[::-1]))
 
 
 def _cuts(sets, folder):
-    for role, own in sets.items():
+    for split, own in sets.items():
         cuts = (
             {"id": f"{said['id']}-0", "start": 0, "duration": said["duration"], "channel": 0}
             | {"supervisions": [said], "recording": recording, "type": "MonoCut"}
             for recording, said in map(lhotse_pair, own)
         )
-        write_lines(folder / f"cuts_{role}.jsonl.gz", map(json.dumps, cuts))
+        write_lines(folder / f"cuts_{split}.jsonl.gz", map(json.dumps, cuts))
 
 
 LAYOUTS = {

@@ -10,8 +10,7 @@ from dist_train.common.errors import Problems
 from dist_train.corpus.lexicon import Lexicon, read_pronunciations
 from dist_train.corpus.vocabulary import read_language_model
 from dist_train.decoding.grammar import Grammar
-from dist_train.models.emissions import Scorer
-from dist_train.tasks.recognizer import Recognizer
+from dist_train.tasks.recognition.recognizer import Recognizer
 from tests.builders import QUICK_JOB, dist_train
 from tests.layouts import read
 
@@ -62,13 +61,13 @@ def test_the_model_decodes_with_the_full_english_lexicon_and_bigram(trained, an4
     lexicon = Lexicon(ways, known.phones, known.silence, [])
     grammar = Grammar(lexicon, read_language_model(english / "bigram.arpa.gz", lexicon), 0.5)
     assert len(grammar.language_model.vocabulary) > 70_000
-    decoder = replace(own, grammar=grammar, max_active=3000).decoder()
+    decoder = replace(own, grammar=grammar, max_active=3000).decoder
 
     speech = read(an4).sets["test"]
     speech = [each for each in speech if each.speaker in sorted({u.speaker for u in speech})[:3]]
     said = {u.id: " ".join(u.words).lower() for u in speech if min(map(len, u.words)) > 2}
     heard = {
-        key: " ".join(decoder.transcribe(Scorer(own.model).stream(features)))
+        key: " ".join(decoder.transcribe(own.model.scorer().stream(features)))
         for key, features in own.features(speech, Problems())
         if key in said
     }

@@ -9,7 +9,7 @@ from nbclient import NotebookClient
 from dist_train.experiments.run import run_job
 from dist_train.experiments.sweeps.running import run_sweep
 from tests.builders import small_job
-from tests.experiments.test_sweep import WEAK, sweep_of
+from tests.experiments.sweeps.test_sweep import WEAK, sweep_of
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 FILTERS = 'stages.dfe_cbg={start="ml", criterion="mmi", iterations=1}'

@@ -6,23 +6,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from pydantic import create_model
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from dist_train.api.model import Model
 from dist_train.common.errors import UserError, suggestion
 from dist_train.common.settings import Settings
+from dist_train.config.job_file import load_settings
 from dist_train.corpus.estimation import estimate_unigram
-from dist_train.criteria import AnyCriterion
+from dist_train.criteria.registry import criteria
 from dist_train.decoding.space import Space
-from dist_train.experiments.job_file import load_settings
 from dist_train.graphs.graph import NoPathError
-
-CRITERIA = ("ml", "mmi", "bmmi", "mpe", "mpfe", "smbr", "mce_string", "mce_lattice", "pmce")
-
-
-class _Choice(Settings):
-    criterion: AnyCriterion
 
 
 @dataclass(frozen=True)
@@ -38,37 +33,42 @@ class SequenceLoss(torch.nn.Module):
     """Minus a criterion's objective on one utterance. It has no parameters.
 
     `model` gives the HMMs, their transitions and the lexicon; its Gaussians are not used.
-    `settings` are the criterion's keys in a job. The competitors' language model is a unigram of
-    `texts`.
+    `criterion` is a criterion's name in a job, such as "bmmi" or "mpe", and `settings` are its keys
+    there. The competitors' language model is a unigram of `texts`.
     """
 
     def __init__(
         self, model: Model, criterion: str = "mmi", *, texts: Iterable[str] = (), **settings: Any
     ) -> None:
         super().__init__()
-        if criterion not in CRITERIA:
-            raise UserError(
-                f"criterion: '{criterion}' is no loss; {suggestion(criterion, CRITERIA)}"
-            )
+        if criterion not in (known := criteria()):
+            raise UserError(f"criterion: '{criterion}' is no loss; {suggestion(criterion, known)}")
+        holder = create_model("Loss", __base__=Settings, criterion=(known[criterion], ...))
         table = {"criterion": settings | {"name": criterion}}
-        self._criterion: Any = load_settings(_Choice, "SequenceLoss", [], table).criterion
+        self._criterion = dict(load_settings(holder, "SequenceLoss", [], table))["criterion"]
         self._model, recognizer = model, model._recognizer
         self._lexicon = recognizer.grammar.lexicon
         unigram = estimate_unigram(map(model._spelled, texts), self._lexicon.words)
         self._space = Space(recognizer.grammar.with_model(unigram), recognizer.model.topology)
 
     def prepare(self, scores: Tensor, text: str) -> Target:
-        """Search for the competitors under these scores. They then stay fixed, as lattices do."""
+        """Search for the competitors of the transcript `text` under log scores, [frames, states].
+
+        The result takes the text's place in `forward`, and keeps them fixed, as lattices do.
+        """
         words = np.array([self._lexicon.word_ids[w] for w in self._model._spelled(text)], np.int64)
         scaled = self._model._with_stays(scores).scaled(self._criterion.acoustic_scale)
         try:
-            kept = self._criterion.prepare(self._space, words, lambda: scaled)
+            supervision = self._criterion.prepare(self._space, words, lambda: scaled)
         except NoPathError:
             raise UserError(f"{len(scores)} frames are too few for the text {text!r}") from None
-        return Target(len(scores), self, kept)
+        return Target(len(scores), self, supervision)
 
     def forward(self, scores: Tensor, target: str | Target) -> Tensor:
-        """`scores` are log scores, [frames, states]. A text is prepared anew in each call."""
+        """Return the scalar loss of one utterance's log scores, [frames, states].
+
+        `target` comes from `prepare`, or is a transcript, which is prepared anew in each call.
+        """
         target = self.prepare(scores, target) if isinstance(target, str) else target
         if target._owner is not self or target.frames != len(scores):
             raise UserError("target: was prepared by another loss, or for another number of frames")

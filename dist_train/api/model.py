@@ -1,7 +1,7 @@
 """A trained model, for Python programs."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,15 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dist_train.common.errors import Problems, UserError
+from dist_train.corpus.loose_files import as_utterances
 from dist_train.corpus.utterance import Utterance
 from dist_train.corpus.vocabulary import words_for_model
-from dist_train.decoding.decoder import Decoder
-from dist_train.inference.audio_files import as_utterances
-from dist_train.inference.readings import Reader, Reading, decoded, load_system, make_reader
-from dist_train.models.emissions import transition_scores
+from dist_train.decoding.alignment import Aligner
+from dist_train.decoding.results import DecodingResult, decoded
 from dist_train.models.scores import Scores
-from dist_train.tasks.alignment import Aligner
-from dist_train.tasks.recognizer import Recognizer
+from dist_train.tasks import model_kind
+from dist_train.tasks.recognition.recognizer import Recognizer
 
 if TYPE_CHECKING:
     import torch
@@ -30,7 +29,7 @@ Matrix: TypeAlias = "NDArray[np.floating[Any]] | torch.Tensor"
 
 @dataclass(frozen=True)
 class Word:
-    """A recognized word and its place in the audio."""
+    """A recognized word, with its times in seconds and its confidence."""
 
     word: str
     start: float  # seconds
@@ -40,25 +39,25 @@ class Word:
 
 @dataclass(frozen=True)
 class Transcript:
-    """What a model heard in one utterance."""
+    """A model's hypothesis for one utterance: its text, and its words with their times."""
 
     text: str
     words: tuple[Word, ...]  # empty for a classifier, whose label is the text
 
 
 def load_model(path: File) -> "Model":
-    """From a model directory, such as `runs/an4_quick/mmi/model`."""
+    """Load a trained model from its directory, such as `runs/an4_quick/mmi/model`."""
     return Model(path)
 
 
 class Model:
-    """A recognizer, word detectors or a classifier. Only a recognizer has more than decoding."""
+    """A trained recognizer, or word detectors or a classifier, which can only decode files."""
 
     def __init__(self, path: File) -> None:
-        self._path, self._system = Path(path), load_system(Path(path))
+        self._path, self._system = Path(path), model_kind(Path(path)).load(Path(path))
 
     def decode(self, audio: File) -> Transcript:
-        """One file, normalised alone. Several of one speaker do better in `decode_files`."""
+        """Decode one file, normalised alone. Several of a speaker do better in `decode_files`."""
         found = self.decode_files([audio])
         if len(found) != 1:
             raise UserError(f"{audio}: holds {len(found)} utterances; use decode_files")
@@ -67,42 +66,48 @@ class Model:
     def decode_files(
         self, audio: Iterable[File], *, separately: bool = False
     ) -> dict[str, Transcript]:
-        """By the files' stems. The files of a folder count as one speaker, unless `separately`."""
+        """Decode audio files, and return their transcripts by the files' stems.
+
+        The files of a folder are normalised and adapted to as one speaker, unless `separately`.
+        """
         utterances, problems = _utterances(audio, separately), Problems()
-        found = {key: _transcript(reading) for key, reading in self._reader(utterances, problems)}
+        results = self._system.transcribe(utterances, problems)
+        found = {key: _transcript(result) for key, result in results}
         problems.raise_if_any()
         return {each.id: found[each.id] for each in utterances}
 
     @property
     def num_states(self) -> int:
-        """The scores that a network must give in each frame."""
+        """The number of HMM states, which is how many scores a network gives in each frame."""
         return self._recognizer.model.num_states
 
     def features(
         self, audio: Iterable[File], *, separately: bool = False
     ) -> dict[str, NDArray[np.float32]]:
-        """The model's input, [frames, dimensions], with keys and speakers as in `decode_files`."""
+        """Return the model's input for each audio file, [frames, dimensions], by the file's stem.
+
+        The files of a folder count as one speaker, unless `separately`.
+        """
         utterances, problems = _utterances(audio, separately), Problems()
-        unlimited = self._recognizer.frontend.without_length_limit()
-        found = dict(replace(self._recognizer, frontend=unlimited).features(utterances, problems))
+        found = dict(self._recognizer.without_length_limit().features(utterances, problems))
         problems.raise_if_any()
         return {each.id: found[each.id].astype(np.float32) for each in utterances}
 
     def align(self, features: Matrix, text: str) -> NDArray[np.int64]:
-        """The state in each frame of `features`, on the best path that spells `text`."""
-        frames, words = as_array(features, "features"), self._spelled(text)
-        if frames.shape[-1] != (width := self._recognizer.model.means.shape[1]) or frames.ndim < 2:
+        """Force-align `features`, [frames, dimensions], to `text`; return each frame's state."""
+        frames, words = _as_array(features, "features"), self._spelled(text)
+        if frames.shape[-1] != (width := self._dimensions) or frames.ndim < 2:
             raise UserError(f"features: should be [frames, {width}] (got {frames.shape})")
         if (string := self._aligner.align(frames.astype(np.float32), words)) is None:
             raise UserError(f"{frames.shape[-2]} frames are too few for the text {text!r}")
         return string.states
 
     def decode_scores(self, scores: Matrix, *, lm_weight: float | None = None) -> Transcript:
-        """From a network's log scores, [frames, states], in place of the model's Gaussians.
+        """Decode a network's log scores, [frames, states], in place of the model's Gaussians.
 
         They are divided by `lm_weight`, which by default is the one that the model chose on dev.
         """
-        decoder = self._decoder
+        decoder = self._recognizer.decoder
         if lm_weight is not None:
             if not 0 < lm_weight < np.inf:
                 raise UserError(f"lm_weight: should be a number above 0 (got {lm_weight})")
@@ -116,29 +121,25 @@ class Model:
         return self._system
 
     @cached_property
-    def _reader(self) -> Reader:
-        return make_reader(self._system)
-
-    @cached_property
-    def _decoder(self) -> Decoder:
-        return self._recognizer.decoder()
+    def _dimensions(self) -> int:
+        return self._recognizer.model.state_means().shape[1]
 
     @cached_property
     def _aligner(self) -> Aligner:
         return Aligner(self._recognizer.grammar, self._recognizer.model)
 
     def _with_stays(self, scores: Matrix) -> Scores:
-        frames = as_array(scores, "scores")
+        frames = _as_array(scores, "scores")
         if frames.ndim != 2 or frames.shape[1] != self.num_states:
             raise UserError(f"scores: should be [frames, {self.num_states}] (got {frames.shape})")
-        log_stay, visits = transition_scores(self._recognizer.model)
+        log_stay, visits = self._recognizer.model.transition_scores()
         return Scores(frames + log_stay, visits)
 
     def _spelled(self, text: str) -> Sequence[str]:
         return words_for_model(text, repr(text), self._recognizer.grammar.lexicon)
 
 
-def as_array(values: Any, name: str) -> NDArray[np.float64]:
+def _as_array(values: Any, name: str) -> NDArray[np.float64]:
     plain = values.detach().cpu().double().numpy() if hasattr(values, "detach") else values
     array = np.array(plain, np.float64, order="C", ndmin=1)
     if not (array.size and np.isfinite(array).all()):
@@ -147,10 +148,10 @@ def as_array(values: Any, name: str) -> NDArray[np.float64]:
 
 
 def _utterances(audio: Iterable[File], separately: bool) -> list[Utterance]:
-    files: Iterator[File] = iter([audio] if isinstance(audio, str | os.PathLike) else audio)
-    return as_utterances(list(map(Path, files)), separately)
+    files = [audio] if isinstance(audio, str | os.PathLike) else audio
+    return as_utterances([Path(each) for each in files], separately)
 
 
-def _transcript(reading: Reading) -> Transcript:
-    words = [Word(*each.rounded()) for each in reading.timed()] if reading.timed else []
-    return Transcript(" ".join(reading.words()), tuple(words))
+def _transcript(result: DecodingResult) -> Transcript:
+    words = [Word(*each.rounded()) for each in result.timed()] if result.timed else []
+    return Transcript(" ".join(result.words()), tuple(words))

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from dist_train.common import names
 from dist_train.common.errors import UserError
-from dist_train.experiments import names
-from dist_train.experiments.job_file import Value, load_job
+from dist_train.config.job_file import Value
 from dist_train.experiments.run import run_job
+from dist_train.stages.registry import load_job
 
 
 def run(
@@ -22,7 +23,9 @@ def run(
     """Train a job as `dist-train run` does, and return the content of its results.json.
 
     `job` is a file, or the name of a job that comes with the package. `overrides` has dotted keys,
-    as in `{"corpus.path": "data/an4"}`. With `workers=0`, no Ray is started.
+    as in `{"corpus.path": "data/an4"}`. `out` is the output folder, by default `runs/JOB`; a job
+    resumes from what it holds. `workers` is by default one for each CPU, and with 0 no Ray is
+    started. `address` is a Ray cluster to join, as HOST:PORT or "auto".
     """
     if workers is not None and workers < 0:
         raise UserError(f"workers: should be 0 or more (got {workers})")

@@ -8,11 +8,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from dist_train.benchmarks.subject import Subject
+from dist_train.common.names import MODEL_FOLDER
+from dist_train.common.progress import Report
 from dist_train.common.storage import Json
-from dist_train.experiments.classifier_job import ClassifierJob
-from dist_train.experiments.job import Job
-from dist_train.experiments.names import MODEL_FOLDER
-from dist_train.experiments.progress import Report
+from dist_train.config.job import Job
 from dist_train.experiments.run import run_job
 
 
@@ -31,14 +30,14 @@ class Bench:
         with TemporaryDirectory(dir=self.folder) as folder:
             yield Path(folder)
 
-    def trained(self, job: Job | ClassifierJob, stage: str) -> Path:
-        """The stage's model directory."""
+    def trained(self, job: Job, stage: str) -> Path:
+        """Train a job as far as `stage`, and return that stage's model directory."""
         run_job(job.up_to(stage), self.folder / job.name, report=self.report)
         return self.folder / job.name / stage / MODEL_FOLDER
 
 
 @dataclass(frozen=True)
-class Row:
+class Measurement:
     work: str
     figure: float | None  # None if a peer is not installed
     unit: str

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.peers import pocketsphinx
 from dist_train.benchmarks.subject import sized
 from dist_train.benchmarks.timing import Pass, race, seconds_of, timed
@@ -10,38 +10,37 @@ from dist_train.common.storage import Json
 from dist_train.decoding.decoder import Decoder
 from dist_train.decoding.lattices import Weights
 from dist_train.decoding.space import Space
-from dist_train.models.emissions import Scorer
-from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.gmm.model import GmmHmm
 from dist_train.scoring.word_errors import total_errors
-from dist_train.tasks.recognition import best_candidate
+from dist_train.tasks.recognition.settings import best_candidate
 
 PEER = "pocketsphinx"
 
 
-def decoding(bench: Bench) -> list[Row]:
+def decoding(bench: Bench) -> list[Measurement]:
     return [_against_peer(bench, model) for model in bench.subject.models]
 
 
-def _against_peer(bench: Bench, model: GmmHmm) -> Row:
+def _against_peer(bench: Bench, model: GmmHmm) -> Measurement:
     subject, work = bench.subject, sized("decoding", model)
-    if not pocketsphinx.is_installed():
-        return Row(work, None, f"× {PEER}", 2)
+    if not pocketsphinx.INSTALLED:
+        return Measurement(work, None, f"× {PEER}", 2)
     data, grammar, settings = subject.data, subject.grammar(), subject.job.decode
-    features = {role: list(map(subject.features, data.sets[role])) for role in ("dev", "test")}
-    space, scorer = Space(grammar, model.topology), Scorer(model)
+    features = {split: list(map(subject.features, data.sets[split])) for split in ("dev", "test")}
+    space, scorer = Space(grammar, model.topology), model.scorer()
 
-    def ours(role: str, weight: float) -> Pass:
+    def ours(split: str, weight: float) -> Pass:
         decoder = Decoder(space, Weights(weight, 0), settings.beam)
-        return timed(lambda: [decoder.transcribe(scorer.score(x).scores) for x in features[role]])
+        return timed(lambda: [decoder.transcribe(scorer.score(x).scores) for x in features[split]])
 
-    def theirs(role: str, weight: float) -> Pass:
+    def theirs(split: str, weight: float) -> Pass:
         with bench.scratch() as folder:
-            return pocketsphinx.decode(folder, model, grammar, features[role], weight)
+            return pocketsphinx.decode(folder, model, grammar, features[split], weight)
 
-    def error_rate(role: str, found: Pass) -> float:
-        said = data.references(role)
-        heard = dict(zip(said, map(data.scored, found.answer), strict=True))
-        return total_errors(said, heard).metrics("wer")["wer"]
+    def error_rate(split: str, found: Pass) -> float:
+        references = data.references(split)
+        hypotheses = dict(zip(references, map(data.scored, found.answer), strict=True))
+        return total_errors(references, hypotheses).metrics("wer")["wer"]
 
     sides, weights = {}, {}
     for name, side in {"dist-train": ours, PEER: theirs}.items():
@@ -53,4 +52,5 @@ def _against_peer(bench: Bench, model: GmmHmm) -> Row:
     details: Json = {"seconds": seconds_of(best), "wer": rates, "lm_weight": weights}
     details["our_wer_at_its_weight"] = error_rate("test", ours("test", weights[PEER]))
     ratio = best[PEER].seconds / best["dist-train"].seconds
-    return Row(work, ratio, f"× {PEER}", 2, False, details, rates["dist-train"] <= rates[PEER])
+    agrees = rates["dist-train"] <= rates[PEER]
+    return Measurement(work, ratio, f"× {PEER}", 2, details=details, agrees=agrees)

@@ -56,7 +56,7 @@ def _extensions(
     count: int,
     size: int,
 ) -> tuple[Ints, Ints]:
-    """Distinct pairs of n-grams, of which the second continues the first one's suffix."""
+    """Draw `count` distinct pairs of n-grams, where the second continues the first's suffix."""
     low, high = np.searchsorted(parent, suffix), np.searchsorted(parent, suffix, "right")
     high -= rows.shape[1] == 1  # nothing predicts <s>
     choices = (high - low) * (rows[:, -1] != 0)  # nothing follows </s>

@@ -11,13 +11,13 @@ from dist_train.cluster.ray_session import local_ray
 
 @contextmanager
 def idle_pools(workers: int) -> Iterator[Callable[[int], Pool]]:
-    """Makes pools of this many workers in all. They may outnumber the cores, as they take turns."""
+    """Yield a maker of pools, `workers` in all. They take turns, so may outnumber the cores."""
     with local_ray(workers):
-        from dist_train.cluster.actors import Seating  # Ray must be imported by its session
+        from dist_train.cluster.placement import Placer  # Ray must be imported by its session
         from dist_train.cluster.ray_pool import RayPool
 
-        seating = Seating("cpu", gpus=0, waits=False)
-        yield lambda count: RayPool(seating, seating.seats(count))
+        placer = Placer("cpu", gpus=0, waits=False)
+        yield lambda count: RayPool(placer, placer.placements(count))
 
 
 def private_gib(pool: Pool) -> float:
@@ -25,7 +25,7 @@ def private_gib(pool: Pool) -> float:
 
 
 def peak_gib(pool: Pool) -> float:
-    """Of all that was resident, mapped files too."""
+    """The highest peak of resident memory among the workers, mapped files included."""
     return max(pool.each(lambda _: _status("VmHWM")))
 
 

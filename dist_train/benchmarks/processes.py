@@ -21,7 +21,7 @@ class Usage(NamedTuple):
 
 
 def measured(*command: str | Path, cores: int = 1, folder: Path | None = None) -> Usage:
-    """A small process starts the command, as Linux counts a parent's memory in its child's peak."""
+    """Run a command from a small launcher, as Linux adds a parent's memory to a child's peak."""
     launcher = [sys.executable, "-m", __name__, str(cores), *map(str, command)]
     done = subprocess.run(launcher, capture_output=True, text=True, cwd=folder, check=False)
     if done.returncode:

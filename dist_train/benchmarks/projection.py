@@ -4,13 +4,12 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from dist_train.benchmarks.bench import Row
+from dist_train.benchmarks.bench import Measurement
 from dist_train.benchmarks.subject import Training
 from dist_train.benchmarks.timing import Side, race, seconds_of, timed
+from dist_train.cluster.lattice_cache import LatticeCache
 from dist_train.cluster.pool import FAN_IN
 from dist_train.cluster.shard import Shard
-from dist_train.cluster.shelf import Shelf
-from dist_train.models.statistics import Statistics
 
 FRAMES = 1000 * 3600 * 100
 WORKERS = (8, 64, 256)
@@ -27,7 +26,7 @@ class Costs(NamedTuple):
     update_seconds: float
 
     def iteration_seconds(self, workers: int) -> float:
-        """The driver sends the model to each worker, as if each had a node of its own."""
+        """The time of an iteration, if the driver sends the model to a node for each worker."""
         sending, parts, in_turn = workers * self.model_bytes / BYTES_PER_SECOND, workers, 0
         while parts > 1:  # up the tree
             parts, in_turn = math.ceil(parts / FAN_IN), in_turn + min(parts, FAN_IN)
@@ -38,7 +37,7 @@ class Costs(NamedTuple):
 
 def measure_costs(training: Training) -> Costs:
     pool, model, sums = training.pool, training.model, training.iterate()
-    empty = partial(Statistics.zeros, model)
+    empty = model.statistics
     sides: dict[str, Side] = {
         "iteration": training.timed,
         "reduce": partial(timed, lambda: sums + pool.total(lambda _: empty())),
@@ -57,11 +56,11 @@ def measure_costs(training: Training) -> Costs:
 
 
 def _lattice_bytes(shard: Shard) -> int:
-    assert isinstance(shard.supervision, Shelf)
+    assert isinstance(shard.supervision, LatticeCache)
     return shard.supervision.bytes
 
 
-def projected_rows(costs: Costs) -> list[Row]:
+def projected_rows(costs: Costs) -> list[Measurement]:
     rows = []
     for workers in WORKERS:
         details = {
@@ -70,5 +69,6 @@ def projected_rows(costs: Costs) -> list[Row]:
             "lattice_gib_per_worker": FRAMES / workers * costs.lattice_bytes_per_frame / 2**30,
         }
         work = f"its iteration on 1,000 hours, {workers} workers"
-        rows.append(Row(work, costs.iteration_seconds(workers), "seconds", None, details=details))
+        seconds = costs.iteration_seconds(workers)
+        rows.append(Measurement(work, seconds, "seconds", None, details=details))
     return rows

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.pools import idle_pools, private_gib
 from dist_train.benchmarks.subject import Subject, Training
 from dist_train.benchmarks.timing import Pass, race, seconds_of, timed
@@ -18,7 +18,7 @@ TIMES, TARGET = 10, 11
 MEMORY_TARGET = 1.25  # a worker's list of its utterances grows, and nothing else should
 
 
-def scale(bench: Bench) -> list[Row]:
+def scale(bench: Bench) -> list[Measurement]:
     subject, model = bench.subject, bench.subject.models[0]
     plain, rows = subject.data.sets["train"], []
     with bench.scratch() as folder, idle_pools(3) as new_pool:
@@ -39,10 +39,10 @@ def scale(bench: Bench) -> list[Row]:
             for name in ("corpus", "length"):
                 ratio = TIMES * best[name].seconds / best["plain"].seconds
                 work = f"{TIMES} times the {name}, {stage.upper()}"
-                rows.append(Row(work, ratio, "× the time", TARGET, True, details))
+                rows.append(Measurement(work, ratio, "× the time", TARGET, True, details))
         memory = {name: private_gib(pool) for name, pool in pools.items()}
     ratio, work = memory["corpus"] / memory["plain"], f"{TIMES} times the corpus, private memory"
-    return [*rows, Row(work, ratio, "× the memory", MEMORY_TARGET, True, {"gib": memory})]
+    return [*rows, Measurement(work, ratio, "× the memory", MEMORY_TARGET, True, {"gib": memory})]
 
 
 def _repeated(training: Training, times: int) -> Pass:
@@ -50,7 +50,7 @@ def _repeated(training: Training, times: int) -> Pass:
 
 
 def _stored(subject: Subject, groups: Sequence[Sequence[Example]], folder: Path) -> list[Example]:
-    """Each group becomes one utterance in a new store."""
+    """Write a new feature store in which each group is joined into one utterance."""
     made = []
     for first in range(0, len(groups), PART_UTTERANCES):
         some = {str(first + n): g for n, g in enumerate(groups[first : first + PART_UTTERANCES])}

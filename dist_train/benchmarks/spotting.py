@@ -4,24 +4,20 @@ import json
 
 import soundfile
 
-from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.processes import dist_train
-from dist_train.benchmarks.recordings import write_recording
+from dist_train.benchmarks.recordings import HOUR, write_recording
+from dist_train.config.shipped import shipped_job
 from dist_train.corpus.reading import read_corpus
-from dist_train.experiments.job import Job
-from dist_train.experiments.job_file import load_job
-from dist_train.experiments.shipped import shipped_job
-from dist_train.scoring.spotting import HOUR
+from dist_train.stages.registry import load_job
 
 JOB, STAGE = "an4_spotting", "ml"  # the later stages change only the parameters' values
 
 
-def spotting(bench: Bench) -> list[Row]:
+def spotting(bench: Bench) -> list[Measurement]:
     settings = [f"corpus.path={bench.corpus}"]
     job = load_job(shipped_job(JOB), settings)
-    assert isinstance(job, Job)
-    assert job.spotting
-    corpus, keywords = read_corpus(job.corpus), job.spotting.keywords
+    corpus, keywords = read_corpus(job.corpus), job.model_dump()["spotting"]["keywords"]
     if not all(map(corpus.lexicon.spellings, keywords)):
         common = corpus.lexicon.words[: len(keywords)]
         job = load_job(shipped_job(JOB), [*settings, f"spotting.keywords={json.dumps(common)}"])
@@ -33,18 +29,10 @@ def spotting(bench: Bench) -> list[Row]:
     dist_train("spot", model, short)  # compiles the kernels, once for each installation
     used = dist_train("spot", model, long)
     seconds = soundfile.info(long).duration
-    details = {
-        "audio_seconds": seconds,
-        "seconds": used.seconds,
-        "detections": used.output.count("\n"),
-    }
+    details = {"audio_seconds": seconds, "seconds": used.seconds}
+    details["detections"] = used.output.count("\n")
+    speed = seconds / used.seconds
     return [
-        Row(
-            "spotting in an hour, one core",
-            seconds / used.seconds,
-            "× real time",
-            500,
-            details=details,
-        ),
-        Row("its peak memory", used.peak_gib, "GiB", 1, at_most=True),
+        Measurement("spotting in an hour, one core", speed, "× real time", 500, details=details),
+        Measurement("its peak memory", used.peak_gib, "GiB", 1, at_most=True),
     ]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -12,31 +12,29 @@ from dist_train.benchmarks.timing import Pass, timed
 from dist_train.cluster.pool import InProcessPool, Pool
 from dist_train.cluster.shard import Example, Shard
 from dist_train.common.arrays import Features
+from dist_train.common.progress import Report
+from dist_train.config.recognizer import HmmJob, RecognizerSettings
+from dist_train.config.shipped import MAIN_JOB, shipped_job
 from dist_train.corpus.reading import Corpus
 from dist_train.criteria.base import Criterion
 from dist_train.decoding.grammar import Grammar
 from dist_train.decoding.space import Space
-from dist_train.experiments.dataset import Dataset, make_dataset
-from dist_train.experiments.job import Job
-from dist_train.experiments.job_file import load_job
-from dist_train.experiments.preflight import read_checked
-from dist_train.experiments.prepare import job_entries
-from dist_train.experiments.progress import Report
-from dist_train.experiments.shipped import MAIN_JOB, shipped_job
-from dist_train.experiments.starting import starting_point
-from dist_train.models.gmm_hmm import GmmHmm
-from dist_train.models.splitting import split_mixtures
-from dist_train.models.statistics import Statistics
+from dist_train.models.gmm.model import GmmHmm
+from dist_train.models.gmm.splitting import split_mixtures
+from dist_train.models.gmm.statistics import GmmStatistics
 from dist_train.optimizers.base import Optimizer
 from dist_train.optimizers.em import ExpectationMaximisation
+from dist_train.stages.registry import load_job
+from dist_train.stages.starting import starting_point
 from dist_train.training import passes
+from dist_train.training.dataset import Dataset, make_dataset
 
 MIXTURES = (10, 100)  # Gaussians in every state, as Sphinx needs; AN4 has about 100 states
 GROWTH = (1, 1, 1, 1, 1, 2, 2, 4, 4, 7, 10, 10, 10, 20, 35, 60, 100, 100, 100)
 
 
 class Training(NamedTuple):
-    """Workers that hold their graphs or lattices."""
+    """A stage that is ready to iterate: its workers hold their graphs or lattices."""
 
     pool: Pool
     criterion: Criterion[Any]
@@ -44,40 +42,37 @@ class Training(NamedTuple):
     model: GmmHmm
     search_seconds: float
 
-    def iterate(self) -> Statistics:
-        """A pass over the data, and the update."""
+    def iterate(self) -> GmmStatistics:
+        """Make a pass over the data and an update, and return the pass's statistics."""
         statistics, _ = passes.accumulate(self.pool, self.criterion, self.model, False)
         self.optimizer.update(self.model, statistics, {}, 0)
-        return statistics
+        return cast(GmmStatistics, statistics)
 
     def timed(self) -> Pass:
         return timed(self.iterate)
 
-    def supervision(self) -> list[Any]:
-        return self.pool.total(lambda shard: list(shard.supervision.values()))
-
 
 @dataclass(frozen=True)
 class Subject:
-    job: Job
+    job: HmmJob
     corpus: Corpus
     data: Dataset
 
     @classmethod
     def of(cls, corpus: Path, folder: Path, report: Report) -> "Subject":
         job = load_job(shipped_job(MAIN_JOB), [f"corpus.path={corpus}"])
-        assert isinstance(job, Job)
-        read, store = read_checked(job)[0], str(folder / "store")
-        read, entries = job_entries(job, read, store, InProcessPool(), folder, report)
+        assert isinstance(job, HmmJob)
+        store, pool = str(folder / "store"), InProcessPool()
+        read, entries = job.fill_store(job.read_corpus(), store, pool, folder, report)
         return cls(job, read, make_dataset(read, entries, job.corpus, folder))
 
     @cached_property
     def models(self) -> list[GmmHmm]:
         """Monophones trained by ML, one for each of `MIXTURES`."""
         pool, by_size = InProcessPool(), {}
-        pool.deal(self.data.sets)
-        model = starting_point(pool, self.job, self.job.stages["ml"], self.grammar("ml"), None)[1]
-        training = self.training("ml", model)
+        pool.distribute(self.data.sets)
+        first = starting_point(pool, self.job, self.stage("ml"), self.grammar("ml"), None)[1]
+        training = self.training("ml", model := cast(GmmHmm, first))
         for size in GROWTH:
             model = split_mixtures(model, np.ones(model.num_states), size * model.num_states, 0)
             statistics = training._replace(model=model).iterate()
@@ -91,14 +86,17 @@ class Subject:
     def features(self, example: Example) -> Features:
         return self._shard.features(example)
 
+    def stage(self, name: str) -> RecognizerSettings:
+        return cast(RecognizerSettings, self.job.stages[name])
+
     def criterion(self, stage: str) -> Criterion[Any]:
-        return self.job.stages[stage].criterion
+        return self.stage(stage).criterion
 
     def grammar(self, stage: str | None = None) -> Grammar:
-        """Of a stage's training, or else of decoding."""
+        """The grammar that a stage trains with, or without a stage the one for decoding."""
         silence = self.job.model.silence_probability
         if stage:
-            return self.data.training_grammar(self.job.stages[stage].language_model, silence)
+            return self.data.training_grammar(self.stage(stage).language_model, silence)
         return self.data.grammar(self.job.decode.language_model, silence)
 
     def training(
@@ -110,13 +108,13 @@ class Subject:
         pool: Pool | None = None,
         grammar: Grammar | None = None,
     ) -> Training:
-        """By default as the job has it, in this process."""
+        """Build a stage's graphs or lattices; by default as the job has it, in this process."""
         pool, criterion = pool or InProcessPool(), criterion or self.criterion(stage)
-        pool.deal({"train": examples or self.data.sets["train"]})
+        pool.distribute({"train": examples or self.data.sets["train"]})
         grammar = grammar or self.grammar(stage)
         space = Space(grammar, model.topology)
         searching = timed(lambda: passes.supervise(pool, criterion, model, space))
-        optimizer = self.job.stages[stage].optimizer
+        optimizer = self.stage(stage).optimizer
         return Training(pool, criterion, optimizer, model, searching.seconds)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from dist_train import __version__
-from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.decoding import decoding
 from dist_train.benchmarks.features import features
 from dist_train.benchmarks.scale import scale
@@ -21,13 +21,13 @@ from dist_train.benchmarks.vocabulary import vocabulary
 from dist_train.benchmarks.whole_job import whole_job
 from dist_train.benchmarks.workers import workers
 from dist_train.common.errors import UserError, suggestion
+from dist_train.common.progress import Report
 from dist_train.common.storage import write_json
 from dist_train.corpus.synthetic import write_synthetic_corpus
-from dist_train.experiments.progress import Report
 from dist_train.experiments.tracking import SQLITE
 
 VERSION = 1
-BENCHMARKS: dict[str, Callable[[Bench], list[Row]]] = {
+BENCHMARKS: dict[str, Callable[[Bench], list[Measurement]]] = {
     "ml": maximum_likelihood,
     "mmi": mutual_information,
     "features": features,
@@ -43,8 +43,8 @@ BENCHMARKS: dict[str, Callable[[Bench], list[Row]]] = {
 
 def run_benchmarks(
     corpus: Path | None, only: Sequence[str], folder: Path, listing: Path | None, report: Report
-) -> tuple[str, list[Row]]:
-    """What they ran on, and the rows. `listing` gets both as JSON."""
+) -> tuple[str, list[Measurement]]:
+    """Return a line on the corpus and machine, and the rows. `listing` gets both as JSON."""
     for name in only:
         if name not in BENCHMARKS:
             raise UserError(f"--only {name}: no such benchmark; {suggestion(name, BENCHMARKS)}")

@@ -22,7 +22,7 @@ def timed(work: Callable[[], object]) -> Pass:
 
 
 def race(sides: Mapping[str, Side], rounds: int = ROUNDS) -> dict[str, Pass]:
-    """Each side's best round. They take turns, so that a busy spell of the machine hits all."""
+    """Return each side's best round. They take turns, so that a busy machine slows them all."""
     made = [{name: side() for name, side in sides.items()} for _ in range(rounds)]
     return {name: min((each[name] for each in made), key=lambda p: p.seconds) for name in sides}
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.peers import hmmlearn, kaldi, kaldi_hmm_gmm, sphinxtrain
 from dist_train.benchmarks.peers.work import Work, network
 from dist_train.benchmarks.subject import Subject, sized
@@ -16,7 +16,7 @@ from dist_train.cluster.shard import Example
 from dist_train.common.arrays import Floats
 from dist_train.common.storage import Json
 from dist_train.criteria.ml import MaximumLikelihood
-from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.gmm.model import GmmHmm
 
 MOST_DIFFERENT = 0.1  # the share of the frames that two sides may count for different Gaussians
 LEAST_CORRELATION = 0.5  # Sphinx takes each word's best path where we sum, so its counts differ
@@ -24,37 +24,37 @@ PRODUCT_ROWS = 1024  # frames at once: the fastest way to make the bare product
 
 
 class Peer(NamedTuple):
-    is_installed: Callable[[], bool]
+    installed: bool
     prepare: Callable[[Work], Side]
     takes_best_path: bool
     step: int  # a slow peer gets every so many utterances
 
 
 PEERS = {
-    "kaldi": Peer(kaldi.is_installed, kaldi.viterbi_training, True, 1),
-    "kaldi-hmm-gmm": Peer(kaldi_hmm_gmm.is_installed, kaldi_hmm_gmm.viterbi_training, True, 1),
-    "sphinxtrain": Peer(sphinxtrain.is_installed, sphinxtrain.baum_welch, False, 8),
-    "hmmlearn": Peer(hmmlearn.is_installed, hmmlearn.baum_welch, False, 200),
+    "kaldi": Peer(kaldi.INSTALLED, kaldi.viterbi_training, True, 1),
+    "kaldi-hmm-gmm": Peer(kaldi_hmm_gmm.INSTALLED, kaldi_hmm_gmm.viterbi_training, True, 1),
+    "sphinxtrain": Peer(sphinxtrain.INSTALLED, sphinxtrain.baum_welch, False, 8),
+    "hmmlearn": Peer(hmmlearn.INSTALLED, hmmlearn.baum_welch, False, 200),
 }
 SPHINX_MMI_STEP = 16
 
 
-def maximum_likelihood(bench: Bench) -> list[Row]:
+def maximum_likelihood(bench: Bench) -> list[Measurement]:
     return [_against_ml_peers(bench, model) for model in bench.subject.models]
 
 
-def mutual_information(bench: Bench) -> list[Row]:
+def mutual_information(bench: Bench) -> list[Measurement]:
     return [row for model in bench.subject.models for row in _against_mmi_peers(bench, model)]
 
 
-def _against_ml_peers(bench: Bench, model: GmmHmm) -> Row:
-    """Each peer meets the algorithm that it runs, with its beam."""
+def _against_ml_peers(bench: Bench, model: GmmHmm) -> Measurement:
+    """Race each peer with the algorithm and the beam that it uses, and report the fastest."""
     subject, examples = bench.subject, bench.subject.data.sets["train"]
     scale = subject.criterion("ml").acoustic_scale
     viterbi = MaximumLikelihood(alignment="viterbi", acoustic_scale=scale, beam=scale * kaldi.BEAM)
     ratios: dict[str, float] = {}
     details: Json = {}
-    for name, peer in ((name, peer) for name, peer in PEERS.items() if peer.is_installed()):
+    for name, peer in ((name, peer) for name, peer in PEERS.items() if peer.installed):
         train = partial(subject.training, "ml", model, viterbi if peer.takes_best_path else None)
         some = examples[:: peer.step]
         with bench.scratch() as folder:
@@ -67,17 +67,17 @@ def _against_ml_peers(bench: Bench, model: GmmHmm) -> Row:
     fastest = min(ratios, key=ratios.__getitem__, default="a peer")
     agrees = all(each["share_that_differs"] <= MOST_DIFFERENT for each in details.values())
     work = sized("ML iteration", model)
-    return Row(work, ratios.get(fastest), f"× {fastest}", 5, details=details, agrees=agrees)
+    return Measurement(work, ratios.get(fastest), f"× {fastest}", 5, details=details, agrees=agrees)
 
 
-def _against_mmi_peers(bench: Bench, model: GmmHmm) -> list[Row]:
+def _against_mmi_peers(bench: Bench, model: GmmHmm) -> list[Measurement]:
     subject, examples = bench.subject, bench.subject.data.sets["train"]
     ours, work = subject.training("mmi", model), sized("MMI iteration", model)
     best = race({"dist-train": ours.timed, "product": _bare_product(subject, model)}, rounds=3)
     ratio = best["dist-train"].seconds / best["product"].seconds
-    product = Row(work, ratio, "bare products", 2, True, {"seconds": seconds_of(best)})
-    if not sphinxtrain.is_installed():
-        return [Row(work, None, "× sphinxtrain", 5), product]
+    product = Measurement(work, ratio, "bare products", 2, True, {"seconds": seconds_of(best)})
+    if not sphinxtrain.INSTALLED:
+        return [Measurement(work, None, "× sphinxtrain", 5), product]
 
     some, scale = examples[::SPHINX_MMI_STEP], ours.criterion.acoustic_scale
     with bench.scratch() as folder:
@@ -89,11 +89,11 @@ def _against_mmi_peers(bench: Bench, model: GmmHmm) -> list[Row]:
     ratio = best["sphinxtrain"].seconds / best["dist-train"].seconds
     details = {"seconds": seconds_of(best), "correlation": correlation}
     agrees = correlation >= LEAST_CORRELATION
-    return [Row(work, ratio, "× sphinxtrain", 5, details=details, agrees=agrees), product]
+    return [Measurement(work, ratio, "× sphinxtrain", 5, details=details, agrees=agrees), product]
 
 
 def share_that_differs(ours: Floats, theirs: Floats, model: GmmHmm) -> float:
-    """Of the counts by Gaussian, or by state if the peer gives no more."""
+    """The share of the occupancy that differs: by Gaussian, or by state if a peer has no more."""
     if len(theirs) < len(ours):
         ours = np.add.reduceat(ours, model.first_gaussian[:-1])
     return float(np.abs(ours - theirs).sum() / (ours.sum() + theirs.sum()))
@@ -101,17 +101,19 @@ def share_that_differs(ours: Floats, theirs: Floats, model: GmmHmm) -> float:
 
 def _work(subject: Subject, model: GmmHmm, examples: Sequence[Example], folder: Path) -> Work:
     @cache
-    def kept(stage: str) -> list[Any]:
-        return subject.training(stage, model, examples=examples).supervision()
+    def supervision(stage: str) -> list[Any]:
+        pool = subject.training(stage, model, examples=examples).pool
+        return pool.total(lambda shard: list(shard.supervision.values()))
 
     scale = subject.criterion("ml").acoustic_scale
-    networks = [network(each.graph, model, scale) for each in kept("ml")]
+    networks = [network(each.graph, model, scale) for each in supervision("ml")]
     features = [subject.features(each) for each in examples]
-    return Work(folder, model, subject.data.lexicon, features, networks, partial(kept, "mmi"))
+    competitions = partial(supervision, "mmi")
+    return Work(folder, model, subject.data.lexicon, features, networks, competitions)
 
 
 def _on_all(side: Side, some: Sequence[Example], examples: Sequence[Example]) -> Side:
-    """Its time on `some`, in proportion to the frames."""
+    """Scale the time that `side` takes on `some` up to all the examples, by their frames."""
     factor = sum(each.entry.frames for each in examples) / sum(each.entry.frames for each in some)
 
     def scaled() -> Pass:

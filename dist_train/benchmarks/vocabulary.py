@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.pools import idle_pools, peak_gib
 from dist_train.benchmarks.projection import measure_costs, projected_rows
 from dist_train.benchmarks.subject import Subject
@@ -17,7 +17,7 @@ WORDS, SENTENCES, SENTENCE_WORDS = 5000, 20_000, 10
 STEP = 4  # every so many utterances, as the memory does not depend on their number
 
 
-def vocabulary(bench: Bench) -> list[Row]:
+def vocabulary(bench: Bench) -> list[Measurement]:
     subject, model = bench.subject, bench.subject.models[-1]
     grammar, examples = large_grammar(subject), subject.data.sets["train"][::STEP]
     with idle_pools(1) as new_pool:
@@ -33,11 +33,11 @@ def vocabulary(bench: Bench) -> list[Row]:
     details |= {"graph_seconds": building, "objective": [before.objective, after.objective]}
     works = after.objective > before.objective and after.utterances == len(examples)
     work = f"{len(grammar.lexicon.words):,} words with a bigram, lattices and MMI"
-    return [Row(work, peak, "GiB", 2, True, details, works), *projected_rows(costs)]
+    return [Measurement(work, peak, "GiB", 2, True, details, works), *projected_rows(costs)]
 
 
 def large_grammar(subject: Subject) -> Grammar:
-    """Its made-up sentences follow Zipf's law."""
+    """A grammar of `WORDS` words, with a bigram of made-up sentences that follow Zipf's law."""
     grammar, random = subject.grammar(), np.random.default_rng(0)
     lexicon = with_made_up_words(grammar.lexicon, WORDS, random)
     odds = 1 / np.arange(1, len(lexicon.words) + 1)
@@ -48,7 +48,7 @@ def large_grammar(subject: Subject) -> Grammar:
 
 
 def with_made_up_words(lexicon: Lexicon, size: int, random: np.random.Generator) -> Lexicon:
-    """The lexicon's own words, and then random strings of its phones."""
+    """Fill a lexicon up to `size` words with random strings of its phones."""
     phones = [phone for phone in lexicon.phones if phone != lexicon.silence]
     made_up = {
         f"made-up-{number}": [tuple(random.choice(phones, random.integers(3, 10)).tolist())]

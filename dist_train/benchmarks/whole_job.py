@@ -3,15 +3,15 @@
 import os
 from unittest import mock
 
-from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.processes import dist_train
 from dist_train.benchmarks.timing import Pass, race
+from dist_train.common import names
 from dist_train.common.storage import read_json
-from dist_train.experiments import names
-from dist_train.experiments.shipped import MAIN_JOB, shipped_job
+from dist_train.config.shipped import MAIN_JOB, shipped_job
 
 
-def whole_job(bench: Bench) -> list[Row]:
+def whole_job(bench: Bench) -> list[Measurement]:
     def run() -> Pass:
         settings = f"--set=corpus.path={bench.corpus}", "--set=store=store", "--out=out"
         with bench.scratch() as folder, mock.patch.dict(os.environ, MLFLOW_TRACKING_URI=""):
@@ -21,4 +21,4 @@ def whole_job(bench: Bench) -> list[Row]:
 
     seconds, rates = race({"job": run}, rounds=2)["job"]  # the first may have kernels to compile
     work = f"{MAIN_JOB}.toml, audio to table"
-    return [Row(work, seconds, "seconds", 30, True, {"test_wer": rates})]
+    return [Measurement(work, seconds, "seconds", 30, True, {"test_wer": rates})]

@@ -4,7 +4,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from dist_train.benchmarks.bench import Bench, Row
+from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.pools import idle_pools
 from dist_train.benchmarks.subject import Training, sized
 from dist_train.benchmarks.timing import Pass, race, seconds_of, timed
@@ -13,9 +13,9 @@ UNIT, TARGET = "× one worker", 1.8
 ROUNDS = 9  # two workers need a moment in which both cores are quiet
 
 
-def workers(bench: Bench) -> list[Row]:
+def workers(bench: Bench) -> list[Measurement]:
     if len(os.sched_getaffinity(0)) < 2:
-        return [Row("two workers", None, UNIT, TARGET)]
+        return [Measurement("two workers", None, UNIT, TARGET)]
     subject, rows = bench.subject, []
     with idle_pools(4) as new_pool:
         pools = [new_pool(count) for count in (1, 2, 1)]
@@ -28,11 +28,11 @@ def workers(bench: Bench) -> list[Row]:
             agrees = best["one"].answer.objective == best["two"].answer.objective
             work = sized(f"two workers, {stage.upper()}", model)
             ratio = seconds["one"] / seconds["two"]
-            rows.append(Row(work, ratio, UNIT, TARGET, False, details, agrees))
+            rows.append(Measurement(work, ratio, UNIT, TARGET, False, details, agrees))
     return rows
 
 
 def _apart(*trainings: Training) -> Pass:
-    """The control: whole iterations that share nothing show what the machine's cores can give."""
+    """Time iterations that share nothing: a control for what the machine's cores can give."""
     with ThreadPoolExecutor() as threads:
         return timed(lambda: list(threads.map(Training.iterate, trainings)))

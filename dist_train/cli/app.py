@@ -5,6 +5,7 @@ import io
 import logging
 import signal
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -13,11 +14,11 @@ from dist_train import __version__
 from dist_train.cli import display
 from dist_train.cli.bench import bench
 from dist_train.cli.compare import compare
-from dist_train.cli.files import align, decode, detect, score, spot
-from dist_train.cli.run import run, ui
+from dist_train.cli.files import align, decode, score
+from dist_train.cli.run import run, submit, sweep, ui
 from dist_train.cli.starting import demo, init, jobs, prepare, synthesize
-from dist_train.cli.sweeps import submit, sweep
 from dist_train.common.errors import UserError
+from dist_train.tasks import task_modules
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -42,11 +43,10 @@ def options(
     """Discriminative training of HMM speech recognizers, data-parallel on Ray."""
 
 
-for command in (
-    *(demo, init, run, sweep, submit, ui, compare),
-    *(decode, align, detect, spot, score),
-    *(jobs, prepare, synthesize, bench),
-):
+COMMANDS: list[Callable[..., None]] = [demo, init, run, sweep, submit, ui, compare, decode, align]
+COMMANDS += [module.COMMAND for module in task_modules("command")]
+COMMANDS += [score, jobs, prepare, synthesize, bench]
+for command in COMMANDS:
     app.command()(command)
 
 

@@ -9,7 +9,7 @@ from time import monotonic
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from dist_train.common.watching import Tell
+from dist_train.common.progress import Tell
 
 LINE_EVERY = 30.0  # seconds of silence in a log file, before a line that tells only progress
 BRIEF = 5.0  # seconds; a pass that has lasted less gets no line, and less time left is not shown
@@ -23,7 +23,7 @@ class _Task:
 
 
 class Bars:
-    """Threads may share it."""
+    """The progress of a command's tasks and of their passes. Threads may share it."""
 
     def __init__(self, console: Console, clock: Callable[[], float] = monotonic) -> None:
         self.live = Progress(
@@ -40,7 +40,7 @@ class Bars:
         self._unfinished: list[str] = []  # a pass belongs to the last of them
 
     def report(self, task: str, done: int, total: int, note: str = "") -> None:
-        """A log file gets a line for each step that has something to say."""
+        """Update a task's bar. A log file gets a line for each step that has a note."""
         with self._lock:
             if is_new := task not in self._tasks:
                 self._tasks[task] = _Task(self.live.add_task(task, note=""), done)
@@ -59,7 +59,7 @@ class Bars:
 
     @contextmanager
     def watch(self, label: str) -> Iterator[Tell]:
-        """A pass has a bar from when it first tells its progress until it ends."""
+        """Give a pass a bar, from when it first tells its progress until it ends."""
         started, owner = self._clock(), "".join(f"{task}: " for task in self._unfinished[-1:])
         bar: TaskID | None = None
 

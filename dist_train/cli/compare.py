@@ -10,31 +10,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dist_train.cli import display
-from dist_train.experiments.names import FALSE_ALARMS, size_name
 
 if TYPE_CHECKING:
-    from dist_train.experiments.comparison import Comparison, Row
+    from dist_train.results.comparison import Comparison, ComparisonRow
     from dist_train.scoring.bootstrap import Estimate
 
 TEXT_COLUMNS = 2
 
-
-class Unit(StrEnum):
-    SPEAKER = "speaker"
-    UTTERANCE = "utterance"
-
-
-class Role(StrEnum):
-    TEST = "test"
-    DEV = "dev"
-
-
-class Metric(StrEnum):
-    F = "f"
-    ACCURACY = "accuracy"
-    PRECISION = "precision"
-    RECALL = "recall"
-    PER = "per"
+Unit = StrEnum("Unit", ["SPEAKER", "UTTERANCE"])
+Split = StrEnum("Split", ["TEST", "DEV"])
+MetricName = StrEnum("MetricName", ["F", "ACCURACY", "PRECISION", "RECALL", "PER"])
 
 
 def compare(
@@ -48,9 +33,11 @@ def compare(
             show_default="the ML start",
         ),
     ] = None,
-    on: Annotated[Role, typer.Option(help="The set to compare on.")] = Role.TEST,
+    on: Annotated[Split, typer.Option(help="The set to compare on.")] = Split.TEST,
     by: Annotated[Unit, typer.Option(help="What the bootstrap resamples.")] = Unit.SPEAKER,
-    metric: Annotated[Metric, typer.Option(help="What detectors are compared by.")] = Metric.F,
+    metric: Annotated[
+        MetricName, typer.Option(help="What detectors are compared by.")
+    ] = MetricName.F,
     recall: Annotated[
         float | None,
         typer.Option(
@@ -79,13 +66,14 @@ def compare(
         raise typer.BadParameter("choose one of --json and --markdown")
     if recall is not None and math.isnan(recall):
         raise typer.BadParameter("--recall should be a number")
-    from dist_train.experiments import comparison
+    from dist_train.results import comparison, loading
+    from dist_train.stages.registry import result_kinds
 
-    tables = comparison.compare_folders(
-        folders, baselines or [], on.value, by.value, resamples, metric.value, average, recall
-    )
+    stages = loading.read_stages(folders, on.value, metric.value, recall, result_kinds())
+    stages = loading.averaged(stages) if average else stages
+    tables = comparison.compare_stages(stages, baselines or [], on.value, by.value, resamples)
     if plot:
-        from dist_train.experiments.reports.gains import plot_gains
+        from dist_train.results.gain_plot import plot_gains
 
         plot_gains(tables, plot)
     if as_json:
@@ -98,7 +86,7 @@ def compare(
 
 
 def _show_text(table: "Comparison") -> None:
-    """Where one line is too narrow, the intervals go on a second, and then parts of names too."""
+    """Print a table. If it is too wide, intervals and then parts of names take a second line."""
     for interval_gap, name_gap in ((" ", "/"), ("\n", "/"), ("\n", "\n")):
         cells = _cells(table, interval_gap, name_gap)
         if display.fits(cells):
@@ -121,21 +109,21 @@ def _escaped(text: str) -> str:
 
 
 def _cells(table: "Comparison", interval_gap: str, name_gap: str) -> list[list[str]]:
-    """The headers, and then the rows."""
-    error, cut = f"{table.role} {table.error_name}", "cut %"
-    intervals = [f"{name}{interval_gap}[95% CI]" for name in (error, cut)]
+    """A table's cells as text: the headers, and then the rows."""
+    error, reduction = f"{table.split} {table.baseline.error_name}", "cut %"
+    intervals = [f"{name}{interval_gap}[95% CI]" for name in (error, reduction)]
     rows = [
         [
             name_gap.join(row.stage.label.rsplit("/", 1)),
-            f"{row.stage.entry.criterion}{name_gap}{row.stage.entry.optimizer}",
-            f"{row.stage.entry.size:.0f}",
+            f"{row.stage.result.criterion}{name_gap}{row.stage.result.optimizer}",
+            f"{row.stage.result.size:.0f}",
             "" if row.stage.train_error is None else f"{row.stage.train_error:.2f}",
             f"{row.error.value:.2f}{interval_gap}{_interval(row.error)}",
-            *_cut_and_p(row, interval_gap),
+            *_reduction_and_p(row, interval_gap),
         ]
         for row in table.rows
     ]
-    size = size_name(table.metric)
+    size = table.baseline.result.size_name
     headers = ["stage", "method", f"{size[:5]}." if name_gap == "\n" else size, "train"]
     cells = [[*headers, *intervals, "p"], *rows]
     deviations = [row.stage.deviation for row in table.rows]
@@ -145,11 +133,13 @@ def _cells(table: "Comparison", interval_gap: str, name_gap: str) -> list[list[s
     return [[*row, cell] for row, cell in zip(cells, column, strict=True)]
 
 
-def _cut_and_p(row: "Row", gap: str) -> tuple[str, str]:
+def _reduction_and_p(row: "ComparisonRow", gap: str) -> tuple[str, str]:
     if (contrast := row.against_baseline) is None:
         return "baseline", ""
-    cut = f"{contrast.cut.value:.1f}{gap}{_interval(contrast.cut)}" if contrast.cut else "n/a"
-    return cut, "<0.001" if contrast.p_value < 0.001 else f"{contrast.p_value:.3f}"
+    p_value = "<0.001" if contrast.p_value < 0.001 else f"{contrast.p_value:.3f}"
+    if not contrast.reduction:
+        return "n/a", p_value
+    return f"{contrast.reduction.value:.1f}{gap}{_interval(contrast.reduction)}", p_value
 
 
 def _interval(estimate: "Estimate") -> str:
@@ -157,8 +147,7 @@ def _interval(estimate: "Estimate") -> str:
 
 
 def _note(table: "Comparison") -> str:
-    labels = {"wer": "word", "error": "label", FALSE_ALARMS: "keyword"}
-    nouns = (labels.get(table.metric, "phone"), "utterance", "speaker")
+    nouns = (table.baseline.unit, "utterance", "speaker")
     sizes = zip(table.sizes.values(), nouns, strict=True)
     counts = ", ".join(f"{count:,} {noun}{'' if count == 1 else 's'}" for count, noun in sizes)
     erring = any(row.error.value for row in table.rows if row.stage is table.baseline)

@@ -1,4 +1,4 @@
-"""The commands that work on loose files, outside any job: decode, align, detect, spot, score."""
+"""The commands that work on loose files, outside any job: decode, align and score."""
 
 import json
 import math
@@ -8,27 +8,16 @@ from typing import Annotated
 
 import typer
 
+from dist_train.common.arguments import AudioFiles, ModelFolder, Separately
+
 LONGEST_N_BEST = 1000  # the search's time grows with the square of the length
 
-Model = Annotated[Path, typer.Argument(metavar="MODEL_DIR")]
-Audio = Annotated[list[Path], typer.Argument(metavar="AUDIO...")]
-Separately = Annotated[
-    bool,
-    typer.Option(
-        "--separately", help="Take each file, not each folder, as one speaker to normalise."
-    ),
-]
-
-
-class Format(StrEnum):
-    TRN = "trn"
-    CTM = "ctm"
-    JSON = "json"
+Format = StrEnum("Format", ["TRN", "CTM", "JSON"])
 
 
 def decode(
-    model: Model,
-    audio: Audio,
+    model: ModelFolder,
+    audio: AudioFiles,
     form: Annotated[
         Format, typer.Option("--format", help="ctm and json have word times and confidences.")
     ] = Format.TRN,
@@ -60,12 +49,12 @@ def decode(
 
 
 def align(
-    model: Model,
+    model: ModelFolder,
     transcripts: Annotated[
         Path,
         typer.Argument(metavar="TRANSCRIPTS", help="NIST trn or Kaldi text; ids are file stems."),
     ],
-    audio: Audio,
+    audio: AudioFiles,
     phones: Annotated[bool, typer.Option("--phones", help="Print phones, not words.")] = False,
     textgrid: Annotated[
         Path | None,
@@ -77,57 +66,6 @@ def align(
     from dist_train.inference.alignment import align_files
 
     for lines in align_files(model, transcripts, audio, separately, phones, textgrid):
-        print(lines, end="", flush=True)
-
-
-def detect(
-    model: Model,
-    audio: Audio,
-    classes: Annotated[
-        list[str] | None,
-        typer.Option("--class", metavar="NAME", help="Only this detector. May be repeated."),
-    ] = None,
-    min_score: Annotated[
-        float, typer.Option(min=0, max=1, metavar="P", help="Drop detections that score less.")
-    ] = 0.0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line per file.")] = False,
-    separately: Separately = False,
-) -> None:
-    """Print each audio file's detections, with times and scores, as a NIST CTM."""
-    from dist_train.inference.detection import detect_files
-
-    for lines in detect_files(model, audio, separately, classes or [], min_score, as_json):
-        print(lines, end="", flush=True)
-
-
-def spot(
-    model: Model,
-    audio: Audio,
-    keywords: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--keyword",
-            metavar="WORD",
-            help="Any word of the lexicon. May be repeated.",
-            show_default="the trained ones",
-        ),
-    ] = None,
-    lexicon: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Pronunciations of further words.")
-    ] = None,
-    threshold: Annotated[
-        float | None,
-        typer.Option(metavar="SCORE", help="Keep what scores more.", show_default="chosen on dev"),
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line per file.")] = False,
-    separately: Separately = False,
-) -> None:
-    """Print the keywords in audio of any length, with times and confidences, as a NIST CTM."""
-    if threshold is not None and not math.isfinite(threshold):
-        raise typer.BadParameter("--threshold should be a finite number")
-    from dist_train.inference.spotting import spot_files
-
-    for lines in spot_files(model, audio, separately, keywords or [], lexicon, threshold, as_json):
         print(lines, end="", flush=True)
 
 

@@ -7,8 +7,7 @@ from typing import Annotated
 import typer
 
 from dist_train.cli import display
-from dist_train.cli.options import Address, Overrides, Workers
-from dist_train.cli.run import run
+from dist_train.cli.run import Address, Overrides, Workers, run
 
 DEMO_CORPUS = Path("data/synthetic")
 
@@ -17,7 +16,7 @@ Corpus = Annotated[Path, typer.Argument(metavar="CORPUS_DIR")]
 
 def demo(workers: Workers = None) -> None:
     """Run the main job offline, on synthetic speech that is written to data/synthetic."""
-    from dist_train.experiments.shipped import MAIN_JOB, shipped_job
+    from dist_train.config.shipped import MAIN_JOB, shipped_job
 
     if not DEMO_CORPUS.is_dir():
         synthesize(DEMO_CORPUS)
@@ -26,7 +25,7 @@ def demo(workers: Workers = None) -> None:
 
 def jobs(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
     """List the jobs and sweeps that come with the package, or print one."""
-    from dist_train.experiments.shipped import shipped_job, shipped_jobs, summary
+    from dist_train.config.shipped import shipped_job, shipped_jobs, summary
 
     if name:
         print(shipped_job(name.removesuffix(".toml")).read_text(encoding="utf-8"), end="")

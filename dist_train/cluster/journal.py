@@ -1,4 +1,4 @@
-"""What a shard has been through since it was dealt, as far as its present state depends on it."""
+"""The steps that a shard's present state depends on, for replay after its worker dies."""
 
 from collections.abc import Iterator
 from typing import Generic, TypeVar

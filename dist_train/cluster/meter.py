@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from dist_train.cluster.shard import Example, count_frames
-from dist_train.common.watching import Tell
+from dist_train.common.progress import Tell
 
-INTERVAL = 1.0  # seconds between two tellings, so a quicker pass tells nothing
+INTERVAL = 1.0  # seconds between two reports, so a quicker pass reports nothing
 
 
 class _Meter:
@@ -28,7 +28,7 @@ _meter: ContextVar[_Meter | None] = ContextVar("meter", default=None)
 
 @contextmanager
 def metering(tell: Tell | None) -> Iterator[None]:
-    """Lasts as long as a shard's part of a pass."""
+    """Count the frames of a shard's part of a pass, and tell the share that is done."""
     token = _meter.set(meter := _Meter(tell) if tell else None)
     try:
         yield
@@ -39,7 +39,7 @@ def metering(tell: Tell | None) -> Iterator[None]:
 
 
 def counted(examples: Collection[Example]) -> Iterator[Example]:
-    """Each one counts as done when the next is asked for."""
+    """Yield the examples, and count each as done when the next is asked for."""
     expect(examples)
     for example in examples:
         yield example
@@ -47,12 +47,12 @@ def counted(examples: Collection[Example]) -> Iterator[Example]:
 
 
 def expect(examples: Iterable[Example]) -> None:
-    """At least these are still to do. A pass of several loops names all of theirs first."""
+    """Count these as still to do. A pass of several loops names all its examples first."""
     if meter := _meter.get():
         meter.total = max(meter.total, meter.done + count_frames(examples))
 
 
 def advance(examples: Iterable[Example]) -> None:
-    """These are done."""
+    """Count these examples as done."""
     if meter := _meter.get():
         meter.add(count_frames(examples))

@@ -3,16 +3,21 @@
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from enum import Enum, auto
+from functools import reduce
 from pathlib import Path
 from typing import Protocol, TypeAlias, TypeVar
+
+from pydantic import Field
 
 from dist_train.cluster.shard import Sets, Shard
 from dist_train.cluster.worker import Worker
 from dist_train.common.devices import Device
-from dist_train.common.watching import watched
+from dist_train.common.progress import watched
+from dist_train.common.settings import Settings
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+OnShard: TypeAlias = Callable[[Shard], Result]
 Combine: TypeAlias = Callable[[Result, Result], Result]
 
 FAN_IN = 8  # the most results that one process adds up
@@ -30,16 +35,13 @@ class Pool(Protocol):
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], reads: Sequence[Path]
     ) -> Iterator[Result]:
-        """Work that needs no shard, wherever the files `reads` are. Results come in order."""
+        """Apply `function` to each item in order, on workers that see the files `reads`."""
 
-    def deal(self, sets: Sets, whole_speakers: bool = False) -> None:
+    def distribute(self, sets: Sets, whole_speakers: bool = False) -> None:
         """Give each worker its shard. Adapting or normalising needs all of a speaker on one."""
 
     def each(
-        self,
-        function: Callable[[Shard], Result],
-        change: Change | None = None,
-        label: str | None = None,
+        self, function: OnShard[Result], change: Change | None = None, label: str | None = None
     ) -> list[Result]:
         """Run `function` on every shard. It may alter the shard only as `change` says.
 
@@ -48,27 +50,29 @@ class Pool(Protocol):
 
     def total(
         self,
-        function: Callable[[Shard], Result],
+        function: OnShard[Result],
         combine: Combine[Result] = operator.add,
         label: str | None = None,
     ) -> Result:
-        """The results of a function that alters nothing, combined."""
+        """Run a function that alters nothing on every shard, and combine its results."""
+        return reduce(combine, self.each(function, label=label))
 
     def split(self, count: int) -> Sequence["Pool"]:
         """Hand the workers over to at most `count` pools, which threads can use side by side."""
+        return [self]
 
     def close(self) -> None:
         """End the workers, and any call that waits for them."""
 
 
 def add_parts(one: Result, other: Result) -> Result:
-    """For results that are tuples of things that add up."""
+    """Add two tuples element by element, as the `combine` of `Pool.total`."""
     assert isinstance(one, tuple)
     assert isinstance(other, tuple)
     return tuple(map(operator.add, one, other))  # type: ignore[return-value]
 
 
-class InProcessPool:
+class InProcessPool(Pool):
     def __init__(self, device: Device = "cpu") -> None:
         self._worker = Worker(device)
 
@@ -77,28 +81,23 @@ class InProcessPool:
     ) -> Iterator[Result]:
         return (self._worker.apply(function, item) for item in items)
 
-    def deal(self, sets: Sets, whole_speakers: bool = False) -> None:
+    def distribute(self, sets: Sets, whole_speakers: bool = False) -> None:
         self._worker.take(sets)
 
     def each(
-        self,
-        function: Callable[[Shard], Result],
-        change: Change | None = None,
-        label: str | None = None,
+        self, function: OnShard[Result], change: Change | None = None, label: str | None = None
     ) -> list[Result]:
-        return [self.total(function, label=label)]
-
-    def total(
-        self,
-        function: Callable[[Shard], Result],
-        combine: Combine[Result] = operator.add,
-        label: str | None = None,
-    ) -> Result:
         with watched(label) as tell:
-            return self._worker.run(function, tell)
-
-    def split(self, count: int) -> Sequence[Pool]:
-        return [self]
+            return [self._worker.run(function, tell)]
 
     def close(self) -> None:
         pass
+
+
+class ClusterSettings(Settings):
+    gpus_per_worker: float = Field(
+        1.0, gt=0, le=1, description='With `device = "cuda"`; below 1, workers share a GPU.'
+    )
+    wait_for_autoscaling: bool = Field(
+        False, description="Wait for the CPUs and GPUs that a cluster lacks, however long it takes."
+    )

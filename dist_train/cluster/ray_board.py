@@ -11,24 +11,24 @@ import ray
 from ray.experimental import internal_kv
 
 from dist_train.cluster import meter
-from dist_train.common.watching import Tell, watched
+from dist_train.common.progress import Tell, watched
 
 NAMESPACE = b"dist_train"
 
 
 class Board:
-    """It lies in Ray's key-value store, as a busy actor cannot answer without further threads."""
+    """A pass's progress, in Ray's key-value store, as a busy actor needs threads to answer."""
 
     def __init__(self, tell: Tell | None, workers: int) -> None:
         self._tell, self._prefix = tell, uuid.uuid4().hex
         self._keys = [f"{self._prefix}/{worker}" for worker in range(workers)]
 
     def poster(self, worker: int) -> Tell | None:
-        """A dead worker's replacement writes over what that one posted."""
+        """The function by which a worker, or its replacement after a death, posts progress."""
         return partial(_post, self._keys[worker]) if self._tell else None
 
     def follow(self, pending: Any) -> Any:
-        """Returns `pending` as soon as it is ready. A pass is as far as its slowest shard."""
+        """Report the slowest shard's progress until `pending` is ready, and return it."""
         while self._tell and not ray.wait([pending], timeout=meter.INTERVAL)[0]:
             posts = (internal_kv._internal_kv_get(key, namespace=NAMESPACE) for key in self._keys)
             self._tell(min((float(each) for each in posts if each), default=0.0))

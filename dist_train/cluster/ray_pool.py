@@ -14,11 +14,11 @@ import ray
 from ray import cloudpickle
 from ray.exceptions import ObjectLostError, OutOfMemoryError, RayActorError, RayTaskError
 
-from dist_train.cluster.actors import Seat, Seating
 from dist_train.cluster.journal import Journal
-from dist_train.cluster.pool import FAN_IN, Change, Combine, Item, Result
+from dist_train.cluster.placement import Placement, Placer
+from dist_train.cluster.pool import FAN_IN, Change, Combine, Item, OnShard, Result
 from dist_train.cluster.ray_board import Board, board_for
-from dist_train.cluster.shard import Sets, Shard, divide, rows_by_part
+from dist_train.cluster.shard import Sets, divide, rows_by_part
 from dist_train.common.errors import SurroundingsError, UserError
 from dist_train.corpus.store import Part
 
@@ -30,9 +30,9 @@ LOST = (RayActorError, ObjectLostError, OutOfMemoryError)
 
 
 class RayPool:
-    def __init__(self, seating: Seating, seats: Sequence[Seat]) -> None:
-        self._seating, self._seats = seating, list(seats)
-        self._shards: list[Sets] = [{} for _ in seats]
+    def __init__(self, placer: Placer, placements: Sequence[Placement]) -> None:
+        self._placer, self._placements = placer, list(placements)
+        self._shards: list[Sets] = [{} for _ in placements]
         self._journal: Journal[Any] = Journal()
         self._closed = threading.Event()
 
@@ -64,26 +64,23 @@ class RayPool:
                 idle.append(worker)
             yield done.pop(wanted)
 
-    def deal(self, sets: Sets, whole_speakers: bool = False) -> None:
-        shards = divide(sets, len(self._seats), whole_speakers)
+    def distribute(self, sets: Sets, whole_speakers: bool = False) -> None:
+        shards = divide(sets, len(self._placements), whole_speakers)
         if shards == self._shards:  # they keep their lattices for the next trial
             return
         self._shards, self._journal, deaths = shards, Journal(), Counter[int]()
-        pairs = zip(self._seats, shards, strict=True)
-        for worker, lacking in enumerate([seat.actor.take.remote(shard) for seat, shard in pairs]):
+        taking = [self._actor(worker).take.remote(shard) for worker, shard in enumerate(shards)]
+        for worker, lacking in enumerate(taking):
             try:
                 self._send(worker, _get(lacking))
             except LOST as error:
                 self._rebuild(worker, error, deaths)
 
     def each(
-        self,
-        function: Callable[[Shard], Result],
-        change: Change | None = None,
-        label: str | None = None,
+        self, function: OnShard[Result], change: Change | None = None, label: str | None = None
     ) -> list[Result]:
         shared = _shared(function)
-        with board_for(label, len(self._seats)) as board:
+        with board_for(label, len(self._placements)) as board:
             results = self._gather(partial(self._start, shared, board), board=board)
         if change:
             self._journal.add(change, shared)
@@ -91,18 +88,18 @@ class RayPool:
 
     def total(
         self,
-        function: Callable[[Shard], Result],
+        function: OnShard[Result],
         combine: Combine[Result] = operator.add,
         label: str | None = None,
     ) -> Result:
-        if len(self._seats) <= FAN_IN:
+        if len(self._placements) <= FAN_IN:
             return reduce(combine, self.each(function, label=label))
-        with board_for(label, len(self._seats)) as board:
+        with board_for(label, len(self._placements)) as board:
             return self._total_by_tree(_shared(function), combine, board)
 
     def _total_by_tree(self, shared: Any, combine: Combine[Result], board: Board) -> Result:
-        deaths, workers = Counter[int](), range(len(self._seats))
-        for _ in range(MOST_DEATHS * len(self._seats)):
+        deaths, workers = Counter[int](), range(len(self._placements))
+        for _ in range(MOST_DEATHS * len(self._placements)):
             level = [(self._actor(each), self._start(shared, board, each)) for each in workers]
             while len(level) > FAN_IN:
                 groups = (level[first : first + FAN_IN] for first in range(0, len(level), FAN_IN))
@@ -117,16 +114,17 @@ class RayPool:
         raise SurroundingsError("results keep getting lost; the same command resumes")
 
     def split(self, count: int) -> Sequence["RayPool"]:
-        seats, self._seats, count = self._seats, [], min(count, len(self._seats))
-        return [RayPool(self._seating, seats[first::count]) for first in range(count)]
+        placements, self._placements = self._placements, []
+        count = min(count, len(placements))
+        return [RayPool(self._placer, placements[first::count]) for first in range(count)]
 
     def close(self) -> None:
         self._closed.set()
-        for seat in self._seats:
-            seat.vacate()
+        for placement in self._placements:
+            placement.release()
 
     def _actor(self, worker: int) -> Any:
-        return self._seats[worker].actor
+        return self._placements[worker].actor
 
     def _start(self, shared: Any, board: Board, worker: int) -> Any:
         return self._actor(worker).run.remote(shared, board.poster(worker))
@@ -141,8 +139,8 @@ class RayPool:
         deaths: Counter[int] | None = None,
         board: Board | None = None,
     ) -> list[Any]:
-        """One result for each shard: a lost one is asked of the rebuilt shard alone."""
-        workers = range(len(self._seats)) if workers is None else workers
+        """Return each worker's result of `call`. A dead worker is rebuilt, and asked again."""
+        workers = range(len(self._placements)) if workers is None else workers
         deaths, results = Counter() if deaths is None else deaths, {}
         for worker, pending in [(each, call(each)) for each in workers]:
             while worker not in results:
@@ -157,8 +155,8 @@ class RayPool:
         while not self._closed.is_set() and deaths[worker] < MOST_DEATHS:
             deaths[worker] += 1
             log.warning("worker %d died; rebuilding its shard", worker + 1)
-            self._seats[worker].vacate()
-            self._seats[worker] = self._seating.replacement()
+            self._placements[worker].release()
+            self._placements[worker] = self._placer.replacement()
             try:
                 self._send(worker, _get(self._actor(worker).take.remote(self._shards[worker])))
                 for step in self._journal:
@@ -173,7 +171,7 @@ class RayPool:
         )
 
     def _send(self, worker: int, lacking: Sequence[str]) -> None:
-        """To a node that does not share the store: only its own rows."""
+        """Send a worker its own rows of the parts of the store that its node cannot open."""
         rows = rows_by_part(self._shards[worker]) if lacking else {}
         for first in range(0, len(lacking), PARTS_AT_ONCE):
             some = lacking[first : first + PARTS_AT_ONCE]
@@ -181,12 +179,12 @@ class RayPool:
 
 
 def _shared(function: object) -> Any:
-    """It carries the parameters, so they go out once."""
+    """Put a function into Ray's object store, so that the parameters in it go out once."""
     return ray.put(_Copied(function))
 
 
 class _Copied:
-    """Arrives as a copy of its content.
+    """A wrapper that is unpickled as a copy of its content.
 
     Ray would hand out read-only views of the arrays, for which numba compiles each kernel again.
     """
@@ -199,7 +197,7 @@ class _Copied:
 
 
 def _get(pending: Any) -> Any:
-    """Raises what a worker would have raised in this process."""
+    """Return a worker's result, or raise what it would have raised in this process."""
     try:
         return ray.get(pending)
     except RayTaskError as error:

@@ -23,7 +23,7 @@ LOCAL_ENVIRONMENT = LOOPBACK_ENVIRONMENT | {"RAY_worker_niceness": "0"}
 
 @contextmanager
 def local_ray(cpus: int, gpus: int = 0) -> Iterator[None]:
-    """A Ray of our own that listens on loopback and contacts nothing."""
+    """Start a private Ray that listens on loopback and contacts nothing."""
     with _session(LOCAL_ENVIRONMENT):
         import ray
 
@@ -84,7 +84,7 @@ def _session(environment: dict[str, str]) -> Iterator[None]:
 
 
 def check_reachable(address: str) -> str:
-    """Return the host. Left to itself, Ray retries a dead address for minutes."""
+    """Return the host of an address that answers. Ray itself retries a dead one for minutes."""
     try:
         parts = urlsplit(address if "://" in address else f"//{address}")
         port = parts.port or {"http": 80, "https": 443}.get(parts.scheme)

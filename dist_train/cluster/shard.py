@@ -3,14 +3,15 @@
 import heapq
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias
 
-from dist_train.common.arrays import Features
+from dist_train.common.arrays import Features, grouped
 from dist_train.corpus.store import Entry, Part, Spectra
 from dist_train.models.transforms import Transform
 
 COPIES = "copies"  # of the training set, at other speeds: trained on, but never scored
-TRAINING_ROLES = ("train", COPIES)
+TRAINING_SPLITS = ("train", COPIES)
 MANY_PARTS = 16  # for each shard
 
 
@@ -21,13 +22,13 @@ class Example(NamedTuple):
     entry: Entry
 
 
-Sets: TypeAlias = Mapping[str, Sequence[Example]]  # by role
+Sets: TypeAlias = Mapping[str, Sequence[Example]]  # by split
 
 
 class Shard:
     def __init__(self, sets: Sets) -> None:
         self.sets = sets
-        self.training = [example for role in TRAINING_ROLES for example in sets.get(role, ())]
+        self.training = [example for split in TRAINING_SPLITS for example in sets.get(split, ())]
         self.supervision: Mapping[str, Any] = {}  # graphs, lattices or alignments, by utterance id
         self.shared: tuple[object, Any] | None = None  # a search that stages or trials share
         self.transforms: list[tuple[str, dict[Entry, Transform]]] = []  # keyed by what made them
@@ -35,7 +36,6 @@ class Shard:
 
     @property
     def examples(self) -> list[Example]:
-        """Those of every set."""
         return [example for examples in self.sets.values() for example in examples]
 
     def features(self, example: Example) -> Features:
@@ -47,10 +47,10 @@ class Shard:
     def spectra(self, source: Spectra) -> tuple[Features, list[int]]:
         return self._open_part(source.part).joined(source.rows)
 
-    def _open_part(self, place: str) -> Part:
-        if place not in self.parts:
-            self.parts[place] = Part(place)
-        return self.parts[place]
+    def _open_part(self, uri: str) -> Part:
+        if uri not in self.parts:
+            self.parts[uri] = Part(uri)
+        return self.parts[uri]
 
 
 def rows_by_part(sets: Sets) -> dict[str, set[int]]:
@@ -64,18 +64,16 @@ def rows_by_part(sets: Sets) -> dict[str, set[int]]:
 
 def divide(sets: Sets, count: int, whole_speakers: bool) -> list[Sets]:
     """Share out every set so that the shards have nearly equal numbers of frames."""
-    shards: list[dict[str, list[Example]]] = [{role: [] for role in sets} for _ in range(count)]
-    for role, examples in sets.items():
-        groups = defaultdict(list)
+    shards: list[dict[str, list[Example]]] = [{split: [] for split in sets} for _ in range(count)]
+    for split, examples in sets.items():
         # In a large corpus each part goes to one worker, so that no other need open or fetch it.
         whole_parts = len({each.entry.part for each in examples}) >= MANY_PARTS * count
-        for example in examples:
-            unit = example.entry.part if whole_parts else example.id
-            groups[example.speaker if whole_speakers else unit].append(example)
+        unit = "speaker" if whole_speakers else "entry.part" if whole_parts else "id"
+        groups = grouped(examples, attrgetter(unit))
         loads = [(0, index) for index in range(count)]
         for group in sorted(groups.values(), key=count_frames, reverse=True):
             frames, lightest = loads[0]
-            shards[lightest][role] += group
+            shards[lightest][split] += group
             heapq.heapreplace(loads, (frames + count_frames(group), lightest))
     return list(shards)
 

@@ -20,7 +20,7 @@ CHATTY_LOGGERS = (
 
 class Submission:
     def __init__(self, address: str, command: str, files: Path) -> None:
-        """The shell runs `command` in a copy of the folder `files`."""
+        """Submit a shell command, which runs in a copy of the folder `files`."""
         if urlsplit(address).scheme not in ("http", "https"):
             raise UserError(f"--address {address}: expected the dashboard's, as http://HOST:8265")
         if not importlib.util.find_spec("aiohttp_cors"):
@@ -37,7 +37,7 @@ class Submission:
             self.id = self._client.submit_job(entrypoint=command, runtime_env=environment)
 
     def follow(self, show: Callable[[str], None]) -> None:
-        """Show its output until it ends. Ctrl-C stops the job too."""
+        """Show the job's output until it ends. Ctrl-C stops the job too."""
 
         async def tail() -> None:
             async for text in self._client.tail_job_logs(self.id):

@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 
 from dist_train.cluster.meter import metering
 from dist_train.cluster.shard import Sets, Shard, rows_by_part
-from dist_train.common import devices, places
+from dist_train.common import devices, uris
 from dist_train.common.code_version import code_digest
 from dist_train.common.errors import SurroundingsError
-from dist_train.common.watching import Tell
+from dist_train.common.progress import Tell
 from dist_train.corpus.store import Part
 
 Result = TypeVar("Result")
@@ -29,16 +29,14 @@ class Worker:
         return all(path.exists() for path in paths)
 
     def take(self, sets: Sets) -> list[str]:
-        """Returns the parts of the store that must be sent. The same shard keeps what it has."""
+        """Take a shard, and return the store's parts to send. The same shard keeps its state."""
         if sets != self._shard.sets:
             self._shard = Shard(sets)
         wanted = rows_by_part(sets).keys() - self._shard.parts.keys()
-        return [each for each in wanted if not (places.is_uri(each) or Path(each).exists())]
+        return [each for each in wanted if not (uris.is_uri(each) or Path(each).exists())]
 
     def receive(self, excerpts: dict[str, bytes]) -> None:
-        self._shard.parts |= {
-            key: Part(key, places.spilled(data)) for key, data in excerpts.items()
-        }
+        self._shard.parts |= {key: Part(key, uris.spilled(data)) for key, data in excerpts.items()}
 
     def apply(self, function: Callable[[Any], Result], item: object) -> Result:
         if self._has_other_code:

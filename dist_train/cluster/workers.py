@@ -7,9 +7,8 @@ from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import threadpool_limits
 
-from dist_train.cluster.pool import InProcessPool, Pool
+from dist_train.cluster.pool import ClusterSettings, InProcessPool, Pool
 from dist_train.cluster.ray_session import joined_ray, local_ray
-from dist_train.cluster.settings import ClusterSettings
 from dist_train.common import devices
 from dist_train.common.arrays import reuse_freed_memory
 from dist_train.common.errors import UserError
@@ -25,7 +24,7 @@ def open_pool(
     device: devices.Device = "cpu",
     settings: ClusterSettings | None = None,
 ) -> Iterator[Pool]:
-    """`workers` is 0 for this process alone, or None for as many as there is room for."""
+    """Start the workers: 0 for this process alone, or None for as many as there is room for."""
     settings = settings or ClusterSettings()
     gpus = settings.gpus_per_worker if device == "cuda" else 0.0
     if workers == 0 and address:
@@ -46,11 +45,11 @@ def open_pool(
                 log.warning("this machine has room for %d workers, not %d", room, workers)
             count = min(workers or room, room, max(utterances, 1))
             stack.enter_context(local_ray(count, local_gpus))
-        from dist_train.cluster.actors import Seating  # Ray must be imported by its session
+        from dist_train.cluster.placement import Placer  # Ray must be imported by its session
         from dist_train.cluster.ray_pool import RayPool
 
-        seating = Seating(device, gpus, waits=settings.wait_for_autoscaling and bool(address))
-        yield RayPool(seating, seating.seats(count))
+        placer = Placer(device, gpus, waits=settings.wait_for_autoscaling and bool(address))
+        yield RayPool(placer, placer.placements(count))
 
 
 def _room(cpus: float, gpus: float, gpus_each: float) -> int:

@@ -1,12 +1,13 @@
-"""Array types, and helpers for ragged arrays.
+"""Array types, and helpers for groups of items and for ragged arrays.
 
 A ragged array is flat, with offsets beside it: group i owns items first[i] to first[i + 1].
 """
 
 import ctypes
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,8 +17,18 @@ Ints: TypeAlias = NDArray[np.int64]
 Int32s: TypeAlias = NDArray[np.int32]
 Records: TypeAlias = Any  # a structured array, whose fields a kernel reads as attributes
 Features: TypeAlias = NDArray[np.floating[Any]]  # [frames, dimensions]; float32 when stored
+Item = TypeVar("Item")
+Key = TypeVar("Key")
 
 TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3  # the parameters of `mallopt`
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """The items of each key. Keys and items are in the order in which they come."""
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
 
 
 def offsets(sizes: ArrayLike) -> Ints:

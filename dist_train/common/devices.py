@@ -41,7 +41,7 @@ def torch_device() -> "torch.device":
 
 
 def put(array: NDArray[Any]) -> "torch.Tensor":
-    """A copy on the device, as torch has no read-only tensors."""
+    """Copy an array to the device. It is never shared, as torch has no read-only tensors."""
     import torch
 
     return torch.tensor(array, device=torch_device())

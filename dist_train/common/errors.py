@@ -1,7 +1,8 @@
 """Errors that the user can mend, and that are shown without a traceback."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 MOST_PROBLEMS_SHOWN = 50
 
@@ -19,7 +20,7 @@ class UserError(Exception):
 
 
 class SurroundingsError(UserError):
-    """The fault is the machine's or the cluster's, so another trial would meet it too."""
+    """A fault of the machine or the cluster, which another trial would meet too."""
 
 
 class NewerFormatError(UserError):
@@ -38,9 +39,30 @@ class Problems:
     def include(self, error: UserError) -> None:
         self._messages.extend(error.args)
 
+    @contextmanager
+    def catching(self, place: object = None) -> Iterator[None]:
+        """Record a UserError that ends the block, or a ValueError as a fault at a given `place`."""
+        try:
+            yield
+        except UserError as error:
+            self.include(error)
+        except ValueError as error:
+            if place is None:
+                raise
+            self.add(place, str(error))
+
     def raise_if_any(self) -> None:
         if self._messages:
             raise UserError(*dict.fromkeys(self._messages))
+
+
+@contextmanager
+def checking() -> Iterator[Problems]:
+    """Raise all the faults of the block as one error, with any UserError that cut it short."""
+    problems = Problems()
+    with problems.catching():
+        yield problems
+    problems.raise_if_any()
 
 
 def suggestion(wrong: str, known: Iterable[str]) -> str:

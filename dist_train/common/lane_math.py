@@ -19,7 +19,7 @@ ROUNDER = 1.5 * 2.0**23 + 127  # adding it leaves a whole number, as an exponent
 
 
 def exp(x: Lanes) -> Lanes:
-    """For |x| < 87, as 2^n·exp(r) with |r| ≤ ln(2)/2. Its error is that of rounding x."""
+    """exp(x) for |x| < 87, as 2^n·exp(r) with |r| ≤ ln(2)/2. Its error is that of rounding x."""
     rounded = x * (1 / LN_2) + ROUNDER
     r = x - (rounded - ROUNDER) * LN_2
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720))))))
@@ -27,7 +27,7 @@ def exp(x: Lanes) -> Lanes:
 
 
 def log(x: Lanes) -> Lanes:
-    """A float's bits give its logarithm to within 0.03, and the series of log(1 + z) the rest."""
+    """log(x): a float's bits give it to within 0.03, and the series of log(1 + z) the rest."""
     rough = bits_as_number(x) * (LN_2 / 2**23) - 126.957 * LN_2
     z = x * exp(0 - rough) - 1
     return rough + z * (1 - z * (1 / 2 - z * (1 / 3 - z * (1 / 4))))

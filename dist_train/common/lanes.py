@@ -84,7 +84,7 @@ def _greatest(_: Any, lanes: Any) -> Any:
 
 
 def _lowered(emit: Emit) -> Callable[..., Any]:
-    """Numbers among the arguments become lanes first."""
+    """Wrap `emit` as a numba lowering that first turns numbers among its arguments into lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result, vectors = signature.return_type, []

@@ -21,10 +21,6 @@ class Record(NamedTuple):
     fields: Json
 
 
-def is_json_name(path: Path) -> bool:
-    return path.name.lower().removesuffix(".gz").endswith((".json", ".jsonl"))
-
-
 def read_records(path: Path, problems: Problems) -> Iterator[Record]:
     text = read_text(path)
     values = _items(text, path) if text.lstrip().startswith("[") else _lines(text, path, problems)
@@ -63,7 +59,7 @@ def _cause(error: Exception) -> str:
 
 
 def as_text(value: object, name: str) -> str:
-    """Like a cell of a table. Raises ValueError with the cause."""
+    """A JSON value as the text of a table's cell. Raises ValueError with the cause."""
     if isinstance(value, list | dict):
         raise ValueError(f"'{name}' should be text or a number")
     text = "" if value is None else value if isinstance(value, str) else json.dumps(value)
@@ -73,7 +69,7 @@ def as_text(value: object, name: str) -> str:
 
 
 def as_seconds(text: str) -> float:
-    """With a decimal point or a decimal comma. Raises ValueError with the cause."""
+    """Parse a time with a decimal point or comma. Raises ValueError with the cause."""
     if re.fullmatch(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d\d?)?", text):
         seconds = float(text.replace(",", "."))
         if math.isfinite(seconds):

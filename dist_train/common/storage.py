@@ -5,11 +5,11 @@ import json
 import os
 import shutil
 import uuid
-import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
+from zipfile import BadZipFile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,8 @@ from dist_train.common.errors import NewerFormatError, SurroundingsError, UserEr
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 Json: TypeAlias = dict[str, Any]
+
+SIGNS_OF_DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, AttributeError, BadZipFile)
 
 
 @contextmanager
@@ -74,7 +76,7 @@ def read_json(path: Path, version: int) -> Json:
 
 
 def write_arrays(path: Path, version: int, header: Json, arrays: Arrays) -> None:
-    """An .npz file whose `header` entry is JSON."""
+    """Write an .npz file whose `header` entry is JSON."""
     text = np.array(json.dumps({"version": version, **header}))
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, allow_pickle=False, header=text, **arrays)
@@ -113,15 +115,7 @@ def reading(path: Path | str) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise UserError(f"{path}: no such file") from None
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        zipfile.BadZipFile,
-    ) as error:
+    except SIGNS_OF_DAMAGE as error:
         raise UserError(f"{path}: is damaged or unreadable ({error!r})") from None
 
 

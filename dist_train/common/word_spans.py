@@ -1,4 +1,4 @@
-"""Words with their places in one utterance."""
+"""Words with their frame ranges in one utterance."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ class WordSpans(NamedTuple):
     end: Ints
 
     def only(self, chosen: NDArray[Any]) -> "WordSpans":
-        """By a mask, or by indices."""
+        """The spans that a mask or an array of indices selects."""
         return WordSpans(self.word[chosen], self.start[chosen], self.end[chosen])
 
     def rows(self) -> list[tuple[int, int, int]]:

@@ -34,7 +34,7 @@ class Slot(NamedTuple):
 
 
 def parse_location(text: str) -> tuple[str, Slot]:
-    """`feats.ark:17[0:99]`, from a feats.scp. Raises ValueError with the cause."""
+    """Split a feats.scp entry such as `feats.ark:17[0:99]`, or raise ValueError with the cause."""
     if text.endswith("|") or not (found := LOCATION.fullmatch(text)):
         raise ValueError("expected ARCHIVE:OFFSET; write piped features out with copy-feats")
     name, offset, *ends = found.groups()
@@ -56,7 +56,7 @@ def read_matrix(archive: Path, slot: Slot) -> Features:
 
 
 def list_matrices(archive: Path) -> Iterator[tuple[str, Slot]]:
-    """For an archive that has no feats.scp."""
+    """Each matrix's id and slot, found by scanning an archive that has no feats.scp."""
     with _opened(archive) as file:
         while key := _token(file):
             yield key.decode(), Slot(file.tell())
@@ -124,6 +124,5 @@ def _from_text(file: IO[bytes]) -> Features:
     rows = [fields for line in lines if (fields := line.partition(b"]")[0].split())]
     if len({len(row) for row in rows}) > 1:
         raise ValueError("its rows differ in length")
-    return np.array([list(map(float, row)) for row in rows], np.float32).reshape(
-        (len(rows), -1) if rows else (0, 0)
-    )
+    shape = (len(rows), -1) if rows else (0, 0)
+    return np.array([list(map(float, row)) for row in rows], np.float32).reshape(shape)

@@ -14,15 +14,8 @@ import pyarrow.compute as pc
 from dist_train.common.arrays import Floats, Int32s
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.storage import replacing
-from dist_train.common.text_blocks import NotStreamableError, decoded_blocks, raw_blocks, streamed
-from dist_train.corpus.language_model import (
-    END,
-    LN10,
-    START,
-    LanguageModel,
-    Section,
-    from_sections,
-)
+from dist_train.common.text import NotStreamableError, decoded_blocks, raw_blocks, streamed
+from dist_train.corpus.language_model import END, LN10, START, LanguageModel, Section, from_sections
 
 LIMIT_VARIABLE, USUAL_LIMIT = "DIST_TRAIN_MAX_NGRAMS", 30_000_000
 SMALL = 500_000  # n-grams; up to here a model keeps its file's order, and is known by its text
@@ -80,7 +73,7 @@ def _check_size(path: Path, verb: str, ngrams: int) -> None:
 
 
 class _Reader:
-    """Takes the model after the last \\data\\ line, since prose before it may quote one."""
+    """Parses the model after the last \\data\\ line, since prose before it may quote one."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -186,10 +179,8 @@ def _parse_block(lines: pa.Array, order: int) -> tuple[pa.Array, Floats, Floats]
     weighted = sizes == order + 2
     if order == 0 or not (weighted | (sizes == order + 1)).all():
         raise ValueError("a line has too few or too many fields")
-    log_probability, backoff = (
-        fields.take(first).cast(pa.float64()).to_numpy(),
-        np.zeros(len(sizes)),
-    )
+    log_probability = fields.take(first).cast(pa.float64()).to_numpy()
+    backoff = np.zeros(len(sizes))
     backoff[weighted] = fields.take(first[weighted] + order + 1).cast(pa.float64()).to_numpy()
     if not ((log_probability <= HIGHEST_LOG_PROBABILITY) & (backoff < math.inf)).all():
         raise ValueError("a number is out of range")
@@ -222,7 +213,7 @@ def format_arpa(model: LanguageModel) -> str:
 
 
 def model_identity(model: LanguageModel) -> str:
-    """What stands for a model in the fingerprint of a run's data.
+    """The text that stands for a model in the fingerprint of a run's data.
 
     For a small model that is its text, to the last digit, since existing runs have hashed that.
     """

@@ -25,7 +25,7 @@ SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", "
 
 
 class UnusableAudioError(Exception):
-    """This utterance gives no features. In a corpus it is skipped and listed."""
+    """An utterance gives no features. In a corpus it is skipped and listed."""
 
 
 class Audio(NamedTuple):
@@ -34,7 +34,7 @@ class Audio(NamedTuple):
 
 
 class _SoundFile(soundfile.SoundFile):  # type: ignore[misc]
-    """After each read, soundfile seeks to where it is, which garbles an MP3's next frames."""
+    """A file that can forbid seeking: soundfile seeks after each read, which garbles an MP3."""
 
     is_streaming = False
 
@@ -47,7 +47,7 @@ def is_audio_name(name: str) -> bool:
 
 
 def audio_files(folder: Path) -> list[Path]:
-    """Without hidden ones: a Mac leaves a ._NAME.wav beside each file that it copies."""
+    """The folder's audio files, without hidden ones such as the ._NAME.wav that a Mac leaves."""
     paths = sorted(folder.iterdir()) if folder.is_dir() else []
     return [path for path in paths if is_audio_name(path.name) and not path.name.startswith(".")]
 
@@ -71,7 +71,7 @@ def fetch(recording: Recording) -> bytes:
 
 
 def digest(recording: Recording) -> str:
-    """Of its content, which a file need not bring into memory at once."""
+    """The SHA-256 of a recording's content. A plain file is hashed without being held in memory."""
     if recording.slot:
         matrix = read_matrix(recording.path, recording.slot)
         return hashlib.sha256(str(matrix.shape).encode() + matrix.tobytes()).hexdigest()
@@ -146,7 +146,7 @@ def duration(recording: Recording) -> float:
 
 @contextmanager
 def _opened(recording: Recording, data: bytes | None = None) -> Iterator[_SoundFile]:
-    """The format is told from the content."""
+    """Open a recording, or its bytes if given. The format is told from the content."""
     try:
         with (
             _reading(recording),

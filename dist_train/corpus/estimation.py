@@ -8,15 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.corpus.language_model import (
-    END,
-    NEVER,
-    START,
-    LanguageModel,
-    Section,
-    from_sections,
-)
+from dist_train.corpus.language_model import END, LN10, START, LanguageModel, Section, from_sections
 
+NEVER = -99 * LN10  # what ARPA files write for a probability of zero
 GAP = " "  # in a sentence, stands for an unknown word: no n-gram reaches across it
 FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)  # KenLM's, for a text too small to estimate them from
 
@@ -65,7 +59,7 @@ def _add_one(text: _Text, vocabulary: set[str]) -> Floats:
 def estimate_unigram(
     sentences: Iterable[Sequence[str]], vocabulary: Iterable[str]
 ) -> LanguageModel:
-    """Relative frequencies, with one added to the count of each word in `vocabulary`."""
+    """Estimate relative frequencies, with one added to the count of each word in `vocabulary`."""
     text = _numbered(sentences, vocabulary := set(vocabulary))
     values = np.delete(_add_one(text, vocabulary), text.start)
     words = [word for word in text.words if word != START]
@@ -86,11 +80,8 @@ def estimate_bigram(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str
     totals = np.bincount(history, counts, size) + kinds
     backoff = np.log(np.divide(kinds, totals, out=np.ones(size), where=kinds > 0))
     bigram = np.log((counts + kinds[history] * np.exp(unigram[word])) / totals[history])
-    sections = (
-        _section([np.arange(size)], unigram, backoff),
-        _section([history, word], bigram, None),
-    )
-    return from_sections(text.words, sections)
+    unigrams = _section([np.arange(size)], unigram, backoff)
+    return from_sections(text.words, [unigrams, _section([history, word], bigram, None)])
 
 
 def estimate_trigram(
@@ -140,7 +131,7 @@ def _interpolated(history: Ints, counts: Ints, lower: Floats, size: int) -> tupl
 
 
 def _discounts(counts: Ints) -> Sequence[float]:
-    """What is taken from a count of one, of two, and of more."""
+    """The Kneser-Ney discounts for a count of one, of two, and of more."""
     n = np.bincount(np.minimum(counts, 5), minlength=5).tolist()  # n[c] n-grams have the count c
     if not all(n[1:5]):
         return FALLBACK_DISCOUNTS

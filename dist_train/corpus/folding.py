@@ -14,7 +14,7 @@ COMMENT = re.compile(r"^(;;|//).*|(^|\s)#.*")  # not within a name: h# is a phon
 
 
 def read_folding(path: Path) -> Folding:
-    """Lines of `FROM TO`, or of a phone to delete. Of Kaldi's three columns, the last two."""
+    """Read lines of `FROM TO`, or of a phone to delete. Of Kaldi's 3 columns, the last 2 count."""
     rows = [(place, COMMENT.sub("", text).split()) for place, text in read_lines(path)]
     rows = [(place, fields) for place, fields in rows if fields]
     # One width for the whole file, or a stray word would silently shift its line's columns.
@@ -37,5 +37,5 @@ def read_folding(path: Path) -> Folding:
 
 
 def folded(labels: Iterable[str], folding: Folding) -> list[str]:
-    """Each label is mapped once. Those that `folding` does not list stay."""
+    """Map each label once. Those that `folding` does not list stay as they are."""
     return [target for label in labels if (target := folding.get(label, label)) is not None]

@@ -15,20 +15,20 @@ log = logging.getLogger(__name__)
 def split_sets(
     given: Mapping[str, list[Utterance]], settings: CorpusSettings, fold: int | None
 ) -> dict[str, list[Utterance]]:
-    """Train, dev and test. A fold's test set is its share of the speakers of all sets."""
+    """Make train, dev and test. A fold's test set is its share of the speakers of all sets."""
     sets = dict(given)
 
-    def move(role: str, held: set[str]) -> None:
-        sets[role] = [each for each in sets["train"] if each.id in held]
+    def move(split: str, held: set[str]) -> None:
+        sets[split] = [each for each in sets["train"] if each.id in held]
         sets["train"] = [each for each in sets["train"] if each.id not in held]
 
     if fold is not None:
         sets = {"train": [each for utterances in given.values() for each in utterances]}
         move("test", _fold(sets["train"], settings, fold))
-    for role in ("test", "dev"):
-        if role not in sets:
+    for split in ("test", "dev"):
+        if split not in sets:
             share, seed = settings.held_out_share, settings.held_out_seed
-            move(role, hold_out(sets["train"], share, seed, settings.held_out == "speakers"))
+            move(split, hold_out(sets["train"], share, seed, settings.held_out == "speakers"))
     return sets
 
 

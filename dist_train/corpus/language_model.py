@@ -18,7 +18,6 @@ Ngram: TypeAlias = tuple[str, ...]
 
 START, END = "<s>", "</s>"
 LN10 = math.log(10)
-NEVER = -99 * LN10  # what ARPA files write for a probability of zero
 LINKED_AT_ONCE = 2**18  # nodes; it bounds the scratch memory
 
 
@@ -122,8 +121,8 @@ class LanguageModel:
     @property
     def is_uniform(self) -> bool:
         """Whether it favours no word, and so has learned from no text."""
-        marks = [self.word_ids[word] for word in (START, END) if word in self.word_ids]
-        values = self.ngrams.log_probability[self.listed() & ~np.isin(self.ngrams.word, marks)]
+        ends = [self.word_ids[word] for word in (START, END) if word in self.word_ids]
+        values = self.ngrams.log_probability[self.listed() & ~np.isin(self.ngrams.word, ends)]
         return bool((values == values[:1]).all())
 
     @property
@@ -193,7 +192,7 @@ class Section(NamedTuple):
 def from_tables(
     log_probabilities: Mapping[Ngram, float], backoffs: Mapping[Ngram, float]
 ) -> LanguageModel:
-    """A small model from natural logarithms by n-gram."""
+    """Build a small model from tables of natural logarithms, keyed by n-gram."""
     ngrams = [*log_probabilities, *backoffs]
     words = sorted({word for ngram in ngrams for word in ngram})
     ids, sections = {word: index for index, word in enumerate(words)}, []

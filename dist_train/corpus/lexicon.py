@@ -10,11 +10,12 @@ from itertools import takewhile
 from pathlib import Path
 from typing import TypeAlias
 
+from dist_train.common.arrays import grouped
 from dist_train.common.errors import Problems
 from dist_train.common.text import read_lines
 
 Pronunciations: TypeAlias = dict[str, list[tuple[str, ...]]]
-Weights: TypeAlias = dict[tuple[str, tuple[str, ...]], float]  # by word and phones; 1 where absent
+VariantWeights: TypeAlias = dict[tuple[str, tuple[str, ...]], float]  # by word and phones, or 1
 
 VARIANT_MARK = re.compile(r"(?<=.)\(\d+\)$")  # WORD(2)
 COMMENT = re.compile(r"^(;;|##|//\s).*|(^|\s)#(\s.*|$)")
@@ -54,10 +55,7 @@ class Lexicon:
 
     @cached_property
     def _by_folded_case(self) -> dict[str, list[str]]:
-        spellings = defaultdict(list)
-        for word in self.words:
-            spellings[word.casefold()].append(word)
-        return dict(spellings)
+        return grouped(self.words, str.casefold)
 
     def log_probabilities(self, word: str) -> list[float]:
         """The natural logarithm of the probability of each of a word's pronunciations."""
@@ -69,9 +67,7 @@ class Lexicon:
     def spellings(self, word: str) -> list[str]:
         """The entries that `word` may mean: itself, or else those that differ only in case."""
         word = VARIANT_MARK.sub("", word)
-        if word in self.pronunciations:
-            return [word]
-        return self.in_any_case(word)
+        return [word] if word in self.pronunciations else self.in_any_case(word)
 
     def in_any_case(self, word: str) -> list[str]:
         return self._by_folded_case.get(word.casefold(), [])
@@ -84,7 +80,10 @@ def spelled_phone(name: str, phones: Sequence[str]) -> str | None:
 
 
 def make_lexicon(
-    pronunciations: Pronunciations, silence: str, fillers: list[str], weights: Weights | None = None
+    pronunciations: Pronunciations,
+    silence: str,
+    fillers: list[str],
+    weights: VariantWeights | None = None,
 ) -> Lexicon:
     phones = {phone for ways in pronunciations.values() for way in ways for phone in way}
     ordered = {word: sorted(pronunciations[word]) for word in sorted(pronunciations)}
@@ -93,7 +92,7 @@ def make_lexicon(
 
 
 def variant_probabilities(
-    pronunciations: Pronunciations, weights: Weights
+    pronunciations: Pronunciations, weights: VariantWeights
 ) -> dict[str, list[float]]:
     """The weights scaled to sum to one, for each word whose variants differ in weight."""
     probabilities = {}
@@ -105,7 +104,7 @@ def variant_probabilities(
 
 
 def phone_lexicon(lexicon: Lexicon) -> Lexicon:
-    """A word for each phone but silence. Phones keep their numbers, so one model serves both."""
+    """A lexicon with a word for each phone but silence, and the same phone numbers."""
     spoken = {
         phone
         for word, ways in lexicon.pronunciations.items()
@@ -122,8 +121,10 @@ def read_pronunciations(path: Path, problems: Problems) -> Pronunciations:
     return read_weighted_pronunciations(path, problems)[0]
 
 
-def read_weighted_pronunciations(path: Path, problems: Problems) -> tuple[Pronunciations, Weights]:
-    """Lines of `WORD PHONE...`, any of which may have a probability after the word.
+def read_weighted_pronunciations(
+    path: Path, problems: Problems
+) -> tuple[Pronunciations, VariantWeights]:
+    """Read lines of `WORD PHONE...`, any of which may have a probability after the word.
 
     The three numbers about silence that Kaldi and MFA may put after it are read past.
     """
@@ -131,7 +132,7 @@ def read_weighted_pronunciations(path: Path, problems: Problems) -> tuple[Pronun
     rows = [(place, fields) for place, fields in rows if fields]
     weighted = _has_probabilities([fields for _, fields in rows])
     pronunciations: Pronunciations = defaultdict(list)
-    weights: Weights = {}
+    weights: VariantWeights = {}
     for place, fields in rows:
         numbers = _leading_numbers(fields[1:]) if weighted else 0
         word, phones = VARIANT_MARK.sub("", fields[0]), tuple(fields[1 + numbers :])
@@ -147,7 +148,7 @@ def read_weighted_pronunciations(path: Path, problems: Problems) -> tuple[Pronun
 
 
 def _has_probabilities(rows: list[list[str]]) -> bool:
-    """Phones may be numbers too, so it takes a probability on every line, or a clear one on any."""
+    """Whether every line has a probability, or any a clear one: phones may be numbers too."""
     return all(len(row) > 2 and PROBABILITY.fullmatch(row[1]) for row in rows) or any(
         len(row) > 2
         and NUMBER.fullmatch(row[1])

@@ -85,14 +85,13 @@ def _subset(model: LanguageModel, kept: NDArray[np.bool_]) -> LanguageModel:
 
 
 def _renormalised(model: LanguageModel) -> LanguageModel:
-    """With the back-off weights under which each history's probabilities sum to one."""
+    """The model with back-off weights under which each history's probabilities sum to one."""
     parents = model.parents()
     ngrams = model.ngrams._replace(backoff=np.zeros(len(parents)))
     for level in model.levels()[2:]:  # upwards, since a weight depends on those of lower orders
         history = parents[level]
         left, lower_left = (_left(history, each) for each in _probabilities(ngrams, level, history))
         # A history that lists every word never backs off, and its weight would be 0 / 0.
-        ngrams.backoff[history] = np.log(np.where(lower_left > NO_MASS, left / lower_left, 1))[
-            history
-        ]
+        weights = np.where(lower_left > NO_MASS, left / lower_left, 1)
+        ngrams.backoff[history] = np.log(weights)[history]
     return replace(model, ngrams=ngrams)

@@ -1,13 +1,17 @@
 """Reading and validating a corpus of any known layout."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
-from typing import TypeVar
 
-from dist_train.common.errors import Problems, UserError
-from dist_train.corpus import (
+from dist_train.common.errors import Problems, UserError, checking
+from dist_train.common.text import Line
+from dist_train.corpus.estimation import estimate_trigram
+from dist_train.corpus.folding import Folding, read_folding
+from dist_train.corpus.language_model import LanguageModel
+from dist_train.corpus.layouts import (
     class_folders,
     fsdd,
     kaldi,
@@ -19,37 +23,22 @@ from dist_train.corpus import (
     tidigits,
     timit,
 )
-from dist_train.corpus.estimation import estimate_trigram
-from dist_train.corpus.folding import Folding, read_folding
-from dist_train.corpus.language_model import LanguageModel
 from dist_train.corpus.lexicon import Lexicon, make_lexicon
-from dist_train.corpus.sentences import read_sentences
 from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.tables import Table, add_unique
 from dist_train.corpus.utterance import Layout, Utterance
 from dist_train.corpus.vocabulary import (
     SILENCE_WORDS,
     assemble_lexicon,
     check_unknown_words,
     read_language_model,
+    read_sentences,
     respell,
 )
 
 log = logging.getLogger(__name__)
 
-Read = TypeVar("Read")
-
-READERS = (
-    sphinx,
-    kaldi,
-    timit,
-    tidigits,
-    lhotse,
-    manifests,
-    librispeech,
-    pairs,
-    fsdd,
-    class_folders,
-)
+READERS = sphinx, kaldi, timit, tidigits, lhotse, manifests, librispeech, pairs, fsdd, class_folders
 
 
 @dataclass(frozen=True)
@@ -66,18 +55,43 @@ class Corpus:
 
 
 def read_corpus(settings: CorpusSettings) -> Corpus:
-    """Raise one error that lists every problem which shows without decoding the audio."""
-    return _checked(_read, settings)
+    """Read a corpus, or raise one error with every problem that shows without decoding audio."""
+    with checking() as problems:
+        layout = _read_layout(settings, problems)
+        lexicon, silent = assemble_lexicon(layout, settings, problems)
+
+        def respelled(utterance: Utterance) -> Utterance:
+            words = respell(utterance.words, utterance.text_place, lexicon, silent, problems)
+            return replace(utterance, words=words)
+
+        sets = _sorted({split: map(respelled, own) for split, own in layout.sets.items()})
+        check_unknown_words(chain(*sets.values()), lexicon, settings.unknown_words, problems)
+        _warn_of_shared_speakers(sets, settings)
+        folding = layout.folding
+        if settings.folding:
+            with problems.catching():  # its faults must not hide those of the language model
+                folding = _read_folding(settings.folding, lexicon)
+        path = settings.rescoring_model
+        larger = read_language_model(path, lexicon) if path else None
+        return Corpus(sets, lexicon, _language_model(settings, layout, lexicon), folding, larger)
 
 
 def read_classes(settings: CorpusSettings) -> Corpus:
-    """For a classifier: an utterance's whole transcript is its label, and no lexicon is needed."""
-    return _checked(_read_classes, settings)
+    """Read a classifier's corpus: a whole transcript is a label, and no lexicon is needed."""
+    with checking() as problems:
+        sets = _read_layout(settings, problems).sets
+        corpus = as_classes({s: [_as_label(each, problems) for each in sets[s]] for s in sets})
+        lexicon = corpus.lexicon
+        if alike := [label for label in lexicon.words if len(lexicon.in_any_case(label)) > 1]:
+            log.warning("these labels differ only in case, and are kept apart: %s", " ".join(alike))
+        _warn_of_shared_speakers(corpus.sets, settings)
+        return corpus
 
 
 def read_layout(settings: CorpusSettings) -> Layout:
-    """As it is written, with no lexicon applied."""
-    return _checked(_read_layout, settings)
+    """Read the corpus as it is written, with no lexicon applied."""
+    with checking() as problems:
+        return _read_layout(settings, problems)
 
 
 def lacks_lexicon(settings: CorpusSettings) -> bool:
@@ -90,58 +104,21 @@ def lacks_lexicon(settings: CorpusSettings) -> bool:
 
 
 def as_classes(sets: Mapping[str, list[Utterance]]) -> Corpus:
-    """Each utterance has one word, which is its label."""
+    """A classifier's corpus, from utterances that each have one word: their label."""
     labels = {each.words[0]: [each.words] for utterances in sets.values() for each in utterances}
-    ordered = {role: sorted(own, key=lambda each: each.id) for role, own in sets.items()}
-    return Corpus(ordered, make_lexicon(labels, "", []), None, {})
+    return Corpus(_sorted(sets), make_lexicon(labels, "", []), None, {})
 
 
-def _read_classes(settings: CorpusSettings, problems: Problems) -> Corpus:
-    def as_label(utterance: Utterance) -> Utterance:
-        # One word, as the transcripts that a run writes are split at spaces.
-        label = "_".join(w for w in utterance.label or utterance.words if w not in SILENCE_WORDS)
-        if not label:
-            problems.add(utterance.text_place, f"'{utterance.id}' has no label")
-        return replace(utterance, words=(label,))
-
-    sets = _read_layout(settings, problems).sets
-    corpus = as_classes({role: list(map(as_label, own)) for role, own in sets.items()})
-    alike = [label for label in corpus.lexicon.words if len(corpus.lexicon.in_any_case(label)) > 1]
-    if alike:
-        log.warning("these labels differ only in case, and are kept apart: %s", " ".join(alike))
-    _warn_of_shared_speakers(corpus.sets, settings)
-    return corpus
+def _sorted(sets: Mapping[str, Iterable[Utterance]]) -> dict[str, list[Utterance]]:
+    return {split: sorted(own, key=lambda each: each.id) for split, own in sets.items()}
 
 
-def _checked(read: Callable[[CorpusSettings, Problems], Read], settings: CorpusSettings) -> Read:
-    problems = Problems()
-    try:
-        corpus = read(settings, problems)
-    except UserError as error:  # a fault that ends the reading joins those found before it
-        problems.include(error)
-    problems.raise_if_any()
-    return corpus
-
-
-def _read(settings: CorpusSettings, problems: Problems) -> Corpus:
-    layout = _read_layout(settings, problems)
-    lexicon, silent_words = assemble_lexicon(layout, settings, problems)
-    sets = {}
-    for role, written in layout.sets.items():
-        utterances = [
-            replace(u, words=respell(u.words, u.text_place, lexicon, silent_words, problems))
-            for u in written
-        ]
-        sets[role] = sorted(utterances, key=lambda utterance: utterance.id)
-    everything = [utterance for utterances in sets.values() for utterance in utterances]
-    check_unknown_words(everything, lexicon, settings.unknown_words, problems)
-    _warn_of_shared_speakers(sets, settings)
-    folding = (
-        _read_folding(settings.folding, lexicon, problems) if settings.folding else layout.folding
-    )
-    path = settings.rescoring_model
-    larger = read_language_model(path, lexicon) if path else None
-    return Corpus(sets, lexicon, _language_model(settings, layout, lexicon), folding, larger)
+def _as_label(utterance: Utterance, problems: Problems) -> Utterance:
+    # One word, as the transcripts that a run writes are split at spaces.
+    label = "_".join(w for w in utterance.label or utterance.words if w not in SILENCE_WORDS)
+    if not label:
+        problems.add(utterance.text_place, f"'{utterance.id}' has no label")
+    return replace(utterance, words=(label,))
 
 
 def _language_model(
@@ -154,16 +131,12 @@ def _language_model(
     return read_language_model(path, lexicon) if path else None
 
 
-def _read_folding(path: Path, lexicon: Lexicon, problems: Problems) -> Folding:
-    try:
-        folding = read_folding(path)
-    except UserError as error:  # its faults must not hide those of the language model
-        problems.include(error)
-        return {}
+def _read_folding(path: Path, lexicon: Lexicon) -> Folding:
+    folding = read_folding(path)
     if folding.keys().isdisjoint(lexicon.phones):
         examples = " ".join(lexicon.phones[:10])
-        problems.add(
-            path, f"folds none of the lexicon's phones, which are spelled like: {examples}"
+        raise UserError(
+            f"{path}: folds none of the lexicon's phones, which are spelled like: {examples}"
         )
     return folding
 
@@ -180,6 +153,10 @@ def _read_layout(settings: CorpusSettings, problems: Problems) -> Layout:
     if settings.archives and reader is not kaldi:
         raise UserError(f"{settings.path}: is not a Kaldi directory, as corpus.archives needs")
     layout: Layout = reader.read(settings, problems)
+    for utterances in layout.sets.values():
+        seen: Table = {}
+        for each in utterances:
+            add_unique(seen, each.id, Line(each.audio_place, ""), problems)
     if not layout.sets["train"]:
         raise UserError(f"{settings.path}: its training set has no usable utterance")
     return layout
@@ -189,6 +166,6 @@ def _warn_of_shared_speakers(sets: dict[str, list[Utterance]], settings: CorpusS
     if settings.folds:  # they pool the sets
         return
     speakers = {utterance.speaker for utterance in sets["train"]}
-    for role in sorted(sets.keys() - {"train"}):
-        if shared := sorted(speakers & {utterance.speaker for utterance in sets[role]}):
-            log.warning("speakers in both train and %s: %s", role, " ".join(shared))
+    for split in sorted(sets.keys() - {"train"}):
+        if shared := sorted(speakers & {utterance.speaker for utterance in sets[split]}):
+            log.warning("speakers in both train and %s: %s", split, " ".join(shared))

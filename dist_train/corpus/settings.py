@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from dist_train.common.settings import Settings
 
-ROLES = ("train", "dev", "test")  # each is also the key that names its set
+SPLITS = ("train", "dev", "test")  # each is also the key that names its set
 
 Names: TypeAlias = str | tuple[str, ...]
 
@@ -24,9 +24,8 @@ class CorpusSettings(Settings):
     held_out_seed: int = Field(0, description="Chooses which are held out.")
     folds: int = Field(
         0,
-        description=(
-            "Cross-validate: pool all sets, and test on each of this many groups of speakers."
-        ),
+        description="Cross-validate: pool all sets, and test on each of this many groups "
+        "of speakers.",
     )
     speeds: tuple[Annotated[float, Field(ge=0.5, le=2, strict=True)], ...] = Field(
         (), description="Also train on copies of the audio at these speeds, such as [0.9, 1.1]."
@@ -60,7 +59,7 @@ class CorpusSettings(Settings):
         0.1, ge=0, le=1, description="Stop if more than this share of utterances is skipped."
     )
 
-    @field_validator(*ROLES, mode="before")
+    @field_validator(*SPLITS, mode="before")
     @classmethod
     def _name_or_names(cls, given: object) -> object:
         names = given if isinstance(given, list | tuple) else [given]
@@ -85,13 +84,13 @@ class CorpusSettings(Settings):
             raise ValueError("language_model and language_model_text exclude each other")
         return self
 
-    def sets_of(self, role: str) -> tuple[str, ...]:
-        names: Names = getattr(self, role)
+    def sets_of(self, split: str) -> tuple[str, ...]:
+        names: Names = getattr(self, split)
         return (names,) if isinstance(names, str) else names
 
     @property
     def named_sets(self) -> set[str]:
-        return {name for role in ROLES for name in self.sets_of(role)}
+        return {name for split in SPLITS for name in self.sets_of(split)}
 
     @property
     def only_set(self) -> str:

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import pyarrow as pa
 
-from dist_train.common import places
+from dist_train.common import uris
 from dist_train.common.arrays import Features, offsets
 from dist_train.common.settings import Settings
 from dist_train.common.storage import check_version, reading
@@ -43,35 +43,32 @@ class Entry(NamedTuple):
     spectra: Spectra | None = None  # only for a job that learns filters
 
 
-def write_part(place: str, rows: Sequence[Row], dimensions: int) -> None:
-    with places.writing(place) as file:
+def write_part(uri: str, rows: Sequence[Row], dimensions: int) -> None:
+    with uris.writing(uri) as file:
         _write(file, rows, dimensions)
 
 
 def _write(file: pa.NativeFile, rows: Sequence[Row], dimensions: int) -> None:
     values = np.concatenate([row.features for row in rows], dtype=np.float32).ravel()
     frames = pa.FixedSizeListArray.from_arrays(pa.array(values), dimensions)
-    table = pa.table(
-        {
-            "id": pa.array([row.id for row in rows], pa.string()),
-            "features": pa.LargeListArray.from_arrays(
-                offsets([len(row.features) for row in rows]), frames
-            ),
-            "source_rate": pa.array([row.source_rate for row in rows], pa.int32()),
-            "problem": pa.array([row.problem for row in rows], pa.string()),
-        },
-        metadata={"version": str(VERSION)},
-    )
+    first = offsets([len(row.features) for row in rows])
+    columns = {
+        "id": pa.array([row.id for row in rows], pa.string()),
+        "features": pa.LargeListArray.from_arrays(first, frames),
+        "source_rate": pa.array([row.source_rate for row in rows], pa.int32()),
+        "problem": pa.array([row.problem for row in rows], pa.string()),
+    }
+    table = pa.table(columns, metadata={"version": str(VERSION)})
     with pa.ipc.new_file(file, table.schema) as writer:
         writer.write_table(table)
 
 
 class Part:
-    def __init__(self, place: str, content: pa.Buffer | None = None) -> None:
-        self._place = place
-        with reading(place):
-            reader = pa.ipc.open_file(places.mapped(place) if content is None else content)
-            check_version(place, int(reader.schema.metadata[b"version"]), VERSION)
+    def __init__(self, uri: str, content: pa.Buffer | None = None) -> None:
+        self._uri = uri
+        with reading(uri):
+            reader = pa.ipc.open_file(uris.mapped(uri) if content is None else content)
+            check_version(uri, int(reader.schema.metadata[b"version"]), VERSION)
             self._columns = reader.get_batch(0)
             features = self._columns["features"]
             self._first = np.asarray(features.offsets.to_pylist())
@@ -87,7 +84,7 @@ class Part:
         return self._frames[first[0] : first[-1]], np.diff(first).tolist()
 
     def excerpt(self, kept: Container[int]) -> bytes:
-        """A part in which only these rows have their frames."""
+        """The bytes of a copy of the part in which only the `kept` rows have their frames."""
         rows = [
             Row(key, self.features(entry.row)[: None if entry.row in kept else 0], 0, None)
             for key, entry in self.entries().items()
@@ -99,7 +96,7 @@ class Part:
         rows = self._columns.drop_columns("features").to_pylist()
         return {
             row["id"]: Entry(
-                self._place, index, len(self.features(index)), row["source_rate"], row["problem"]
+                self._uri, index, len(self.features(index)), row["source_rate"], row["problem"]
             )
             for index, row in enumerate(rows)
         }

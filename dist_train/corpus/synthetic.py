@@ -58,14 +58,14 @@ LEXICON = {
 def write_synthetic_corpus(
     folder: Path, speakers: int = 20, utterances_each: int = 12, seed: int = 0
 ) -> None:
-    """A fifth of the speakers, and at least one, make the test set."""
+    """Write the corpus. A fifth of the speakers, and at least one, make the test set."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UserError(f"{folder}: exists and is not an empty folder")
     random = np.random.default_rng(seed)
     names = [f"speaker{index:02}" for index in range(speakers)]
     tested = max(speakers // 5, 1)
     with replacing(folder.absolute()) as root:
-        for role, chosen in (("train", names[tested:]), ("test", names[:tested])):
+        for split, chosen in (("train", names[tested:]), ("test", names[:tested])):
             file_ids, transcripts = [], []
             for speaker in chosen:
                 voice = random.uniform((90, 0.8, 0.88), (220, 1.25, 1.14))
@@ -77,8 +77,8 @@ def write_synthetic_corpus(
                     soundfile.write(root / "wav" / speaker / f"{key}.wav", samples, RATE)
                     file_ids.append(f"{speaker}/{key}\n")
                     transcripts.append(trn_line(key, words) + "\n")
-            write_text(root / f"etc/synthetic_{role}.fileids", "".join(file_ids))
-            write_text(root / f"etc/synthetic_{role}.transcription", "".join(transcripts))
+            write_text(root / f"etc/synthetic_{split}.fileids", "".join(file_ids))
+            write_text(root / f"etc/synthetic_{split}.transcription", "".join(transcripts))
         entries = [f"{word} {phones}\n" for word, ways in LEXICON.items() for phones in ways]
         write_text(root / "etc/synthetic.dic", "".join(entries))
         write_text(root / "etc/synthetic.lm", format_arpa(estimate_unigram([], LEXICON)))

@@ -4,30 +4,39 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path, PurePosixPath
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from dist_train.common.errors import Problems, UserError
+from dist_train.common.records import Record
 from dist_train.common.text import Line
-from dist_train.corpus.utterance import Utterance
 
 Table: TypeAlias = dict[str, Line]  # id to the rest of its line
+Placed = TypeVar("Placed", Line, Record)
+
+DUPLICATE_ID = "duplicate id '{key}', first at {first.place}"
+VISIBLE = r"(?!\.|__MACOSX).*"  # archives made on a Mac bring a __MACOSX
+
+
+def add_unique(
+    table: dict[str, Placed], key: str, entry: Placed, problems: Problems, cause: str = DUPLICATE_ID
+) -> None:
+    """Add an entry under its id. If the id is taken, keep the first entry and report `cause`."""
+    if (first := table.setdefault(key, entry)) is not entry:
+        problems.add(entry.place, cause.format(key=key, first=first))
 
 
 def by_id(
     lines: Iterable[Line], parse: Callable[[str], tuple[str, str]], problems: Problems
 ) -> Table:
-    """`parse` splits a line into id and rest, or raises ValueError with the cause."""
+    """Index lines by id. `parse` splits one into id and rest, or raises ValueError."""
     table: Table = {}
     for line in lines:
         try:
             key, rest = parse(line.text)
         except ValueError as error:
             problems.add(line.place, str(error))
-            continue
-        if key in table:
-            problems.add(line.place, f"duplicate id '{key}', first at {table[key].place}")
         else:
-            table[key] = Line(line.place, rest)
+            add_unique(table, key, Line(line.place, rest), problems)
     return table
 
 
@@ -37,7 +46,7 @@ def id_first(text: str) -> tuple[str, str]:
 
 
 def id_last(text: str) -> tuple[str, str]:
-    """NIST trn: `WORD WORD (id)`. An id may hold brackets of its own, as `take (2)` does."""
+    """Split NIST trn's `WORD WORD (id)`. An id may hold brackets of its own, as `take (2)` does."""
     depth = 0
     for index in range(len(text) - 1, -1, -1) if text.endswith(")") else ():
         depth += {")": 1, "(": -1}.get(text[index], 0)
@@ -58,7 +67,7 @@ def require_ids(
 
 
 def first_file(candidates: Iterable[Path]) -> Path | None:
-    """The first that exists. Some file systems spell accents decomposed, so try that too."""
+    """The first file that exists, also with accents decomposed as some file systems spell them."""
     for path in candidates:
         for spelling in (path, Path(unicodedata.normalize("NFD", str(path)))):
             try:
@@ -70,7 +79,7 @@ def first_file(candidates: Iterable[Path]) -> Path | None:
 
 
 def children(folders: Iterable[Path], pattern: str) -> list[Path]:
-    """Those whose names match in either case. A glob would pass over a closed folder silently."""
+    """The folders' entries that match in any case. A glob would silently skip a closed folder."""
     try:
         paths = [path for folder in folders if folder.is_dir() for path in folder.iterdir()]
     except OSError as error:
@@ -78,17 +87,12 @@ def children(folders: Iterable[Path], pattern: str) -> list[Path]:
     return sorted(path for path in paths if re.fullmatch(pattern, path.name, re.IGNORECASE))
 
 
-def refuse_duplicates(utterances: Iterable[Utterance], problems: Problems) -> None:
-    first: dict[str, Utterance] = {}
-    for each in utterances:
-        if (earlier := first.setdefault(each.id, each)) is not each:
-            problems.add(
-                each.audio_place, f"duplicate id '{each.id}', first at {earlier.audio_place}"
-            )
+def subfolders(folder: Path, pattern: str = VISIBLE) -> list[Path]:
+    return [each for each in children([folder], pattern) if each.is_dir()]
 
 
 def short_names(files: Iterable[PurePosixPath]) -> dict[PurePosixPath, str]:
-    """Their stems, as `decode` has them; or with their folders, if stems do not tell them apart."""
+    """Name files by their stems, as `decode` does, with their folders if stems are ambiguous."""
     names = {each: str(each.parent / each.stem) for each in files}
     if len({each.stem for each in names}) == len(set(names.values())):
         names = {each: each.stem for each in names}

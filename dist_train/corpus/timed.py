@@ -17,7 +17,7 @@ class Timed(NamedTuple):
 
 
 def format_ctm(utterance: str, labels: Sequence[Timed]) -> str:
-    """Its fields are parted by spaces, so those of an id become underscores."""
+    """Format labels as CTM lines. Spaces part the fields, so those of an id become underscores."""
     name, lines = re.sub(r"\s", "_", utterance), []
     # Rounding the ends, not the durations, keeps neighbours from overlapping.
     for label, start, end, confidence in map(Timed.rounded, labels):
@@ -27,7 +27,7 @@ def format_ctm(utterance: str, labels: Sequence[Timed]) -> str:
 
 
 def format_textgrid(tiers: Mapping[str, Sequence[Timed]], duration: float) -> str:
-    """The long text form. Gaps become empty intervals, as Praat requires."""
+    """Format tiers in TextGrid's long text form. Gaps become empty intervals, as Praat requires."""
     extent = ["xmin = 0", f"xmax = {duration:.4f}"]
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
     lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]

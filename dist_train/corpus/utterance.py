@@ -1,5 +1,6 @@
 """What every corpus reader produces."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -38,9 +39,17 @@ class Utterance:
     label: tuple[str, ...] = ()  # for a classifier, if it has one beside its transcript
 
     def at_speed(self, speed: float) -> "Utterance":
-        """A copy, which counts as another speaker's."""
-        mark = f"speed{speed}-"
-        return replace(self, id=mark + self.id, speaker=mark + self.speaker, speed=speed)
+        """A speed-perturbed copy of the utterance, which counts as another speaker's."""
+        prefix = f"speed{speed}-"
+        return replace(self, id=prefix + self.id, speaker=prefix + self.speaker, speed=speed)
+
+
+def whole_file(
+    key: str, speaker: str, path: Path, words: Iterable[str], text_place: str, audio_place: str = ""
+) -> Utterance:
+    """An utterance that fills an audio file. Messages name the file, unless a list names it."""
+    recording, audio_place = Recording(path.absolute()), audio_place or str(path)
+    return Utterance(key, speaker, recording, tuple(words), 0.0, None, text_place, audio_place)
 
 
 class Skip(NamedTuple):
@@ -56,18 +65,18 @@ def unaligned(utterance: str, cause: object) -> Skip:
 class Layout:
     """The utterances of each set, as written, and the files that were found beside them."""
 
-    sets: dict[str, list[Utterance]]  # by role: train, and perhaps dev and test
+    sets: dict[str, list[Utterance]]  # by split: train, and perhaps dev and test
     lexicon: Path | Pronunciations | None = None
     fillers: Path | None = None  # a second lexicon, of noises
     language_model: Path | None = None
     silence_phone: str | None = None
-    noise_phones: frozenset[str] = field(default_factory=frozenset)
+    noise_phones: frozenset[str] = frozenset()
     scores_silence: bool = False  # a word for the silence phone stays, like any other
     folding: Folding = field(default_factory=dict)
     has_labels: bool = False  # and no transcripts
 
 
 def labelled(sets: dict[str, list[Utterance]]) -> Layout:
-    """A corpus of labels has no lexicon, so for HMMs each word is a unit of its own."""
+    """The layout of a corpus of labels. It has no lexicon, so each word is an HMM of its own."""
     words = {word for utterances in sets.values() for each in utterances for word in each.words}
     return Layout(sets, {word: [(f"<{word}>",)] for word in words}, has_labels=True)

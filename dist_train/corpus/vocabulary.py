@@ -1,16 +1,22 @@
 """Bringing lexicon, transcripts and language model to one spelling of each word."""
 
 import logging
-from collections import defaultdict
+import re
+import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
-from dist_train.common.errors import Problems, UserError
+from dist_train.common.arrays import grouped
+from dist_train.common.errors import Problems, UserError, checking
+from dist_train.common.text import read_lines
 from dist_train.corpus.arpa import read_arpa
+from dist_train.corpus.estimation import GAP
 from dist_train.corpus.language_model import END, START, LanguageModel
-from dist_train.corpus.letters import letter_lexicon, without_punctuation
 from dist_train.corpus.lexicon import (
+    VARIANT_MARK,
     Lexicon,
+    Pronunciations,
     make_lexicon,
     read_pronunciations,
     read_weighted_pronunciations,
@@ -22,6 +28,10 @@ log = logging.getLogger(__name__)
 
 UNKNOWN_WORD, UNKNOWN_PHONE = "<unk>", "<spn>"
 SILENCE_WORDS = (START, END, "<sil>")
+USUAL_SILENCES = {*SILENCE_WORDS, "!sil"}  # with Kaldi's
+PUNCTUATION = '.,;:!?"“”„«»…¿¡—–。，、！？।'  # noqa: RUF001 (apostrophes and hyphens may be letters)
+NOISE = re.compile(r"<.+>|\[.+\]|\+\+.+\+\+")
+NOISE_PHONE = "<noise>"
 
 
 def assemble_lexicon(
@@ -33,9 +43,9 @@ def assemble_lexicon(
     if settings.whole_words:
         source = labelled(layout.sets).lexicon
     elif settings.letters:
-        marks = {word.casefold() for word in (*noises, *SILENCE_WORDS, "!sil")}
-        said = (word for own in layout.sets.values() for each in own for word in each.words)
-        source, bracketed = letter_lexicon(word for word in said if word.casefold() not in marks)
+        special = {word.casefold() for word in noises} | USUAL_SILENCES
+        written = (word for own in layout.sets.values() for each in own for word in each.words)
+        source, bracketed = letter_lexicon(w for w in written if w.casefold() not in special)
         noises |= bracketed
     if source is None:
         raise UserError(
@@ -68,25 +78,24 @@ def assemble_lexicon(
         or word.casefold() == UNKNOWN_WORD
         or all(layout.noise_phones.issuperset(way) for way in ways)
     ]
-    silent_words = {word.casefold() for word in (*silent, *SILENCE_WORDS, "!sil")}
+    silent_words = {word.casefold() for word in silent} | USUAL_SILENCES
     return make_lexicon(entries, silence, fillers, weights), silent_words
 
 
 def words_for_model(text: str, place: str, lexicon: Lexicon) -> tuple[str, ...]:
-    """A model's lexicon has lost its own words for silence, so the usual ones are dropped."""
+    """Spell a text as a trained model's lexicon does, dropping the usual words for silence."""
     silent = {word.casefold() for word in (*SILENCE_WORDS, lexicon.silence, f"!{lexicon.silence}")}
-    problems = Problems()
-    words = respell(text.split(), place, lexicon, silent, problems)
-    for word in (word for word in words if word not in lexicon.pronunciations):
-        problems.add(place, f"'{word}' is not in the model's lexicon")
-    problems.raise_if_any()
+    with checking() as problems:
+        words = respell(text.split(), place, lexicon, silent, problems)
+        for word in (word for word in words if word not in lexicon.pronunciations):
+            problems.add(place, f"'{word}' is not in the model's lexicon")
     return words
 
 
 def respell(
     written: Iterable[str], place: str, lexicon: Lexicon, silent_words: set[str], problems: Problems
 ) -> tuple[str, ...]:
-    """Spell the words as the lexicon does. An unknown word loses only the marks around it."""
+    """Spell the words as the lexicon does. An unknown word loses only the punctuation around it."""
     words = []
     for word in written:
         known = lexicon.spellings(word) or word.casefold() in silent_words
@@ -137,8 +146,49 @@ def read_language_model(path: Path, lexicon: Lexicon) -> LanguageModel:
     if model.vocabulary.isdisjoint(lexicon.words):
         raise UserError(f"{path}: shares no word with the lexicon")
     if absent := sorted(set(lexicon.words) - model.vocabulary - set(lexicon.fillers)):
-        log.warning(
-            "%s: lacks %d words of the lexicon, which cannot be recognized: %s",
-            *(path, len(absent), " ".join(absent[:10])),
-        )
+        warning = "%s: lacks %d words of the lexicon, which cannot be recognized: %s"
+        log.warning(warning, path, len(absent), " ".join(absent[:10]))
     return model
+
+
+def read_sentences(path: Path, lexicon: Lexicon) -> list[list[str]]:
+    """Read a sentence a line, in the lexicon's spelling, with `GAP` for each unknown word."""
+    problems = Problems()
+    meanings: dict[str, list[str]] = {}  # by the word as it is written
+    counts: Counter[str] = Counter()
+    sentences = []
+    for place, text in read_lines(path):
+        tokens = text.split()
+        for token in (token for token in tokens if token not in meanings):
+            words = respell([token], place, lexicon, USUAL_SILENCES, problems)
+            meanings[token] = [word if word in lexicon.pronunciations else GAP for word in words]
+        counts.update(tokens)
+        if sentence := [word for token in tokens for word in meanings[token]]:
+            sentences.append(sentence)
+    problems.raise_if_any()
+    if all(word == GAP for words in meanings.values() for word in words):
+        raise UserError(f"{path}: shares no word with the lexicon")
+    if unknown := Counter({token: n for token, n in counts.items() if GAP in meanings[token]}):
+        listed = ", ".join(f"{token} ({n}×)" for token, n in unknown.most_common(10))
+        warning = "%s: %d of its %d words are not in the lexicon, and are left out: %s"
+        log.warning(warning, path, unknown.total(), counts.total(), listed)
+    return sentences
+
+
+def without_punctuation(word: str) -> str:
+    bare = word.strip(PUNCTUATION)
+    return bare if bare.strip("-") else ""
+
+
+def letter_lexicon(words: Iterable[str]) -> tuple[Pronunciations, Pronunciations]:
+    """The lexicons of spoken words and of noises. A word is written in its commonest case."""
+    bare = filter(None, (without_punctuation(VARIANT_MARK.sub("", word)) for word in words))
+    spoken, noises = Pronunciations(), Pronunciations()
+    for written in grouped(bare, str.casefold).values():
+        word = max(sorted(set(written)), key=written.count)
+        if NOISE.fullmatch(word):
+            noises[word] = [(NOISE_PHONE,)]
+        else:
+            letters = [each for each in word.lower() if unicodedata.category(each)[0] in "LMN"]
+            spoken[word] = [tuple(letters or word)]
+    return spoken, noises

@@ -6,9 +6,8 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.criteria.base import Discriminative
+from dist_train.criteria.base import OfPathSums, Renewable
 from dist_train.criteria.competition import Competition, LatticeKey, on_lattice
-from dist_train.criteria.path_sums import OfPathSums
 from dist_train.graphs.expected_gain import Gains
 from dist_train.graphs.lattice import Lattice, LatticeSettings
 from dist_train.graphs.space import SearchSpace
@@ -16,7 +15,7 @@ from dist_train.graphs.summed import Summed
 from dist_train.models.scores import Scores
 
 
-class ExpectedAccuracy(Discriminative[Competition[Lattice]], OfPathSums[Competition[Lattice]]):
+class ExpectedAccuracy(Renewable, OfPathSums[Competition[Lattice]]):
     lattice: LatticeKey = LatticeSettings()
 
     @abstractmethod
@@ -33,7 +32,7 @@ class ExpectedAccuracy(Discriminative[Competition[Lattice]], OfPathSums[Competit
 
     def sums(self, supervision: Competition[Lattice]) -> list[Summed]:
         gains = self.gains(supervision)
-        return [Summed(supervision.reference), Summed(supervision.everything, gains=gains)]
+        return [Summed(supervision.numerator), Summed(supervision.denominator, gains=gains)]
 
     def of_sums(self, sums: Floats) -> tuple[float, Floats]:
         return float(sums[1]), np.array([0.0, 1.0])

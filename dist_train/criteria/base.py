@@ -1,8 +1,8 @@
 """What the training loop asks of a criterion."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable
-from typing import ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
+from collections.abc import Callable, Hashable, Iterable
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -10,8 +10,8 @@ from pydantic import Field
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.settings import Settings
 from dist_train.graphs.space import SearchSpace
-from dist_train.models.emissions import Wanted
-from dist_train.models.scores import Posteriors, Scores
+from dist_train.graphs.summed import Summed
+from dist_train.models.scores import Posteriors, Scores, Wanted
 
 
 class Supervision(Protocol):
@@ -19,7 +19,7 @@ class Supervision(Protocol):
 
     @property
     def wanted(self) -> Wanted:
-        """The scores that it reads."""
+        """The scores that the criterion reads."""
 
 
 class Outcome(NamedTuple):
@@ -31,25 +31,39 @@ class Outcome(NamedTuple):
 Kept = TypeVar("Kept", bound=Supervision)
 
 
-class Criterion(Settings, Generic[Kept]):
-    """A criterion's settings and its mathematics. The scores that it sees are already scaled."""
+class CriterionSettings(Settings):
+    """A criterion's keys in a job file, and what a job must know of it."""
 
     discriminative: ClassVar[bool] = True
-    surveys: ClassVar[bool] = False  # whether `prepare` is followed by a sum over the corpus
     has_reference: ClassVar[bool] = True  # whether its outcomes do
-    per_utterance: ClassVar[bool] = False  # whether its objective is reported so, or per frame
 
     name: str
     acoustic_scale: float
 
     def renews_at(self, iteration: int) -> bool:
         """Whether `prepare` is called again, with this iteration's model."""
-        every = getattr(self, "regenerate_every", 0)
-        return 0 < every <= iteration and iteration % every == 0
+        return False
+
+
+class Renewable(CriterionSettings):
+    acoustic_scale: float = Field(0.1, gt=0, description="Factor on the acoustic log scores.")
+    regenerate_every: int = Field(
+        0, ge=0, description="Iterations between searches for competitors; 0 searches once."
+    )
+
+    def renews_at(self, iteration: int) -> bool:
+        return 0 < self.regenerate_every <= iteration and iteration % self.regenerate_every == 0
+
+
+class Criterion(CriterionSettings, Generic[Kept]):
+    """Turns one utterance's scaled scores into an objective and its derivative."""
+
+    surveys: ClassVar[bool] = False  # whether `prepare` is followed by a sum over the corpus
+    per_utterance: ClassVar[bool] = False  # whether its objective is reported so, or per frame
 
     @property
     def search_key(self) -> Hashable:
-        """Criteria with one key, other than None, get the same from `prepare`."""
+        """A key that criteria share if `prepare` gives them the same; None shares nothing."""
         return None
 
     @property
@@ -59,7 +73,7 @@ class Criterion(Settings, Generic[Kept]):
 
     @abstractmethod
     def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> Kept:
-        """`space` holds every sentence, `words` is the transcript, `score` scores all states."""
+        """Make the supervision for the transcript `words`. `score` scores all states."""
 
     def survey(self, supervision: Kept) -> Floats:
         """One utterance's part of the counts that `complete` gets."""
@@ -77,15 +91,37 @@ class Criterion(Settings, Generic[Kept]):
         """One utterance's part of the sum that `given` gets."""
         return np.zeros(1)
 
-    def given(self, tallied: Floats) -> Self:
+    def given(self, tallied: Floats) -> "Criterion[Kept]":
+        """The criterion that evaluates the utterances, once their tallies are summed."""
         return self
 
     @abstractmethod
     def evaluate(self, supervision: Kept, scores: Scores) -> Outcome: ...
 
 
-class Discriminative(Criterion[Kept]):
-    acoustic_scale: float = Field(0.1, gt=0, description="Factor on the acoustic log scores.")
-    regenerate_every: int = Field(
-        0, ge=0, description="Iterations between searches for competitors; 0 searches once."
-    )
+class OfPathSums(Criterion[Kept]):
+    @property
+    def only_sums(self) -> bool:
+        """Whether `evaluate` does no more than it does here."""
+        return True
+
+    @abstractmethod
+    def sums(self, supervision: Kept) -> list[Summed]:
+        """The sums that the objective needs. The first is the numerator."""
+
+    @abstractmethod
+    def of_sums(self, sums: Floats) -> tuple[float, Floats]:
+        """The objective, and its derivative by each sum."""
+
+    def evaluate(self, supervision: Kept, scores: Scores) -> Outcome:
+        values, parts = zip(*(s.evaluate(scores) for s in self.sums(supervision)), strict=True)
+        objective, slopes = self.of_sums(np.array(values))
+
+        def combined(factors: Iterable[float]) -> Posteriors:
+            total = Posteriors.zeros(scores)
+            for derivative, factor in zip(parts, factors, strict=False):
+                if factor:
+                    derivative(total, factor)
+            return total
+
+        return Outcome(objective, combined(slopes), lambda: combined([1.0]))

@@ -17,13 +17,13 @@ class BoostedMutualInformation(SequenceCriterion):
     boost: float = Field(0.1, ge=0, description="Log score added for each frame in a wrong phone.")
 
     def sums(self, supervision: AnyCompetition) -> list[Summed]:
-        reference, paths = Summed(supervision.reference), supervision.everything
+        numerator, paths = Summed(supervision.numerator), supervision.denominator
         if not isinstance(paths, Lattice):
-            return [reference, Summed(paths, bonus=self.boost * (1 - supervision.right_phones()))]
+            return [numerator, Summed(paths, bonus=self.boost * (1 - supervision.right_phones()))]
         # A lattice's phones have fixed frames, so their boost is a weight.
         wrong = paths.segments.end - paths.segments.start - supervision.right_frames(paths.segments)
         weight = paths.graph.weight + self.boost * np.append(wrong, 0)[paths.segment]
-        return [reference, Summed(paths._replace(graph=paths.graph._replace(weight=weight)))]
+        return [numerator, Summed(paths._replace(graph=paths.graph._replace(weight=weight)))]
 
     def of_sums(self, sums: Floats) -> tuple[float, Floats]:
         return log_posterior(sums)

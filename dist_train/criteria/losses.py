@@ -17,7 +17,7 @@ Kind: TypeAlias = Literal["sigmoid", "exponential", "erf", "linear"]
 SIGMOID, EXPONENTIAL, ERF, LINEAR = range(4)
 
 
-class Curve(NamedTuple):
+class LossCurve(NamedTuple):
     """A loss, as kernels take it."""
 
     kind: int
@@ -26,7 +26,7 @@ class Curve(NamedTuple):
 
 
 @inline
-def smoothed_error(d: float, curve: Curve) -> tuple[float, float]:
+def smoothed_error(d: float, curve: LossCurve) -> tuple[float, float]:
     """The loss of a misclassification measure, and its derivative."""
     slope, z = curve.slope, curve.slope * d + curve.offset
     if curve.kind == SIGMOID:
@@ -40,7 +40,7 @@ def smoothed_error(d: float, curve: Curve) -> tuple[float, float]:
 
 
 @kernel
-def _smoothed_errors(measures: Floats, curve: Curve) -> Floats:
+def _smoothed_errors(measures: Floats, curve: LossCurve) -> Floats:
     both = np.empty((2, len(measures)))
     for index, d in enumerate(measures):
         both[0, index], both[1, index] = smoothed_error(d, curve)
@@ -53,8 +53,8 @@ class SmoothedLoss(Settings):
     offset: float = Field(0.0, description="Above 0, a narrow win counts as an error.")
 
     @property
-    def curve(self) -> Curve:
-        return Curve(get_args(Kind).index(self.loss), self.slope, self.offset)
+    def curve(self) -> LossCurve:
+        return LossCurve(get_args(Kind).index(self.loss), self.slope, self.offset)
 
     def losses(self, d: Floats) -> tuple[Floats, Floats]:
         """The loss of each misclassification measure, and its derivative."""
@@ -62,16 +62,16 @@ class SmoothedLoss(Settings):
         return losses.reshape(d.shape), slopes.reshape(d.shape)
 
 
-class RivalsLoss(SmoothedLoss):
+class CompetitorsLoss(SmoothedLoss):
     eta: float = Field(1.0, gt=0, description="The higher, the more the best competitor counts.")
 
-    def rivals_loss(self, leads: Floats) -> tuple[float, Floats]:
-        """From [tokens, competitors] log likelihood ratios: the total loss, and its derivative.
+    def competitors_loss(self, log_ratios: Floats) -> tuple[float, Floats]:
+        """The total loss of [tokens, competitors] log-likelihood ratios r, and its derivative.
 
-        d = log(mean(exp(η·lead))) / η. A competitor that is impossible has the lead −∞.
+        d = log(mean(exp(η·r))) / η. A competitor that is impossible has r = −∞.
         """
-        best = leads.max(axis=1, keepdims=True, initial=np.finfo(np.float32).min)
-        odds = np.exp(self.eta * (leads - best))
+        best = log_ratios.max(axis=1, keepdims=True, initial=np.finfo(np.float32).min)
+        odds = np.exp(self.eta * (log_ratios - best))
         total = np.maximum(odds.sum(axis=1, keepdims=True), 1)  # it is, unless all are impossible
-        losses, slopes = self.losses(best + np.log(total / max(leads.shape[1], 1)) / self.eta)
+        losses, slopes = self.losses(best + np.log(total / max(log_ratios.shape[1], 1)) / self.eta)
         return float(losses.sum()), slopes * odds / total

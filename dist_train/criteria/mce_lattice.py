@@ -18,7 +18,7 @@ class LatticeClassificationError(SmoothedLoss, SequenceCriterion):
     name: Literal["mce_lattice"] = "mce_lattice"
 
     def of_sums(self, sums: Floats) -> tuple[float, Floats]:
-        """With P the transcript's posterior, d = log((1 − P) / P), and ∇d = −∇log P / (1 − P)."""
+        """With P the reference's posterior, d = log((1 − P) / P), and ∇d = −∇log P / (1 − P)."""
         log_p, by_sums = log_posterior(sums)
         others = max(-math.expm1(log_p), SMALLEST_SHARE)
         loss, slope = self.losses(np.array(math.log(others) - log_p))

@@ -7,14 +7,12 @@ import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.criteria.base import Discriminative
-from dist_train.criteria.losses import RivalsLoss
-from dist_train.criteria.path_sums import OfPathSums
+from dist_train.criteria.base import OfPathSums, Renewable
+from dist_train.criteria.losses import CompetitorsLoss
 from dist_train.graphs.graph import Graph
 from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
-from dist_train.models.emissions import Reached
-from dist_train.models.scores import Scores
+from dist_train.models.scores import Reached, Scores
 
 
 class Sentences(NamedTuple):
@@ -22,7 +20,7 @@ class Sentences(NamedTuple):
     wanted: Reached = Reached()
 
 
-class StringClassificationError(RivalsLoss, Discriminative[Sentences], OfPathSums[Sentences]):
+class StringClassificationError(CompetitorsLoss, Renewable, OfPathSums[Sentences]):
     name: Literal["mce_string"] = "mce_string"
     competitors: int = Field(5, ge=1, description="Length of the N-best list.")
     beam: float = Field(20.0, gt=0, description="Beam of the search, and of each sentence's sum.")
@@ -40,5 +38,5 @@ class StringClassificationError(RivalsLoss, Discriminative[Sentences], OfPathSum
         return [Summed(each, self.beam) for each in supervision.graphs]
 
     def of_sums(self, sums: Floats) -> tuple[float, Floats]:
-        loss, (weights,) = self.rivals_loss(sums[None, 1:] - sums[0])
+        loss, (weights,) = self.competitors_loss(sums[None, 1:] - sums[0])
         return -loss, np.append(weights.sum(), -weights)

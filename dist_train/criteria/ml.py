@@ -7,23 +7,21 @@ import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.criteria.base import Outcome
-from dist_train.criteria.path_sums import OfPathSums
+from dist_train.criteria.base import OfPathSums, Outcome
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import Graph
 from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
 from dist_train.graphs.viterbi import best_path_posteriors
-from dist_train.models.emissions import Reached
-from dist_train.models.scores import Scores
+from dist_train.models.scores import Reached, Scores
 
 
-class Transcript(NamedTuple):
+class NumeratorGraph(NamedTuple):
     graph: Graph
     wanted: Reached = Reached()
 
 
-class MaximumLikelihood(OfPathSums[Transcript]):
+class MaximumLikelihood(OfPathSums[NumeratorGraph]):
     discriminative: ClassVar[bool] = False
 
     name: Literal["ml"] = "ml"
@@ -33,20 +31,22 @@ class MaximumLikelihood(OfPathSums[Transcript]):
     )
     beam: float = Field(200.0, gt=0, description="Alignment beam; widened when it loses the end.")
 
-    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> Transcript:
-        return Transcript(space.numerator(words))
+    def prepare(
+        self, space: SearchSpace, words: Ints, score: Callable[[], Scores]
+    ) -> NumeratorGraph:
+        return NumeratorGraph(space.numerator(words))
 
     @property
     def only_sums(self) -> bool:
         return self.alignment == "baum_welch"
 
-    def sums(self, supervision: Transcript) -> list[Summed]:
+    def sums(self, supervision: NumeratorGraph) -> list[Summed]:
         return [Summed(supervision.graph, self.beam)]
 
     def of_sums(self, sums: Floats) -> tuple[float, Floats]:
         return float(sums[0]), np.ones(1)
 
-    def evaluate(self, supervision: Transcript, scores: Scores) -> Outcome:
+    def evaluate(self, supervision: NumeratorGraph, scores: Scores) -> Outcome:
         if not self.only_sums:
             log_total, posteriors = best_path_posteriors(supervision.graph, scores, self.beam)
             some = scores.frames[::-8]

@@ -18,17 +18,17 @@ class MinimumPhoneError(ExpectedAccuracy):
     name: Literal["mpe"] = "mpe"
 
     def gains(self, competition: Competition[Lattice]) -> Gains:
-        """A phone that covers the share e of a true one scores −1 + 2e if it is right, else −1 + e.
+        """A phone that covers the share e of a reference phone gains 2e − 1 if right, else e − 1.
 
-        It takes its best true phone. Silence scores nothing, and is no phone to be covered.
+        It takes its best reference phone. Silence scores nothing, and is no phone to be covered.
         """
-        hmm, start, end = competition.everything.segments
+        hmm, start, end = competition.denominator.segments
         phone, silence = competition.topology.phone[hmm], competition.topology.silence
-        edges, true_phone = competition.truth.boundaries, competition.truth.contexts.phone
+        edges, ref_phone = competition.reference.boundaries, competition.reference.contexts.phone
         low, high = np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, end)
-        arc, true = np.repeat(np.arange(len(hmm)), high - low), ranges(low, high)
-        overlap = np.minimum(end[arc], edges[true + 1]) - np.maximum(start[arc], edges[true])
-        share = overlap / np.diff(edges)[true] * (true_phone[true] != silence)
+        arc, ref = np.repeat(np.arange(len(hmm)), high - low), ranges(low, high)
+        overlap = np.minimum(end[arc], edges[ref + 1]) - np.maximum(start[arc], edges[ref])
+        share = overlap / np.diff(edges)[ref] * (ref_phone[ref] != silence)
         accuracy = np.full(len(hmm), -1.0)
-        np.maximum.at(accuracy, arc, share * (1 + (phone[arc] == true_phone[true])) - 1)
+        np.maximum.at(accuracy, arc, share * (1 + (phone[arc] == ref_phone[ref])) - 1)
         return Gains(segments=accuracy * (phone != silence))

@@ -1,4 +1,4 @@
-"""Minimum phone frame error: the expected number of frames in the true phone.
+"""Minimum phone frame error: the expected number of frames in the reference phone.
 
 This is what Kaldi calls MPE.
 """
@@ -15,4 +15,4 @@ class MinimumPhoneFrameError(ExpectedAccuracy):
     name: Literal["mpfe"] = "mpfe"
 
     def gains(self, competition: Competition[Lattice]) -> Gains:
-        return Gains(segments=competition.right_frames(competition.everything.segments))
+        return Gains(segments=competition.right_frames(competition.denominator.segments))

@@ -11,28 +11,27 @@ import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.criteria.base import Discriminative, Outcome
+from dist_train.criteria.base import Criterion, Outcome, Renewable
+from dist_train.criteria.competing_phones import CompetingPhones, competing_phones
 from dist_train.criteria.competition import LatticeKey, on_lattice
-from dist_train.criteria.losses import RivalsLoss
-from dist_train.criteria.rival_phones import RivalPhones, rival_phones
+from dist_train.criteria.losses import CompetitorsLoss
 from dist_train.graphs.graph import NoPathError
 from dist_train.graphs.lattice import LatticeSettings
 from dist_train.graphs.segments import used_cells
 from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.substitutions import Substitutions, substitute
 from dist_train.graphs.windows import windowed_forward_backward
-from dist_train.models.emissions import Cells
-from dist_train.models.scores import Scores
+from dist_train.models.scores import Cells, Scores
 
 
-class Tokens(NamedTuple):
-    rivals: RivalPhones
+class PhoneTokens(NamedTuple):
+    competing: CompetingPhones
     strings: Substitutions
-    head_starts: Floats  # [tokens, competitors] the part of a lead that no score changes
+    head_starts: Floats  # [tokens, competitors] the part of a log ratio that no score changes
     wanted: Cells
 
 
-class PhoneClassificationError(RivalsLoss, Discriminative[Tokens]):
+class PhoneClassificationError(CompetitorsLoss, Renewable, Criterion[PhoneTokens]):
     surveys: ClassVar[bool] = True
 
     name: Literal["pmce"] = "pmce"
@@ -44,34 +43,35 @@ class PhoneClassificationError(RivalsLoss, Discriminative[Tokens]):
     slack: int = Field(15, ge=0, description="Frames that a phone boundary may move either way.")
     lattice: LatticeKey = LatticeSettings()
 
-    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> Tokens:
+    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> PhoneTokens:
         scores = score()
-        rivals = rival_phones(on_lattice(space, words, lambda: scores, self.lattice), scores)
-        return self._tokens(rivals, rivals.confusions(), rivals.pairs())
+        competing = competing_phones(on_lattice(space, words, lambda: scores, self.lattice), scores)
+        return self._tokens(competing, competing.confusions(), competing.pairs())
 
-    def survey(self, supervision: Tokens) -> Floats:
-        return np.stack((supervision.rivals.confusions(), supervision.rivals.pairs()))
+    def survey(self, supervision: PhoneTokens) -> Floats:
+        return np.stack((supervision.competing.confusions(), supervision.competing.pairs()))
 
-    def complete(self, supervision: Tokens, surveyed: Floats) -> Tokens:
-        return self._tokens(supervision.rivals, *surveyed)
+    def complete(self, supervision: PhoneTokens, surveyed: Floats) -> PhoneTokens:
+        return self._tokens(supervision.competing, *surveyed)
 
-    def _tokens(self, rivals: RivalPhones, confusions: Floats, pairs: Floats) -> Tokens:
-        chosen = rivals.best(self.competitors, confusions)
-        strings = substitute(rivals.truth, rivals.topology, rivals.tokens, chosen, self.slack)
-        margins = self.margin * np.diff(rivals.truth.boundaries)[rivals.tokens, None]
-        head_starts = margins + self.bigram_weight * rivals.bigram_leads(chosen, pairs)
-        cells = used_cells(strings.rivals.reach(), rivals.topology)
-        return Tokens(rivals, strings, head_starts, cells)
+    def _tokens(self, competing: CompetingPhones, confusions: Floats, pairs: Floats) -> PhoneTokens:
+        chosen = competing.best(self.competitors, confusions)
+        reference, topology, tokens, _ = competing
+        strings = substitute(reference, topology, tokens, chosen, self.slack)
+        margins = self.margin * np.diff(reference.boundaries)[tokens, None]
+        head_starts = margins + self.bigram_weight * competing.bigram_ratios(chosen, pairs)
+        cells = used_cells(strings.competing.reach(), topology)
+        return PhoneTokens(competing, strings, head_starts, cells)
 
-    def evaluate(self, supervision: Tokens, scores: Scores) -> Outcome:
+    def evaluate(self, supervision: PhoneTokens, scores: Scores) -> Outcome:
         _, strings, head_starts, _ = supervision
         right, _ = windowed_forward_backward(strings.reference, scores)
         if right.log_total == -np.inf:
             raise NoPathError("its phones are impossible")
-        totals = windowed_forward_backward(strings.rivals, scores)[1][strings.detours]
-        loss, weights = self.rivals_loss(totals - right.log_total + head_starts)
+        totals = windowed_forward_backward(strings.competing, scores)[1][strings.detours]
+        loss, weights = self.competitors_loss(totals - right.log_total + head_starts)
 
-        # A second pass, in which each rival's paths sum to its weight, gives all their posteriors.
+        # A second pass, in which each competitor's paths sum to its weight, gives their posteriors.
         counted, log_weights = weights > 0, np.full(weights.shape, -np.inf)
         log_weights[counted] = np.log(weights[counted]) - totals[counted]
         wrong, _ = windowed_forward_backward(strings.weighted(log_weights), scores)

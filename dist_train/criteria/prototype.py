@@ -12,7 +12,7 @@ from pydantic import Field
 from dist_train.common.arrays import Floats
 from dist_train.common.compiled import kernel
 from dist_train.common.settings import Settings
-from dist_train.criteria.losses import Curve, SmoothedLoss, smoothed_error
+from dist_train.criteria.losses import LossCurve, SmoothedLoss, smoothed_error
 from dist_train.models.prototypes import soft_min
 
 
@@ -23,9 +23,9 @@ class KMeans(Settings):
 class Measure(NamedTuple):
     """The MCE criterion, as kernels take it."""
 
-    curve: Curve
+    curve: LossCurve
     is_ratio: bool
-    over_rivals: float  # ξ
+    competitor_norm: float  # ξ
 
 
 class TokenClassificationError(SmoothedLoss):
@@ -53,14 +53,14 @@ def token_loss(distances: Floats, label: int, measure: Measure) -> tuple[float, 
     """The loss of equation 35, or of 3, and its gradient by the classes' distances."""
     own, others, gradient = distances[label], distances.copy(), np.empty(len(distances))
     others[label] = math.inf
-    to_mean = (len(distances) - 1) ** (1 / measure.over_rivals)  # the norm is of a sum
-    rivals = to_mean * soft_min(others, measure.over_rivals, gradient)
+    to_mean = (len(distances) - 1) ** (1 / measure.competitor_norm)  # the norm is of a sum
+    competitors = to_mean * soft_min(others, measure.competitor_norm, gradient)
     if measure.is_ratio:
-        d, by_own, by_rivals = 1 - rivals / own, rivals / own**2, -1 / own
+        d, by_own, by_competitors = 1 - competitors / own, competitors / own**2, -1 / own
     else:
-        d, by_own, by_rivals = own - rivals, 1.0, -1.0
+        d, by_own, by_competitors = own - competitors, 1.0, -1.0
     loss, slope = smoothed_error(d, measure.curve)
     for index in range(len(gradient)):
-        gradient[index] *= slope * by_rivals * to_mean
+        gradient[index] *= slope * by_competitors * to_mean
     gradient[label] = slope * by_own
     return loss, gradient

@@ -1,4 +1,4 @@
-"""State-level minimum Bayes risk: the expected number of frames in the true tied state."""
+"""State-level minimum Bayes risk: the expected number of frames in the reference's tied state."""
 
 from typing import Literal
 
@@ -15,4 +15,4 @@ class StateBayesRisk(ExpectedAccuracy):
 
     def gains(self, competition: Competition[Lattice]) -> Gains:
         states = np.arange(competition.topology.states.max() + 1)
-        return Gains(frames=(competition.truth.states[:, None] == states).astype(float))
+        return Gains(frames=(competition.reference.states[:, None] == states).astype(float))

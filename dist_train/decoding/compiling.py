@@ -70,11 +70,11 @@ def compile_network(model: LanguageModel, lexicon: Lexicon, silence_probability:
     known = [NONE if word == END else lexicon.word_ids.get(word, NONE) for word in model.words]
     word, weight = np.append(known, NONE)[ngrams.word], ngrams.log_probability + backed_off
     listed = np.flatnonzero((word != NONE) & (weight > -math.inf))
-    said = members(spellings.first_pronunciation, word[listed])
+    spelled = members(spellings.first_pronunciation, word[listed])
     listed = np.repeat(listed, np.diff(spellings.first_pronunciation)[word[listed]])
-    weight = weight[listed] + spellings.log_probability[said]
-    ways = _Ways(departure[listed], said, weight, arrival[reached[listed]])
-    arcs.add_trees(ways.only(np.argsort(ways.node * len(rank) + rank[said], kind="stable")))
+    weight = weight[listed] + spellings.log_probability[spelled]
+    ways = _Ways(departure[listed], spelled, weight, arrival[reached[listed]])
+    arcs.add_trees(ways.only(np.argsort(ways.node * len(rank) + rank[spelled], kind="stable")))
     return Network(*arcs.sorted(), empty_target, empty_weight, **spellings._asdict())
 
 
@@ -87,7 +87,7 @@ def _shortened(ngrams: Ngrams) -> tuple[Ints, Floats]:
 
 
 def _spellings(model: LanguageModel, lexicon: Lexicon) -> tuple[_Spellings, Ints]:
-    """Also the rank of each pronunciation, in an order that keeps common beginnings together."""
+    """The spellings, and each one's rank in an order that keeps common prefixes together."""
     words = sorted(model.vocabulary & lexicon.pronunciations.keys())
     ways = [way for word in words for way in lexicon.pronunciations[word]]
     ids = [lexicon.word_ids[word] for word in words for _ in lexicon.pronunciations[word]]
@@ -130,9 +130,8 @@ class _Arcs:
             best, shared = np.maximum.reduceat(ways.unpaid, firsts), sizes > 1
             alone.append((ways.only(firsts[~shared]), np.full(np.count_nonzero(~shared), depth)))
             branches = self._new_nodes(np.ones(np.count_nonzero(shared), np.int64))
-            self._add_phones(
-                ways.only(firsts[shared])._replace(unpaid=best[shared]), depth, branches
-            )
+            prefixes = ways.only(firsts[shared])._replace(unpaid=best[shared])
+            self._add_phones(prefixes, depth, branches)
             ways = ways.only(np.flatnonzero(np.repeat(shared, sizes)))
             ways = ways._replace(
                 node=np.repeat(branches, sizes[shared]),
@@ -150,7 +149,7 @@ class _Arcs:
         return first_arc, arcs[np.lexsort((-arcs["weight"], source))]
 
     def _add_tails(self, ways: _Ways, depth: Ints) -> None:
-        """`depth` rises, and is that of the phone by which each way leaves its tree."""
+        """Add the words' shared tails. Each leaves its tree at its `depth`, which must rise."""
         keys = ways.arrival * len(self._lengths) + ways.pronunciation
         _, earliest, tail = np.unique(keys, return_index=True, return_inverse=True)
         tails, begin = ways.only(earliest), depth[earliest] + 1
@@ -160,9 +159,8 @@ class _Arcs:
 
         tail, depth = np.repeat(np.arange(len(base)), end - begin), ranges(begin, end)
         links = tails.only(tail)._replace(node=base[tail] + depth, unpaid=np.zeros(len(tail)))
-        self._add_phones(
-            links, depth, np.where(depth + 1 < end[tail], links.node + 1, links.arrival)
-        )
+        target = np.where(depth + 1 < end[tail], links.node + 1, links.arrival)
+        self._add_phones(links, depth, target)
 
     def _add_phones(self, ways: _Ways, depth: Ints | int, target: Ints) -> None:
         phones, at = self._spellings.phones, self._spellings.first_phone[ways.pronunciation] + depth
@@ -174,7 +172,7 @@ class _Arcs:
         self._add(ways.node, ways.unpaid, target, phones[at], place, named)
 
     def _new_nodes(self, counts: Ints) -> Ints:
-        """The first of each run of new nodes."""
+        """Reserve a run of new nodes for each count, and return the first of each."""
         first = self._nodes + offsets(counts)
         self._nodes = first[-1]
         return first[:-1]

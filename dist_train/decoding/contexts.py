@@ -11,7 +11,7 @@ from dist_train.models.topology import Topology, longest_hmm
 
 
 class Hmms(NamedTuple):
-    """Trees ask about one side at a time, so an HMM's contexts are some lefts times some rights.
+    """The HMMs' tables. Trees ask about one side at a time, so contexts are lefts times rights.
 
     Two HMMs can therefore be neighbours if each allows the other's phone, whatever lies beyond.
     """

@@ -14,6 +14,7 @@ from dist_train.decoding.space import Space
 from dist_train.graphs.graph import NoPathError
 from dist_train.graphs.lattice import LatticeSettings
 from dist_train.graphs.phone_string import PhoneString
+from dist_train.graphs.viterbi import Alignment
 from dist_train.graphs.word_lattice import WordLattice
 from dist_train.models.scores import Scores, ScoreStream
 
@@ -24,7 +25,7 @@ WEIGHT_RANGE, PENALTY_RANGE = 2.0, 2.0
 
 @dataclass(frozen=True)
 class Decoder:
-    """Its methods take unscaled scores. Audio that is too short for any word gives nothing."""
+    """A search of unscaled scores. Audio that is too short for any word gives nothing."""
 
     space: Space
     weights: Weights
@@ -42,8 +43,7 @@ class Decoder:
         return Space(self.space.grammar, self.space.topology, reweighting)
 
     def search(self, scores: ScoreStream) -> PhoneString | None:
-        lattice = self.lattice(scores, self._least_beam)
-        return lattice and lattice.best_phones(self.weights, self.biased(scores))
+        return Decoding(self, scores, self._least_beam).phones()
 
     def transcribe(self, scores: ScoreStream) -> list[str]:
         return self.words_in(self.lattice(scores, self._least_beam))
@@ -56,30 +56,30 @@ class Decoder:
 
     def words_in(self, lattice: ScoredLattice | None) -> list[str]:
         """The best sentence under this decoder's weights, in any decoder's lattice."""
-        return self._spelled(lattice.best_words(self.weights)) if lattice else []
+        return self.spelled(lattice.words(lattice.best_path(self.weights))) if lattice else []
 
     def n_best(self, scores: ScoreStream, count: int) -> list[tuple[list[str], float]]:
         """Sentences and their log scores, best first. Of those alike but for fillers, the best."""
         fillers = np.array([self.lexicon.word_ids[word] for word in self.lexicon.fillers], np.int64)
-        rest = self._settings(LATTICE_BEAM), self.weights, fillers
+        settings = self._settings(LATTICE_BEAM)
         try:
-            found = self.space.n_best(self.biased(scores), count, *rest)
+            found = self.space.n_best(self.biased(scores), count, settings, self.weights, fillers)
         except NoPathError:
             return []
-        return [(self._spelled(words), score) for words, score in found]
+        return [(self.spelled(words), score) for words, score in found]
 
     def biased(self, scores: ScoreStream) -> ScoreStream:
         return _Biased(scores, self.offsets) if self.offsets else scores
 
     @property
     def _least_beam(self) -> float:
-        """Without rescoring, the best path needs no lattice around it."""
+        """The lattice beam that the best path needs: none, unless the lattice is rescored."""
         return LATTICE_BEAM if self.space.grammar.rescoring_model else 0.0
 
     def _settings(self, beam: float) -> LatticeSettings:
         return LatticeSettings(search_beam=self.beam, beam=beam, max_active=self.max_active)
 
-    def _spelled(self, words: Ints) -> list[str]:
+    def spelled(self, words: Ints) -> list[str]:
         return scored_words((self.lexicon.words[word] for word in words), self.lexicon)
 
 
@@ -98,32 +98,37 @@ class _Biased(NamedTuple):
 class Decoding:
     """One utterance under one decoder. Its words, times and confidences share one search."""
 
-    def __init__(self, decoder: Decoder, scores: ScoreStream) -> None:
-        self._decoder, self._scores, self._weights = decoder, scores, decoder.weights
+    def __init__(self, decoder: Decoder, scores: ScoreStream, beam: float = LATTICE_BEAM) -> None:
+        self._decoder, self._scores, self._beam = decoder, scores, beam
+        self._weights = decoder.weights
 
     @cached_property
     def lattice(self) -> ScoredLattice | None:
-        return self._decoder.lattice(self._scores)
+        return self._decoder.lattice(self._scores, self._beam)
+
+    @cached_property
+    def _best(self) -> Alignment:
+        assert self.lattice
+        return self.lattice.best_path(self._weights)
 
     def words(self) -> list[str]:
-        return self._decoder.words_in(self.lattice)
+        return self._decoder.spelled(self.lattice.words(self._best)) if self.lattice else []
 
     def phones(self) -> PhoneString | None:
-        scores = self._decoder.biased(self._scores)
-        return self.lattice and self.lattice.best_phones(self._weights, scores)
+        return self.lattice and self.lattice.phones(self._best, self._decoder.biased(self._scores))
 
     def posteriors(self) -> Floats:
-        """Of the lattice's arcs."""
+        """The posterior of each arc of the lattice."""
         assert self.lattice
         return self.lattice.posteriors(self._weights, self._decoder.biased(self._scores))
 
     def n_best(self, count: int) -> list[tuple[list[str], float]]:
         if count > 1:
             return self._decoder.n_best(self._scores, count)
-        return [(self.words(), self.lattice.best_score(self._weights))] if self.lattice else []
+        return [(self.words(), self._best.score)] if self.lattice else []
 
     def word_lattice(self, beam: float) -> WordLattice | None:
-        same = beam == LATTICE_BEAM
+        same = beam == self._beam
         lattice = self.lattice if same else self._decoder.lattice(self._scores, beam)
         return lattice and lattice.of_words(self._weights)
 

@@ -1,8 +1,8 @@
-"""What may be said, and how."""
+"""The grammar: a lexicon and a language model, which say what can be recognized."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from dist_train.common.storage import fingerprint
 from dist_train.corpus.estimation import estimate_unigram
@@ -27,12 +27,12 @@ class Grammar:
     rescoring_model: LanguageModel | None = None  # takes its place on the search's lattices
 
     def __getstate__(self) -> dict[str, object]:
-        """The network stays behind, as a worker finds it by the key."""
+        """Pickle without the network, which a worker finds by the key."""
         return {each.name: getattr(self, each.name) for each in fields(self)} | {"key": self.key}
 
     @property
     def optional_silence(self) -> float:
-        """Where silence is a label, as in TIMIT, an optional one would take its frames."""
+        """The silence probability, or 0 where silence is a label (TIMIT) and needs its frames."""
         lexicon = self.lexicon
         labelled = lexicon.silence in lexicon.pronunciations and lexicon.spells_phones
         return 0.0 if labelled else self.silence_probability
@@ -41,18 +41,14 @@ class Grammar:
     def key(self) -> str:
         """A hash of all that the network depends on."""
         lexicon = [getattr(self.lexicon, each.name) for each in fields(self.lexicon)]
-        model, silence = self.language_model.digest, self.silence_probability
-        return fingerprint(
-            {"lexicon": lexicon, "model": model, "silence": silence, "layout": VERSION}
-        )
+        inputs = {"lexicon": lexicon, "model": self.language_model.digest}
+        return fingerprint(inputs | {"silence": self.silence_probability, "layout": VERSION})
 
     @cached_property
     def network(self) -> Network:
-        def compiled() -> Network:
-            return compile_network(self.language_model, self.lexicon, self.optional_silence)
-
+        build = partial(compile_network, self.language_model, self.lexicon, self.optional_silence)
         small = self.language_model.size < WORTH_STORING
-        return compiled() if small else cached_network(self.key, compiled)
+        return build() if small else cached_network(self.key, build)
 
     def graph(self, topology: Topology) -> Graph:
         """Every sentence, with all contexts multiplied out. It suits small grammars only."""
@@ -62,10 +58,10 @@ class Grammar:
         return replace(self, language_model=language_model, rescoring_model=None)
 
     def uniform(self) -> "Grammar":
-        """Any sequence of the lexicon's words, which the language model may not allow."""
+        """A grammar of any sequence of the lexicon's words, whatever the model allows."""
         return self.with_model(estimate_unigram([], self.lexicon.words))
 
     def loop(self, words: Iterable[str]) -> "Grammar":
-        """Any sequence of these words, at no cost."""
+        """A grammar of any sequence of these words, at no cost."""
         free: dict[Ngram, float] = {(word,): 0.0 for word in (*sorted(words), END)}
         return self.with_model(from_tables(free, {}))

@@ -97,7 +97,7 @@ def _list(
     starting: Ints,
     phones: list[tuple[int, int, int, float]],
 ) -> None:
-    """A phone's worth is the score with which a path that reached it would be the best."""
+    """List a phone with its worth: the score with which a path to it would be the best."""
     source, score = entry_of(network, previous, arc)
     time = previous.end
     phones.append((starting[time], source, wide(hmm), score + behind))

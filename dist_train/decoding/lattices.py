@@ -30,15 +30,15 @@ class ScoredLattice(NamedTuple):
     time: Ints  # [nodes] frame boundaries
     acoustic: Floats  # [arcs] unscaled, of each phone's best sequence of states
 
-    def best_words(self, weights: Weights) -> Ints:
-        words = self.graph.word[best_path(self._weighed(weights), NO_FRAMES).spans.arc]
+    def best_path(self, weights: Weights) -> Alignment:
+        return best_path(self._weighed(weights), NO_FRAMES)
+
+    def words(self, path: Alignment) -> Ints:
+        words = self.graph.word[path.spans.arc]
         return words[words != NONE]
 
-    def best_score(self, weights: Weights) -> float:
-        return best_path(self._weighed(weights), NO_FRAMES).score
-
-    def best_phones(self, weights: Weights, scores: ScoreStream) -> PhoneString:
-        graph, (score, (arcs, _, _), _) = self.graph, best_path(self._weighed(weights), NO_FRAMES)
+    def phones(self, path: Alignment, scores: ScoreStream) -> PhoneString:
+        graph, score, arcs = self.graph, path.score, path.spans.arc
         arcs = arcs[graph.hmm[arcs] != NONE]
         spans = Spans(arcs, self.time[graph.source[arcs]], self.time[graph.target[arcs]])
         states = best_states(Segments(graph.hmm[arcs], *spans[1:]), graph.topology, scores)
@@ -51,7 +51,7 @@ class ScoredLattice(NamedTuple):
         return [(each.words, float(each.score)) for each in n_best(graph, NO_FRAMES, count)]
 
     def posteriors(self, weights: Weights, scores: ScoreStream) -> Floats:
-        """[arcs]. Inside a phone, every state path counts."""
+        """The posterior of each arc. Inside a phone, every state path counts."""
         graph, scale = with_word_penalty(self.graph, weights.word_penalty), 1 / weights.lm_weight
         _, _, segment, segments = with_segments(graph, self.time)
         frames = np.append(summed_scores(segments, graph.topology, scores, scale), 0)[segment]
@@ -62,7 +62,7 @@ class ScoredLattice(NamedTuple):
         return word_lattice(graph, self.time, self.acoustic / weights.lm_weight)
 
     def _weighed(self, weights: Weights) -> Graph:
-        """Every arc's score is known, so they are all empty, and a search needs no frames."""
+        """The graph with each arc's whole score as its weight, so a search needs no frames."""
         graph = with_word_penalty(self.graph, weights.word_penalty)
         weight = graph.weight + self.acoustic / weights.lm_weight
         return graph._replace(hmm=np.full(len(weight), NONE), weight=weight)

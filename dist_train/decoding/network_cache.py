@@ -20,8 +20,7 @@ VERSION = 1  # of the arcs and their order; it is in every key, so also in those
 def cached_network(key: str, compile_it: Callable[[], Network]) -> Network:
     """The network stored under `key`. One that is missing or damaged is compiled and stored."""
     folder = platformdirs.user_cache_path("dist-train") / "networks" / f"v{VERSION}-{key}"
-    network = _mapped(folder)
-    if network is not None:
+    if (network := _mapped(folder)) is not None:
         return network
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)

@@ -9,7 +9,7 @@ from dist_train.common.compiled import kernel, wide
 from dist_train.corpus.language_model import END, LanguageModel, Ngrams, advance
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.decoding.lattices import ScoredLattice, Weights
-from dist_train.graphs.graph import NONE, Graph, count_nodes, make_graph, with_word_penalty
+from dist_train.graphs.graph import NONE, Graph, copy_arcs, count_nodes, with_word_penalty
 
 MOST_HISTORIES = 32  # at one node
 MOST_ARCS = 1_500_000  # of the rescored lattice; a long one keeps fewer histories
@@ -39,10 +39,10 @@ class Rescorer(NamedTuple):
         arc, source, target, added = _expand(graph, scores, self, float(beam), most)
         order = np.argsort(source, kind="stable")
         arc, source, target, added = arc[order], source[order], target[order], added[order]
-        own = graph.hmm[arc], graph.word[arc], graph.weight[arc] + added
         time = np.zeros(target.max() + 1, np.int64)
         time[target] = lattice.time[graph.target[arc]]
-        rescored = make_graph(source, target, *own, graph.topology)
+        rescored = copy_arcs(graph, arc, source, target)
+        rescored = rescored._replace(weight=rescored.weight + added)
         return ScoredLattice(rescored, time, lattice.acoustic[arc])
 
 

@@ -10,18 +10,7 @@ from dist_train.decoding import history
 from dist_train.decoding.assembly import Phones
 from dist_train.decoding.contexts import Hmms
 from dist_train.decoding.network import Network
-from dist_train.decoding.tokens import (
-    BINS,
-    ENTRY,
-    EXIT,
-    MET,
-    PATH,
-    PROGRESS,
-    TOKEN,
-    Pruning,
-    Tokens,
-    advance,
-)
+from dist_train.decoding.tokens import EXIT, Pruning, advance, allocate
 from dist_train.graphs.graph import NONE, NoPathError
 from dist_train.graphs.lattice import LatticeSettings
 from dist_train.models.scores import ScoreStream
@@ -29,7 +18,6 @@ from dist_train.models.topology import ENDS_WORD
 
 MAX_ACTIVE = 7000
 STARTS_PER_TOKEN = 4  # the cap's allowance for a search that keeps start times apart
-NEW_PER_ACTIVE, LEAST_ROOM = 6, 20_000  # room for the tokens of one frame before it is pruned
 # Look-ahead charges a word's last phone for the next word, which costs short words much of a narrow
 # beam. Up to this many pronunciations, the search can afford to do without it.
 SMALL_VOCABULARY = 1000
@@ -44,7 +32,7 @@ class Found(NamedTuple):
     partial: bool  # no path ended its sentence in the last frame, so these only end a word
 
     def within(self, beam: float) -> "Found":
-        """Only the phones on paths that are at most this far behind."""
+        """Keep only the phones on paths that are at most this far behind the best."""
         return self.only(np.flatnonzero(self.behind <= beam))
 
     def only(self, chosen: Ints) -> "Found":
@@ -60,48 +48,32 @@ def search(
     scale: float = 1.0,
     word_penalty: float = 0.0,
 ) -> Found:
-    """A path scores `scale` times its scores, plus its weights, less the penalty for each word."""
+    """Search the network. A path scores scale·scores + weights − word_penalty for each word."""
     every_start = settings.boundary_beam > 0
     cap = (settings.max_active or MAX_ACTIVE) * (STARTS_PER_TOKEN if every_start else 1)
     looks_ahead = len(network.word) > SMALL_VOCABULARY
-    run = _Search(
-        network, hmms, Pruning(float(settings.search_beam), cap, every_start, looks_ahead)
-    )
-    scale, word_penalty = float(scale), float(word_penalty)
+    pruning = Pruning(float(settings.search_beam), cap, every_start, looks_ahead)
+    run, scale, penalty = _Search(network, hmms, pruning), float(scale), float(word_penalty)
     used = np.arange(hmms.states.shape[1]) < hmms.length[:, None]
     visits = scale * scores.visits[hmms.states].sum(axis=1, where=used)
     for frames in scores.blocks():
-        while len(frames := frames[run.advance(frames, scale, visits, word_penalty) :]):
+        while len(frames := frames[run.advance(frames, scale, visits, penalty) :]):
             run.forget(settings.beam)
-    found = run.finish(settings, scale, word_penalty)
+    found = run.finish(settings, scale, penalty)
     return _near_best_starts(found, settings.boundary_beam) if every_start else found
 
 
 class _Search:
     def __init__(self, network: Network, hmms: Hmms, pruning: Pruning) -> None:
-        self._graph, self._pruning = (network, hmms), pruning
-        room = max(NEW_PER_ACTIVE * pruning.max_active, LEAST_ROOM) + len(hmms.length)
-        if not pruning.every_start:  # a small network cannot fill more, and is quicker with less
-            room = min(room, len(network.arcs) * min(hmms.lefts.shape[1] ** 2, len(hmms.length)))
-        slots = 1 << (room + room // 2 + 4).bit_length()
-        self._live = Tokens(
-            np.empty(room, TOKEN),
-            np.empty((room, hmms.states.shape[1]), PATH),
-            np.zeros(slots, np.int32),
-            np.empty(2 * room, ENTRY),
-            np.zeros(slots // 4, np.int32),
-            np.zeros(len(hmms.length), MET),
-            np.empty(room),
-            np.empty(BINS + 1, np.int32),
-            np.array([(-math.inf, pruning.beam, 0, 0, 1, 0, 0, 0)], PROGRESS),
-        )
+        self._network, self._hmms, self._pruning = network, hmms, pruning
+        self._live = allocate(network, hmms, pruning)
         self._progress = self._live.progress[0]
         self._exits = np.empty(HISTORY + pruning.max_active, EXIT)
         self._exits[0] = 0.0, NONE, NONE, hmms.silence, 0, 0  # the start
 
-    def advance(self, frames: Floats, scale: float, visits: Floats, word_penalty: float) -> int:
-        scoring = frames, scale, visits, word_penalty
-        return advance(*self._graph, *scoring, self._pruning, self._live, self._exits)
+    def advance(self, frames: Floats, scale: float, visits: Floats, penalty: float) -> int:
+        network, hmms, pruning, live = self._network, self._hmms, self._pruning, self._live
+        return advance(network, hmms, frames, scale, visits, penalty, pruning, live, self._exits)
 
     def forget(self, beam: float) -> None:
         """Drop the exits that no live path can bring within the lattice's beam."""
@@ -112,19 +84,18 @@ class _Search:
         fresh = np.arange(progress["first_fresh"], len(exits))
         behind = np.full(len(exits), math.inf)
         behind[fresh] = 0
-        history.spread_behind(*self._graph, exits, unfinished, behind, float(beam))
+        history.spread_behind(self._network, self._hmms, exits, unfinished, behind, float(beam))
         beam = history.narrowed(behind, beam, MOST_PHONES)
         place = history.compact(exits, behind, float(beam), np.append(unfinished[:, 0], fresh))
         previous[token, state] = place[unfinished[:, 0]]
         progress["exits"] = place.max() + 1
         progress["first_fresh"] = progress["exits"] - len(fresh)
         if 2 * progress["exits"] > HISTORY:  # the best paths alone, through hours of audio
-            self._exits.resize(
-                progress["exits"] + HISTORY + self._pruning.max_active, refcheck=False
-            )
+            room = progress["exits"] + HISTORY + self._pruning.max_active
+            self._exits.resize(room, refcheck=False)
 
     def finish(self, settings: LatticeSettings, scale: float, word_penalty: float) -> Found:
-        (network, hmms), progress = self._graph, self._progress
+        network, hmms, progress = self._network, self._hmms, self._progress
         exits, first = self._exits[: progress["exits"]], progress["first_fresh"]
         totals = history.sentence_scores(network, hmms, exits[first:])
         behind = np.full(len(exits), math.inf)
@@ -154,7 +125,7 @@ class _Search:
         return Found(phones, acoustic, np.nan_to_num(behind[1:kept], posinf=0), partial)
 
     def _live_states(self) -> tuple[Ints, Ints]:
-        count, hmms = self._progress["tokens"], self._graph[1]
+        count, hmms = self._progress["tokens"], self._hmms
         used = np.arange(hmms.states.shape[1]) < hmms.length[self._live.tokens["hmm"][:count], None]
         token, state = np.nonzero(used & (self._live.paths["score"][:count] > -math.inf))
         return token, state
@@ -163,13 +134,13 @@ class _Search:
         """The exit at which the best live path last ended a word or a silence; else the start."""
         paths = self._live.paths[self._live_states()]
         last = paths["previous"][paths["score"].argmax()] if len(paths) else 0
-        while last and not self._graph[0].arcs["place"][self._exits["arc"][last]] & ENDS_WORD:
+        while last and not self._network.arcs["place"][self._exits["arc"][last]] & ENDS_WORD:
             last = self._exits["previous"][last]
         return int(last)
 
 
 def _near_best_starts(found: Found, boundary_beam: float) -> Found:
-    """Of the phones that differ only in their start, those this close to the best one."""
+    """Of the phones that differ only in their start, keep those this close to the best one."""
     arc, hmm, _, end = found.phones
     order = np.lexsort((found.behind, hmm, arc, end))
     is_best = np.diff(np.column_stack((arc, hmm, end))[order], axis=0, prepend=NONE).any(axis=1)

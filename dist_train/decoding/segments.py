@@ -46,7 +46,7 @@ def _advance(
     alpha: Floats,
     stepped: NDArray[np.bool_],
 ) -> None:
-    """`frames` start at `time`. `stepped[t, j]` says that state j is best reached from j − 1."""
+    """Extend α by `frames` from `time` on. `stepped[t, j]` says j is best entered from j − 1."""
     for segment, hmm in enumerate(segments.hmm):
         start, first = segments.start[segment], topology.first[hmm]
         for t in range(max(start, time), min(segments.end[segment], time + len(frames))):

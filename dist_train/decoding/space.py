@@ -1,6 +1,5 @@
 """A grammar under one set of HMMs: the searches that decoding and training make in it."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -27,39 +26,30 @@ from dist_train.models.scores import Scores, ScoreStream
 from dist_train.models.topology import Contexts, Topology
 
 # Given the name of a search and a way to make it, its result: from a store if that has it.
-Recall: TypeAlias = Callable[[str, Callable[[], Sequence[Ints]]], Sequence[Ints]]
+LatticeLookup: TypeAlias = Callable[[str, Callable[[], Sequence[Ints]]], Sequence[Ints]]
 
 AS_THEY_ARE = Weights(1.0, 0.0)
 FIRST_MARGIN = 2.0  # an N-best list is sought this close to the best path, and then further out
 NOTHING = np.zeros(0, np.int64)
 
 
-def _search_anew(_: str, make: Callable[[], Sequence[Ints]]) -> Sequence[Ints]:
-    return make()
-
-
 class Space:
-    """With `reweighting`, a path weighs the factor times its weight less the penalty per word."""
+    """The search space. `reweighting` makes a path weigh factor·(weight − penalty per word)."""
 
     def __init__(
         self, grammar: Grammar, topology: Topology, reweighting: tuple[float, float] | None = None
     ) -> None:
         self.grammar, self.topology, self.reweighting = grammar, topology, reweighting
-        self._recall: Recall = _search_anew
+        self._recall: LatticeLookup = lambda _name, make: make()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """A worker derives the tables again, which is quicker than receiving them."""
+        """Pickle without the tables, which a worker derives quicker than it receives them."""
         return Space, (self.grammar, self.topology, self.reweighting)
 
-    def __copy__(self) -> "Space":
-        other = Space(self.grammar, self.topology, self.reweighting)
-        vars(other).update(vars(self), _network=self._network, _hmms=self._hmms)
-        return other
-
-    def recalling(self, recall: Recall) -> "Space":
+    def recalling(self, recall: LatticeLookup) -> "Space":
         """The same space, for an utterance whose searches are stored."""
-        other = copy.copy(self)
-        other._recall = recall
+        other = Space(self.grammar, self.topology, self.reweighting)
+        vars(other).update(vars(self), _network=self._network, _hmms=self._hmms, _recall=recall)
         return other
 
     @cached_property
@@ -109,9 +99,8 @@ class Space:
         found = self._search(scores, settings.model_copy(update=widest), weights)
         margin = settings.beam if self._rescorer else FIRST_MARGIN
         while True:
-            best = self._scored(found.within(margin), weights, margin).n_best(
-                weights, count, ignored
-            )
+            lattice = self._scored(found.within(margin), weights, margin)
+            best = lattice.n_best(weights, count, ignored)
             # A sentence that is further behind than the margin may have lost its best path.
             sure = len(best) == count and best[0][1] - best[-1][1] <= margin
             if sure or margin >= found.behind.max():
@@ -137,7 +126,7 @@ class Space:
         """The columns of the lattice's phones, and then those of the transcript's best path."""
         network, origin = spelling(self._network, words)
         numerator = expand(network, self._hmms, self.topology)
-        truth = phone_string(numerator, best_path(numerator, scores, settings.search_beam))
+        reference = phone_string(numerator, best_path(numerator, scores, settings.search_beam))
         aligned = self._align(network, scores, settings)  # the free search may lose the transcript
         phones = [np.column_stack(aligned._replace(arc=origin[aligned.arc]))]
         with suppress(NoPathError):  # if the beam lets no word end, nothing competes
@@ -145,10 +134,10 @@ class Space:
         rows = np.concatenate(phones)
         rows = rows[np.lexsort(rows.T)]
         distinct = rows[np.diff(rows, axis=0, prepend=NONE).any(axis=1)]  # a path counts once
-        return [*np.ascontiguousarray(distinct.T), *truth.contexts, *truth[1:]]
+        return [*np.ascontiguousarray(distinct.T), *reference.contexts, *reference[1:]]
 
     def _align(self, network: Network, scores: Scores, settings: LatticeSettings) -> Phones:
-        """A forced alignment must reach the end, so it alone tries again with a wider beam."""
+        """Force an alignment. It must reach the end, so it alone retries with a wider beam."""
         for beam in (settings.search_beam, RETRY_WIDENING * settings.search_beam, math.inf):
             try:
                 wider = settings.model_copy(update={"search_beam": beam, "max_active": None})
@@ -164,8 +153,8 @@ class Space:
         return search(self._network, self._hmms, scores, settings, scale, penalty)
 
     def _scored(self, found: Found, weights: Weights, beam: float) -> ScoredLattice:
-        own = self._network, self._hmms, self.topology
-        graph, time, origin = assemble(*own, found.phones, found.partial)
+        network, hmms = self._network, self._hmms
+        graph, time, origin = assemble(network, hmms, self.topology, found.phones, found.partial)
         lattice = ScoredLattice(graph, time, np.append(found.acoustic, 0.0)[origin])
         if self._rescorer is None:
             return lattice
@@ -178,10 +167,8 @@ class Space:
         """What the phones weigh by pronunciations and optional silence alone."""
         network, silence = self._network, self.grammar.optional_silence
         arcs, weights = network.arcs[phones.arc], np.zeros(len(phones.arc))
-        named = arcs["pronunciation"] != NONE
-        weights[named] = network.log_probability[arcs["pronunciation"][named]] + math.log1p(
-            -silence
-        )
+        named, no_silence = arcs["pronunciation"] != NONE, math.log1p(-silence)
+        weights[named] = network.log_probability[arcs["pronunciation"][named]] + no_silence
         if silence > 0:  # only the optional silence reaches a history without naming a word
             weights[~named & (arcs["target"] < len(network.empty_target))] = math.log(silence)
         return weights

@@ -57,10 +57,11 @@ PROGRESS = np.dtype(
     ]
 )
 
+NEW_PER_ACTIVE, LEAST_ROOM = 6, 20_000  # room for the tokens of one frame before it is pruned
 BINS = 256  # of the histogram that applies the cap
 BEAM_SLACK = 0.5  # lets the beam grow back once the cap stops binding
 # A large network is far from the processor, so each loop asks for its arcs this many turns early.
-LEAD = 8
+EARLY = 8
 MOST_STALE = 2**30
 MULTIPLIER = 0x9E3779B1  # for hashing
 
@@ -84,6 +85,24 @@ class Tokens(NamedTuple):
     bests: Floats  # [tokens] over its states
     histogram: Int32s
     progress: Records  # [1]
+
+
+def allocate(network: Network, hmms: Hmms, pruning: Pruning) -> Tokens:
+    room = max(NEW_PER_ACTIVE * pruning.max_active, LEAST_ROOM) + len(hmms.length)
+    if not pruning.every_start:  # a small network cannot fill more, and is quicker with less
+        room = min(room, len(network.arcs) * min(hmms.lefts.shape[1] ** 2, len(hmms.length)))
+    slots = 1 << (room + room // 2 + 4).bit_length()
+    return Tokens(
+        tokens=np.empty(room, TOKEN),
+        paths=np.empty((room, hmms.states.shape[1]), PATH),
+        slots=np.zeros(slots, np.int32),
+        entries=np.empty(2 * room, ENTRY),
+        entry_slots=np.zeros(slots // 4, np.int32),
+        met=np.zeros(len(hmms.length), MET),
+        bests=np.empty(room),
+        histogram=np.empty(BINS + 1, np.int32),
+        progress=np.array([(-np.inf, pruning.beam, 0, 0, 1, 0, 0, 0)], PROGRESS),
+    )
 
 
 @lean_kernel
@@ -139,8 +158,8 @@ def _gather(network: Network, hmms: Hmms, word_penalty: float, live: Tokens, exi
     entries, floor, count = live.entries, progress.cutoff + min(word_penalty, 0.0), 0
     last, previous = progress.exits - 1, progress.first_fresh
     while previous <= last and 2 * count < len(entries):
-        prefetch(first_arc, exits[min(previous + 2 * LEAD, last)].node)
-        prefetch(arcs, first_arc[exits[min(previous + LEAD, last)].node])
+        prefetch(first_arc, exits[min(previous + 2 * EARLY, last)].node)
+        prefetch(arcs, first_arc[exits[min(previous + EARLY, last)].node])
         ended = exits[previous]
         left, node, at_node = hmms.phone[ended.hmm], wide(ended.node), ended.score
         while node != NONE:
@@ -187,8 +206,8 @@ def _enter(
     progress, arcs, first_arc = live.progress[0], network.arcs, network.first_arc
     cutoff, beam, entries = progress.cutoff, progress.beam, live.entries
     for number in range(count):
-        prefetch(first_arc, entries[min(number + 2 * LEAD, count - 1)].target)
-        prefetch(arcs, first_arc[entries[min(number + LEAD, count - 1)].target])
+        prefetch(first_arc, entries[min(number + 2 * EARLY, count - 1)].target)
+        prefetch(arcs, first_arc[entries[min(number + EARLY, count - 1)].target])
         entry, expansion = entries[number], progress.expansions + number + 1
         node, at_node = wide(entry.target), 0.0
         while node != NONE:

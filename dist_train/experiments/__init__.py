@@ -1,1 +1,1 @@
-"""Job files, stages, sweeps, results and tracking."""
+"""Whole jobs: their stages in order, folds, sweeps and tracking in MLflow."""

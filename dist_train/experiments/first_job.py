@@ -12,11 +12,11 @@ import tomli_w
 
 from dist_train.common.errors import UserError
 from dist_train.common.storage import write_text
+from dist_train.config.job import Preparation
 from dist_train.corpus.audio import UnusableAudioError, duration, sample_rate
 from dist_train.corpus.reading import Corpus, read_classes, read_corpus, read_layout
-from dist_train.corpus.settings import ROLES, CorpusSettings
+from dist_train.corpus.settings import SPLITS, CorpusSettings
 from dist_train.corpus.utterance import Utterance
-from dist_train.experiments.job_base import OnCorpus
 from dist_train.experiments.ladder import Ladder, Size, ladder
 from dist_train.experiments.prepare import load_preparation
 
@@ -53,7 +53,7 @@ class Choice(NamedTuple):
 
 
 def write_first_job(folder: Path, overrides: Sequence[str], path: Path) -> list[str]:
-    """Returns what was found, for the user."""
+    """Write a job for the corpus in `folder`, and return notes for the user on what was found."""
     if path.exists():
         raise UserError(f"{path}: exists; remove it, or choose another name with --out")
     given = load_preparation(folder.absolute(), None, overrides)
@@ -62,7 +62,10 @@ def write_first_job(folder: Path, overrides: Sequence[str], path: Path) -> list[
     classifies = layout.has_labels and 2 * len({each.words for each in train}) <= len(train)
     has_lexicon = bool(layout.lexicon) and not layout.has_labels
 
-    of_corpus = list(_split_choices(train))
+    speakers, of_corpus = len({each.speaker for each in train}), []
+    if speakers < FEW_SPEAKERS:
+        reason = "too few speakers to hold any out for dev and test"
+        of_corpus.append(Choice("held_out", "utterances", reason))
     if classifies:
         read_classes(settings)
         stages = Ladder(CLASSIFIER, [])
@@ -71,31 +74,26 @@ def write_first_job(folder: Path, overrides: Sequence[str], path: Path) -> list[
         of_corpus, stages = of_corpus + choices, ladder(_size(corpus, settings))
     chosen = {"corpus": of_corpus, "frontend": list(_frontend_choices(given, train, classifies))}
     write_text(path, HEAD + "".join(_tables(given, chosen)) + stages.text)
-    sizes = ", ".join(f"{len(own)} for {role}" for role, own in layout.sets.items())
+    sizes = ", ".join(f"{len(own)} for {split}" for split, own in layout.sets.items())
     notes = [f"Utterances: {sizes}."]
     found = {"Lexicon": layout.lexicon, "Language model": layout.language_model}
     notes += [f"{k}: {v}." for k, v in found.items() if isinstance(v, Path) and not classifies]
     notes += [*(f"corpus.{key}: {why}." for key, _, why in of_corpus), *stages.notes]
-    if len(layout.sets) < len(ROLES) and len({each.speaker for each in train}) == len(train):
+    if len(layout.sets) < len(SPLITS) and speakers == len(train):
         notes.append("No speakers are named, so a held-out set may have voices that training has.")
     return notes
 
 
-def _split_choices(train: Sequence[Utterance]) -> Iterator[Choice]:
-    if len({each.speaker for each in train}) < FEW_SPEAKERS:
-        yield Choice("held_out", "utterances", "too few speakers to hold any out for dev and test")
-
-
 def _lexicon_choices(settings: CorpusSettings, has_lexicon: bool) -> tuple[list[Choice], Corpus]:
-    """Also the corpus, as it is read under those choices."""
+    """Choose how words are spelled; return the choices and the corpus as read under them."""
     choices = []
     if not (has_lexicon or settings.lexicon or settings.whole_words or settings.letters):
         settings = settings.model_copy(update={"letters": True})
         reason = "no lexicon was found, so words are spelled by their letters"
         choices.append(Choice("letters", True, reason))
     corpus = read_corpus(settings.model_copy(update={"unknown_words": "filler"}))
-    said = {word for own in corpus.sets.values() for each in own for word in each.words}
-    if unknown := said - corpus.lexicon.pronunciations.keys():
+    words = {word for own in corpus.sets.values() for each in own for word in each.words}
+    if unknown := words - corpus.lexicon.pronunciations.keys():
         reason = f"the lexicon lacks {len(unknown)} of the words"
         choices.append(Choice("unknown_words", "filler", reason))
     return choices, corpus
@@ -104,7 +102,7 @@ def _lexicon_choices(settings: CorpusSettings, has_lexicon: bool) -> tuple[list[
 def _size(corpus: Corpus, settings: CorpusSettings) -> Size:
     train, lexicon, model = corpus.sets["train"], corpus.lexicon, corpus.language_model
     sample = train[:: math.ceil(len(train) / SAMPLED_FILES)]
-    kept = (1 - settings.held_out_share) ** (len(ROLES) - len(corpus.sets))
+    kept = (1 - settings.held_out_share) ** (len(SPLITS) - len(corpus.sets))
     return Size(
         hours=kept * len(train) * statistics.fmean(map(_seconds, sample)) / 3600,
         words=len(model.vocabulary & set(lexicon.words) if model else lexicon.words),
@@ -116,7 +114,7 @@ def _size(corpus: Corpus, settings: CorpusSettings) -> Size:
 
 
 def _seconds(utterance: Utterance) -> float:
-    """From its times or its file's header, or else at a usual rate of speech."""
+    """An utterance's length: from its times, its file's header, or a usual rate of speech."""
     if utterance.end is not None:
         return utterance.end - utterance.start
     if not (utterance.recording.command or utterance.recording.slot):
@@ -126,7 +124,7 @@ def _seconds(utterance: Utterance) -> float:
 
 
 def _frontend_choices(
-    given: OnCorpus, train: Sequence[Utterance], classifies: bool
+    given: Preparation, train: Sequence[Utterance], classifies: bool
 ) -> Iterator[Choice]:
     if not given.frontend.archived:
         rates: Counter[int] = Counter()
@@ -144,13 +142,12 @@ def _frontend_choices(
         yield Choice("normalise_variance", True)
 
 
-def _tables(given: OnCorpus, chosen: dict[str, list[Choice]]) -> Iterator[str]:
-    """What the user set comes first, and overrules our choices."""
+def _tables(given: Preparation, chosen: dict[str, list[Choice]]) -> Iterator[str]:
+    """Yield the job's tables as TOML. The user's settings come first, and overrule our choices."""
     own = given.model_dump(mode="json", exclude_unset=True, exclude_none=True)
     if given.frontend.archived:
-        own["frontend"] = {
-            k: v for k, v in own["frontend"].items() if k not in ("archived", "cepstra")
-        }
+        for key in ("archived", "cepstra"):
+            own["frontend"].pop(key, None)
     if others := {key: value for key, value in own.items() if key not in chosen}:
         yield "\n" + tomli_w.dumps(others)
     for name, choices in chosen.items():

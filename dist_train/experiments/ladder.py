@@ -29,7 +29,7 @@ class Ladder(NamedTuple):
 
 
 def ladder(size: Size) -> Ladder:
-    """Monophones, triphones, LDA, speaker-adaptive training and MMI, as far as the data allows."""
+    """Choose monophones, triphones, LDA, SAT and MMI, as far as the data allows."""
     large_search = size.words > LARGE_VOCABULARY
     sparing = large_search or size.hours > LARGE_HOURS
     climbs = size.hours >= FEWEST_HOURS
@@ -116,7 +116,7 @@ def _discriminative(start: str, large_search: bool, sparing: bool) -> list[str]:
 
 
 def _rounded(value: float) -> int:
-    """To two significant digits."""
+    """Round to two significant digits."""
     return int(float(f"{value:.2g}"))
 
 

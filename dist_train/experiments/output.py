@@ -6,24 +6,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
 
 import filelock
 
 from dist_train.common.errors import UserError
+from dist_train.common.names import INPUTS_FILE, JOB_FILE, RESULTS_FILE, SUPERSEDED, VERSION
 from dist_train.common.settings import flattened
 from dist_train.common.storage import Json, fingerprint, read_json, reading, write_json
-from dist_train.experiments.job_base import BaseJob
-from dist_train.experiments.names import INPUTS_FILE, JOB_FILE, RESULTS_FILE, SUPERSEDED, VERSION
+from dist_train.config.job import SHARED_TABLES, Job
+from dist_train.config.recognizer import PRONUNCIATIONS
 
 log = logging.getLogger(__name__)
-
-PRONUNCIATIONS = "pronunciation_probabilities"  # an input of every stage that has a lexicon
 
 
 @contextmanager
 def locked(out: Path) -> Iterator[None]:
-    """The system frees the lock when its process ends, however that happens."""
+    """Lock an output folder. The system frees it when the process ends, however that happens."""
     try:
         out.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(out / ".lock")
@@ -38,9 +36,9 @@ def locked(out: Path) -> Iterator[None]:
         lock.release()
 
 
-def stage_inputs(job: BaseJob[Any], data_fingerprint: str, further: Json) -> dict[str, Json]:
-    """For each stage, all that its result depends on."""
-    shared = job.model_dump(mode="json", include={"frontend", "model", "classifier"})
+def stage_inputs(job: Job, data_fingerprint: str, further: Json) -> dict[str, Json]:
+    """Return all that each stage's result depends on, by the stage's name."""
+    shared = job.model_dump(mode="json", include=SHARED_TABLES)
     inputs: dict[str, Json] = {}
     for name, stage in job.stages.items():
         inputs[name] = flattened(shared | job.stage_settings(name) | further[name])
@@ -55,7 +53,7 @@ def lasting(inputs: Json) -> Json:
     return {key: value for key, value in inputs.items() if key != PRONUNCIATIONS}
 
 
-def claim(out: Path, job: BaseJob[Any], inputs: dict[str, Json]) -> str:
+def claim(out: Path, job: Job, inputs: dict[str, Json]) -> str:
     """Set aside the stages that were made from other inputs, and return the run's key.
 
     The key stays the same for as long as the same job resumes in this folder.

@@ -1,63 +1,96 @@
 """Running a job from its corpus to results.json."""
 
-import logging
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from dist_train.cluster.pool import Pool
 from dist_train.cluster.workers import open_pool
+from dist_train.common import names
+from dist_train.common.progress import Report, labelled, report_nothing
 from dist_train.common.settings import flattened
 from dist_train.common.storage import Json, fingerprint, write_json
-from dist_train.corpus.reading import Corpus
-from dist_train.experiments import names, output
-from dist_train.experiments.classifier_job import ClassifierJob
-from dist_train.experiments.classifier_stage import ClassifierRunner
-from dist_train.experiments.dataset import Dataset, make_dataset
-from dist_train.experiments.folds import fold_folder, fold_label, pool_stage
-from dist_train.experiments.job import Job
-from dist_train.experiments.preflight import read_checked
-from dist_train.experiments.prepare import job_entries
-from dist_train.experiments.progress import Report, Watch, labelled, report_nothing
-from dist_train.experiments.reports.stage import write_report
-from dist_train.experiments.stage import StageRunner
-from dist_train.experiments.stage_base import BaseRunner, log_result
-from dist_train.experiments.store_filling import Entries
+from dist_train.config.job import Job
+from dist_train.experiments import output
 from dist_train.experiments.tracking import Run, Tracker
-
-log = logging.getLogger(__name__)
+from dist_train.inference.pyfunc import describe_for_mlflow
+from dist_train.results.result import Result, as_error
+from dist_train.stages.base import StageContext
+from dist_train.stages.registry import make_stage
+from dist_train.training.dataset import make_dataset
 
 
 def run_job(
-    job: Job | ClassifierJob,
+    job: Job,
     out: Path,
     workers: int | None = None,
     address: str | None = None,
     report: Report = report_nothing,
 ) -> Json:
     """Train the stages that `out` does not hold yet, and return the content of results.json."""
-    corpus, further = read_checked(job)
+    further = job.further_inputs(corpus := job.read_corpus())
     with (
         output.locked(out),
         Tracker(job.experiment) as tracker,
         open_pool(workers, address, corpus.size, job.device, job.cluster) as pool,
     ):
-        corpus, entries = job_entries(job, corpus, job.store, pool, out, report)
-        runner = JobRunner(job, out, further, pool, tracker, report)
-        if job.corpus.folds:
-            return runner.cross_validate(corpus, entries)
-        return runner.train(make_dataset(corpus, entries, job.corpus, out))
+        corpus, entries = job.fill_store(corpus, job.store, pool, out, report)
+        if not job.corpus.folds:
+            data = make_dataset(corpus, entries, job.corpus, out)
+            return run_stages(StageContext(job, data, pool, out, report), further, tracker)
+        folds = []
+        for fold in range(job.corpus.folds):  # each is an ordinary run in a folder of its own
+            folder, label = names.fold_folder(out, fold), names.fold_label(fold)
+            data = make_dataset(corpus, entries, job.corpus, folder, fold)
+            named = job.model_copy(update={"name": f"{job.name} {label}"})
+            context = StageContext(named, data, pool, folder, labelled(report, label))
+            folds.append(run_stages(context, further, tracker))
+        return run_stages(StageContext(job, data, pool, out, report), further, tracker, folds)
 
 
-def stage_runner(
-    job: Job | ClassifierJob, data: Dataset, pool: Pool, out: Path, report: Report
-) -> BaseRunner[Any]:
-    rest = data, pool, out, report
-    return StageRunner(job, *rest) if isinstance(job, Job) else ClassifierRunner(job, *rest)
+def run_stages(
+    context: StageContext[Job],
+    further: Json,
+    tracker: Tracker,
+    folds: Sequence[Json] = (),
+    parent: Run | None = None,
+) -> Json:
+    """Put each stage's result into results.json and MLflow: by training, or by pooling `folds`.
+
+    `further` is what `Job.further_inputs` returned.
+    """
+    job, out = context.job, context.out
+    data = _pooled_data(folds) if folds else context.data.description()
+    key = output.claim(out, job, output.stage_inputs(job, data["fingerprint"], further))
+    tags = {"job": job.name, "data": data["fingerprint"], "out": str(out.absolute())}
+    results: dict[str | None, Result] = {}
+    stored: Json = {"job": job.name, "data": data, "stages": {}}
+
+    with tracker.run(key, job.name, _shared_settings(job), tags, parent) as job_run:
+        job_run.log_metrics({"skipped": data["skipped"]})
+        for name in job.stages:
+            stage = make_stage(context, name)
+            settings, tags = stage_labels(job, name, data["fingerprint"])
+            with tracker.run(f"{key}-{name}", name, settings, tags, job_run) as stage_run:
+                if folds:
+                    result = stage.pool_folds([each["stages"][name] for each in folds])
+                else:
+                    result = stage.finished() or stage.run(stage_run.log_curves)
+                stage.write_reports(result, results.get(result.start))
+                log_result(stage_run, result, stage.folder)
+            results[name], stored["stages"][name] = result, result.stored()
+            write_json(out / names.RESULTS_FILE, names.RESULT_VERSION, stored)
+        files = (names.RESULTS_FILE, names.JOB_FILE, names.SKIPS_FILE)
+        job_run.log_files([out / name for name in files])
+    return stored
 
 
-def stage_labels(job: Job | ClassifierJob, name: str, data: str) -> tuple[Json, dict[str, str]]:
+def _pooled_data(folds: Sequence[Json]) -> Json:
+    described = [each["data"] for each in folds]
+    skipped = max(each["skipped"] for each in described)
+    identity = fingerprint({"folds": described})
+    return {"fingerprint": identity, "skipped": skipped, "folds": described}
+
+
+def stage_labels(job: Job, name: str, data: str) -> tuple[Json, dict[str, str]]:
     """The parameters and the tags of a stage's run in MLflow."""
     criterion, optimizer = job.stages[name].method
     tags = {"job": job.name, "data": data, "stage": name}
@@ -65,71 +98,20 @@ def stage_labels(job: Job | ClassifierJob, name: str, data: str) -> tuple[Json, 
     return settings, tags | {"criterion": criterion, "optimizer": optimizer}
 
 
-def _shared_settings(job: Job | ClassifierJob) -> Json:
+def _shared_settings(job: Job) -> Json:
     return flattened(job.model_dump(mode="json", exclude={"stages"}))
 
 
-@dataclass(frozen=True)
-class JobRunner:
-    job: Job | ClassifierJob
-    out: Path
-    further: Json  # by stage: what its result depends on, beyond its keys and the data
-    pool: Pool
-    tracker: Tracker
-    report: Report
-    parent: Run | None = None
-
-    def train(self, data: Dataset) -> Json:
-        stages = stage_runner(self.job, data, self.pool, self.out, self.report)
-        return self._record(data.description(), stages.run)
-
-    def cross_validate(self, corpus: Corpus, entries: Entries) -> Json:
-        """Each fold is an ordinary run in a folder of its own."""
-        job, folds = self.job, []
-        if isinstance(job, Job):
-            _warn_of_seen_text(job, corpus)
-        for fold in range(job.corpus.folds):
-            folder, label = fold_folder(self.out, fold), fold_label(fold)
-            named = job.model_copy(update={"name": f"{job.name} {label}"})
-            runner = replace(self, job=named, out=folder, report=labelled(self.report, label))
-            folds.append(runner.train(make_dataset(corpus, entries, job.corpus, folder, fold)))
-
-        def pooled(name: str, _: Watch) -> Json:
-            return pool_stage(self.out, job, name, [f["stages"][name] for f in folds])
-
-        described = [each["data"] for each in folds]
-        skipped = max(each["skipped"] for each in described)
-        identity = fingerprint({"folds": described})
-        return self._record(
-            {"fingerprint": identity, "skipped": skipped, "folds": described}, pooled
-        )
-
-    def _record(self, data: Json, run_stage: Callable[[str, Watch], Json]) -> Json:
-        """Get each stage's result in turn, into results.json and MLflow."""
-        job, out = self.job, self.out
-        key = output.claim(out, job, output.stage_inputs(job, data["fingerprint"], self.further))
-        tags = {"job": job.name, "data": data["fingerprint"], "out": str(out.absolute())}
-        results: Json = {"job": job.name, "data": data, "stages": {}}
-
-        with self.tracker.run(key, job.name, _shared_settings(job), tags, self.parent) as job_run:
-            job_run.log_metrics({"skipped": data["skipped"]})
-            for name in job.stages:
-                labels = stage_labels(job, name, data["fingerprint"])
-                with self.tracker.run(f"{key}-{name}", name, *labels, job_run) as stage_run:
-                    results["stages"][name] = run_stage(name, stage_run.log_curves)
-                    write_report(job, name, results["stages"], out / name)
-                    log_result(stage_run, results["stages"][name], out / name)
-                write_json(out / names.RESULTS_FILE, names.RESULT_VERSION, results)
-            files = (names.RESULTS_FILE, names.JOB_FILE, names.SKIPS_FILE)
-            job_run.log_files([out / name for name in files])
-        return results
-
-
-def _warn_of_seen_text(job: Job, corpus: Corpus) -> None:
-    used = any(job.decoding(name).language_model == "corpus" for name in job.stages)
-    if used and corpus.language_model and not corpus.language_model.is_uniform:
-        log.warning(
-            "folds test on the training set too, so if the corpus's language model was made from "
-            "its text, the error rates are too low; decode.language_model = 'bigram' or 'unigram' "
-            "estimates one for each fold"
-        )
+def log_result(tracked: Run, result: Result, folder: Path) -> None:
+    """Log a finished stage's curves, scores, model and reports."""
+    metric, sets = result.metric, result.scores
+    tracked.log_curves(result.points())
+    final = {f"final_{split}_{k}": v for split, own in sets.items() for k, v in own.items()}
+    final |= {f"final_{split}_error": as_error(metric, own[metric]) for split, own in sets.items()}
+    scalars = result.model_dump(include={"best_iteration", "seconds", "skipped", "states"})
+    tracked.log_metrics(final | scalars | result.tuned)
+    tracked.log_tags({"metric": metric})
+    if "test" in result.model_fields_set:  # a trial's model is of no use until it wins
+        describe_for_mlflow(folder / names.MODEL_FOLDER)
+        files = names.MODEL_FOLDER, names.SKIPS_FILE, *names.PLOTS, *result.reports
+        tracked.log_files([*(folder / name for name in files), *folder.glob("test.*")])

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dist_train.cluster.submission import Submission
-from dist_train.experiments.job_file import load_job
-from dist_train.experiments.shipped import find_job
+from dist_train.config.shipped import find_job
 from dist_train.experiments.sweeps.file import is_sweep, load_sweep
+from dist_train.stages.registry import load_job
 
 
 def submit(
     path: Path, overrides: Sequence[str], options: Sequence[str], address: str, folder: str
 ) -> Submission:
-    """Only the TOML files travel. Their relative paths start from `folder`, on the head node."""
+    """Send the TOML files alone. Their relative paths start from `folder`, on the head node."""
     path = find_job(path)
     arguments = [*(f"--set={each}" for each in overrides), *options, "--address=auto"]
     with tempfile.TemporaryDirectory() as files:

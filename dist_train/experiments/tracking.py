@@ -58,7 +58,7 @@ def ui_command(port: int) -> tuple[list[str], dict[str, str]]:
 
 
 class Tracker:
-    """The connection. A thread does the talking, so a slow server never holds up the training.
+    """A connection to MLflow. A thread makes the calls, so a slow server never holds up training.
 
     The first failure is a warning, and ends the tracking.
     """
@@ -126,7 +126,7 @@ class Tracker:
         tags: Mapping[str, str],
         parent: "Run | None" = None,
     ) -> Iterator["Run"]:
-        """The run with this key: a new one, or the one that an interrupted job left."""
+        """Open the run with this key: a new one, or the one that an interrupted job left."""
         run, status = Run(self, key), "KILLED"
         run.open(name, settings, _code_tags() | dict(tags), parent)
         try:
@@ -145,7 +145,7 @@ def _code_tags() -> dict[str, str]:
 
 
 class Run:
-    """Its state belongs to the tracker's thread."""
+    """An MLflow run. Its methods only queue calls, and its state is the tracker's thread's."""
 
     def __init__(self, tracker: Tracker, key: str) -> None:
         self._tracker, self._key, self._id = tracker, key, ""
@@ -182,7 +182,7 @@ class Run:
         self._tracker.later(lambda: setattr(self, "_finished", False))
 
     def log_curves(self, points: Sequence[Mapping[str, float]]) -> None:
-        """Takes every iteration so far, and logs the ones that are new."""
+        """Log the iterations that are new among `points`, which holds all of them so far."""
         now = time.time()
 
         def call(client: "MlflowClient") -> None:
@@ -192,15 +192,14 @@ class Run:
         self._later(call)
 
     def log_metrics(self, metrics: Mapping[str, float]) -> None:
-        self._later(
-            lambda client: client.log_batch(self._id, _metrics([(0, metrics)], time.time()))
-        )
+        steps = [(0, metrics)]
+        self._later(lambda client: client.log_batch(self._id, _metrics(steps, time.time())))
 
     def log_tags(self, tags: Mapping[str, str]) -> None:
         self._later(lambda client: [client.set_tag(self._id, *pair) for pair in tags.items()])
 
     def log_files(self, paths: Sequence[Path]) -> None:
-        """Files and folders, of which those that do not exist are passed over."""
+        """Log files and folders as artifacts, passing over those that do not exist."""
         for path in filter(Path.exists, paths):
             self._later(partial(self._log_file, path))
 
@@ -228,5 +227,5 @@ def _parameter(value: object) -> str:
 
 
 def _parameter_name(key: str) -> str:
-    """A class's name is part of a key, and may hold what MLflow refuses in one."""
+    """Escape what MLflow refuses in a key, as a class's name may be part of one."""
     return re.sub(r"[^\w.-]", lambda found: f"_{ord(found[0]):x}_", key)

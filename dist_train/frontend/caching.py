@@ -1,19 +1,19 @@
 """Filling the feature store, one part at a time, without computing anything twice."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import TypeAlias
 
+from dist_train.common.arrays import grouped
 from dist_train.common.errors import NewerFormatError, Problems, UserError
-from dist_train.common.places import inside
 from dist_train.common.storage import fingerprint
+from dist_train.common.uris import inside
 from dist_train.corpus import store
 from dist_train.corpus.audio import digest
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
 
-Group: TypeAlias = list[Utterance]  # normalised together
+Utterances: TypeAlias = list[Utterance]  # normalised together
 
 RECIPE = 2  # raise it when the same audio and settings would give other features
 PART_UTTERANCES = 64
@@ -21,17 +21,16 @@ PART_UTTERANCES = 64
 
 def normalisation_groups(
     utterances: Sequence[Utterance], settings: FrontEndSettings
-) -> list[Group]:
-    groups = defaultdict(list)
-    for utterance in utterances:
-        key = utterance.speaker if settings.normalise == "speaker" else utterance.id
-        groups[key].append(utterance)
-    return list(groups.values())
+) -> list[Utterances]:
+    by_speaker = settings.normalise == "speaker"
+    return list(grouped(utterances, lambda each: each.speaker if by_speaker else each.id).values())
 
 
-def plan_parts(utterances: Sequence[Utterance], settings: FrontEndSettings) -> list[list[Group]]:
+def plan_parts(
+    utterances: Sequence[Utterance], settings: FrontEndSettings
+) -> list[list[Utterances]]:
     """Pack whole groups into parts, in a way that does not depend on the workers."""
-    parts: list[list[Group]] = []
+    parts: list[list[Utterances]] = []
     for group in normalisation_groups(utterances, settings):
         if not parts or sum(map(len, parts[-1])) >= PART_UTTERANCES:
             parts.append([])
@@ -40,7 +39,7 @@ def plan_parts(utterances: Sequence[Utterance], settings: FrontEndSettings) -> l
 
 
 def fill_part(
-    groups: list[Group], settings: FrontEndSettings, folder: str, with_spectra: bool = False
+    groups: list[Utterances], settings: FrontEndSettings, folder: str, with_spectra: bool = False
 ) -> dict[str, store.Entry]:
     """Make what the store does not have whole, and return the part's entries by utterance id."""
     key = _key(groups, settings)
@@ -55,7 +54,7 @@ def fill_part(
 
 
 def _filled(
-    path: str, groups: list[Group], settings: FrontEndSettings, spectra: bool
+    path: str, groups: list[Utterances], settings: FrontEndSettings, spectra: bool
 ) -> dict[str, store.Entry]:
     try:
         return store.Part(path).entries()
@@ -71,7 +70,7 @@ def _filled(
     return store.Part(path).entries()
 
 
-def _key(groups: list[Group], settings: FrontEndSettings) -> str:
+def _key(groups: list[Utterances], settings: FrontEndSettings) -> str:
     """A hash of all that the features depend on, the audio's bytes included."""
     recordings = {utterance.recording for group in groups for utterance in group}
     digests = {each: [digest(each), each.channel] for each in recordings}

@@ -1,13 +1,12 @@
-"""Power spectra to features, differentiably."""
+"""Samples to power spectra, and those to features, differentiably."""
 
 from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from dist_train.frontend.cosines import dct_matrix
-from dist_train.frontend.filterbank import first_filterbank
-from dist_train.frontend.settings import ENERGY_FLOOR, VARIANCE_FLOOR, FrontEndSettings
+from dist_train.frontend.filterbank import dct_matrix, first_filterbank
+from dist_train.frontend.settings import ENERGY_FLOOR, FULL_SCALE, VARIANCE_FLOOR, FrontEndSettings
 
 
 class FrontEnd(torch.nn.Module):
@@ -24,9 +23,7 @@ class FrontEnd(torch.nn.Module):
         """The features of utterances that are normalised together."""
         cepstra = [self.cepstra(utterance, self.filterbank) for utterance in spectra]
         lengths = list(map(len, cepstra))
-        return (
-            list(torch.split(self.finish(torch.cat(cepstra), lengths), lengths)) if cepstra else []
-        )
+        return list(self.finish(torch.cat(cepstra), lengths).split(lengths)) if cepstra else []
 
     def cepstra(self, spectra: Tensor, filterbank: Tensor) -> Tensor:
         return (spectra @ filterbank.T).clamp(min=ENERGY_FLOOR).log() @ self.dct.T
@@ -35,16 +32,11 @@ class FrontEnd(torch.nn.Module):
         """Normalise the joined cepstra of some utterances, and append their deltas."""
         settings = self.settings
         if settings.normalise != "none":
-            cepstra = normalised(cepstra, settings.normalise_variance)
+            mean, spread = cepstra.mean(dim=0), cepstra.new_ones(())
+            if settings.normalise_variance:
+                spread = cepstra.var(dim=0, correction=0).clamp(min=VARIANCE_FLOOR).sqrt()
+            cepstra = (cepstra - mean) / spread
         return with_deltas(cepstra, lengths, settings.deltas, settings.delta_window)
-
-
-def normalised(frames: Tensor, with_variance: bool) -> Tensor:
-    mean = frames.mean(dim=0)
-    spread = (
-        frames.var(dim=0, correction=0).clamp(min=VARIANCE_FLOOR).sqrt() if with_variance else 1
-    )
-    return (frames - mean) / spread
 
 
 def with_deltas(features: Tensor, lengths: Sequence[int], orders: int, window: int) -> Tensor:
@@ -61,3 +53,15 @@ def with_deltas(features: Tensor, lengths: Sequence[int], orders: int, window: i
         around = blocks[-1].index_select(0, neighbours).reshape(len(lags), *features.shape)
         blocks.append(torch.tensordot(slope, around, dims=1))
     return torch.cat(blocks, dim=1)
+
+
+def power_spectra(samples: Tensor, settings: FrontEndSettings) -> Tensor:
+    """The [frames, FFT bins] power spectra of a signal of [samples]."""
+    frames = (samples * FULL_SCALE).unfold(0, settings.frame_samples, settings.shift_samples)
+    frames = frames - frames.mean(dim=1, keepdim=True)
+    frames = frames - settings.preemphasis * torch.cat((frames[:, :1], frames[:, :-1]), dim=1)
+    window = torch.hamming_window(
+        settings.frame_samples, periodic=False, dtype=frames.dtype, device=frames.device
+    )
+    spectra = torch.fft.rfft(frames * window, n=settings.fft_size)
+    return spectra.real.square() + spectra.imag.square()

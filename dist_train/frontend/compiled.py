@@ -11,7 +11,7 @@ import numpy as np
 
 from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.compiled import inline, kernel
-from dist_train.frontend.cosines import dct_matrix
+from dist_train.frontend.filterbank import dct_matrix
 from dist_train.frontend.settings import ENERGY_FLOOR, VARIANCE_FLOOR, FrontEndSettings
 
 

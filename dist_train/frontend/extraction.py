@@ -26,6 +26,7 @@ class Extractor:
         self._settings, self._recipe = settings, Recipe.of(settings)
         self._filters = first_filterbank(settings).T.astype(np.float32)
         self._dct = self._recipe.dct.T.astype(np.float32)
+        self._spectra = partial(frame_spectra, settings=settings)
         self._fetch = lru_cache(maxsize=1)(fetch)  # segments of one recording come in a run
 
     def rows(
@@ -53,16 +54,13 @@ class Extractor:
         return self._rows(group, problems, self._spectra, list, self._settings.bins)
 
     def cepstra(self, samples: Features) -> Features:
-        """Before any normalisation."""
+        """The [frames, cepstra] of some samples, before any normalisation."""
         energies = self._spectra(samples) @ self._filters
         return np.log(np.maximum(energies, np.float32(ENERGY_FLOOR))) @ self._dct
 
     def _finished(self, cepstra: list[Features]) -> list[Features]:
         first = offsets(list(map(len, cepstra)))
         return np.split(finish(np.concatenate(cepstra), first, self._recipe)[0], first[1:-1])
-
-    def _spectra(self, samples: Features) -> Features:
-        return frame_spectra(samples, self._settings)
 
     def _rows(
         self,
@@ -72,7 +70,7 @@ class Extractor:
         finish_together: Callable[[list[Features]], list[Features]],
         width: int,
     ) -> list[Row]:
-        """`analyse` takes a block of a signal to [..., frames, columns], as signals are large."""
+        """Extract a group. Signals are big, so `analyse` maps blocks to [..., frames, columns]."""
         no_frames = np.empty((0, width), np.float32)
         rows: dict[str, Row] = {}
         usable = []
@@ -92,7 +90,7 @@ class Extractor:
         ]
 
     def _signal(self, utterance: Utterance) -> Iterable[tuple[Features, int]]:
-        """Blocks of its samples, with their first rate; or else its matrix from an archive."""
+        """An utterance's blocks of samples, with their source's rate; or its archived matrix."""
         recording, settings = utterance.recording, self._settings
         if settings.archived != bool(recording.slot):
             kind = "Kaldi features; give it a feats.scp" if settings.archived else "audio"
@@ -109,7 +107,7 @@ class Extractor:
         return [(matrix, 0)]
 
     def _samples(self, utterance: Utterance) -> Iterator[tuple[Features, int]]:
-        """Each block starts where the first frame that the block before could not hold does."""
+        """Yield blocks of samples. Each starts at the first frame that the last could not hold."""
         settings = self._settings
         data = self._fetch(utterance.recording) if utterance.recording.command else None
         # Dither is seeded by the utterance's id alone.

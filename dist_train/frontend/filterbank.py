@@ -1,4 +1,4 @@
-"""The filterbank that a front end starts with."""
+"""The filterbank that a front end starts with, and the DCT from its log energies to cepstra."""
 
 import numpy as np
 
@@ -29,10 +29,17 @@ def _origin_and_spacing(settings: FrontEndSettings) -> tuple[float, float]:
 
 
 def first_filterbank(settings: FrontEndSettings) -> Floats:
-    """[filters, FFT bins]. A triangle reaches its neighbours' centres."""
+    """The starting weights, as [filters, FFT bins]. A triangle reaches its neighbours' centres."""
     if settings.weights:
         return np.array(settings.weights)
     axis, shapes = mel_axis(settings), first_shapes(settings.filters)
     if settings.filter_shape == "gaussian":
         return gaussian_weights(shapes, axis)
     return np.maximum(1 - np.abs(axis - shapes[0, :, None]), 0)
+
+
+def dct_matrix(settings: FrontEndSettings) -> Floats:
+    """The kept rows of the orthonormal DCT-II, as [cepstra, filters]."""
+    orders, inputs = np.arange(settings.cepstra) + (not settings.c0), settings.filters
+    matrix = np.cos(np.pi * np.outer(orders, np.arange(inputs) + 0.5) / inputs)
+    return matrix * np.sqrt(2 / inputs) / np.where(orders == 0, np.sqrt(2), 1)[:, None]

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from dist_train.common.arrays import Features, Floats, offsets
 from dist_train.common.devices import put, torch_device
-from dist_train.frontend.cepstra import FrontEnd
+from dist_train.frontend.cepstra import FrontEnd, power_spectra
 from dist_train.frontend.settings import FrontEndSettings
-from dist_train.frontend.spectra import power_spectra
 
 
 class Refiltered:
@@ -45,7 +44,7 @@ def cepstra_on_device(settings: FrontEndSettings, samples: Features) -> Features
 
 
 def cepstra_under(settings: FrontEndSettings, matrices: Floats, spectra: Features) -> Features:
-    """[banks, frames, cepstra]"""
+    """The [banks, frames, cepstra] of some spectra under each of the filterbanks."""
     front_end, held = _front_end(settings, torch.float32, torch_device()), put(spectra)
     banks = put(matrices.astype(spectra.dtype))
     return torch.stack([front_end.cepstra(held, bank) for bank in banks]).numpy(force=True)
@@ -64,7 +63,7 @@ def finished_on_device(settings: FrontEndSettings, cepstra: list[Features]) -> l
 def refiltered(
     settings: FrontEndSettings, matrices: Tensor, spectra: Tensor, lengths: Sequence[int]
 ) -> Tensor:
-    """[banks, frames, dimensions]"""
+    """The [banks, frames, dimensions] features of joined spectra under each filterbank."""
     front_end = _front_end(settings, spectra.dtype, spectra.device)
     return torch.stack([front_end.finish(front_end.cepstra(spectra, m), lengths) for m in matrices])
 

@@ -123,7 +123,7 @@ class FrontEndSettings(Settings):
 
 
 def load_settings(path: Path) -> FrontEndSettings:
-    """From a model directory, or from the file that `save` put there."""
+    """Load a front end from a model directory, or from the file that `save` put there."""
     if path.is_dir() and not (path / FILE).exists():
         raise UserError(
             f"{path}: has no {FILE}; the model directory of a stage that learned one filterbank has"

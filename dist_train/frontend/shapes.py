@@ -25,7 +25,7 @@ def first_shapes(filters: int) -> Floats:
 
 @kernel
 def gaussian_weights(shapes: Floats, axis: Floats) -> Floats:
-    """[filters, bins], by equation 29, whose β is 1 / (2·width²)."""
+    """The [filters, bins] weights of equation 29, whose β is 1 / (2·width²)."""
     weights = np.zeros((shapes.shape[1], len(axis)))
     for row in range(len(weights)):
         width = math.exp(shapes[1, row])
@@ -40,7 +40,7 @@ def gaussian_weights(shapes: Floats, axis: Floats) -> Floats:
 def by_shapes(
     by_steps: Floats, weights: Floats, offset: float, shapes: Floats, axis: Floats
 ) -> Floats:
-    """Equations 53 to 55, from the gradient by the steps of `moved_weights`."""
+    """The gradient by the shapes (equations 53 to 55), from that by `moved_weights`' steps."""
     gradient = np.zeros(shapes.shape)
     for row in range(len(weights)):
         width = math.exp(shapes[1, row])
@@ -55,7 +55,7 @@ def by_shapes(
 
 @kernel
 def moved_shapes(shapes: Floats, steps: Floats, axis: Floats) -> Floats:
-    """A centre stays in the band, and a filter is no wider than it and never misses every bin."""
+    """Take a step. Centres stay in the band; a filter is no wider, and never misses every bin."""
     moved, filters = shapes + steps, shapes.shape[1]
     for row in range(filters):
         moved[0, row] = min(max(moved[0, row], 0.0), filters + 1.0)
@@ -68,7 +68,7 @@ def moved_shapes(shapes: Floats, steps: Floats, axis: Floats) -> Floats:
 
 @kernel
 def moved_weights(weights: Floats, steps: Floats, offset: float) -> Floats:
-    """Steps are in log(weight + offset). A filter that would fade away stays as it is."""
+    """Take steps in log(weight + offset). A filter that would fade away stays as it is."""
     moved = np.empty(weights.shape)
     for row in range(len(weights)):
         for column in range(weights.shape[1]):

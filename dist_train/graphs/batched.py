@@ -12,37 +12,34 @@ from dist_train.graphs.unrolling import Placed, unroll
 
 
 class BatchedSums:
-    """`frames` is [the batch's frames, states], and `visits` is [states]: see `Scores`."""
+    """A batch's sums over paths, under `Scores` of [all its frames, states] and [states]."""
 
     def __init__(self, batch: Sequence[Placed], frames: Tensor, visits: Tensor) -> None:
         self._shape, self._edges = frames.shape, unroll(batch, len(visits))
         edges, gain = self._edges, self._edges.gain.clone()
         score = edges.weight + _taken(frames, edges.cell) + _taken(visits, edges.visit)
         for index, (summed, own) in enumerate(batch):
-            for total, added in (
-                (score, summed.bonus),
-                (gain, summed.gains and summed.gains.frames),
-            ):
+            frame_gains = summed.gains and summed.gains.frames
+            for total, added in ((score, summed.bonus), (gain, frame_gains)):
                 if added is not None:
                     chosen = ((edges.owner == index) & (edges.cell != NONE)).nonzero()[:, 0]
-                    total[chosen] += put(added).ravel()[
-                        edges.cell[chosen] - own.start * len(visits)
-                    ]
+                    own_cells = edges.cell[chosen] - own.start * len(visits)
+                    total[chosen] += put(added).ravel()[own_cells]
 
         gaining = [each.summed.gains is not None for each in batch]
-        rest = score, gain if any(gaining) else None
-        alpha, before = _sweep(edges.source, edges.target, edges.level, edges.first, *rest)
-        beta, after = _sweep(edges.target, edges.source, -edges.level, edges.last, *rest)
+        gains = gain if any(gaining) else None
+        alpha, before = _sweep(edges.source, edges.target, edges.level, edges.first, score, gains)
+        beta, after = _sweep(edges.target, edges.source, -edges.level, edges.last, score, gains)
         totals, means = alpha[edges.last], before[edges.last]
         through = alpha[edges.source] + score + beta[edges.target] - totals[edges.owner]
         # The derivative of a mean gain is a posterior, times the gain of its paths less the mean.
-        lead = before[edges.source] + gain + after[edges.target] - means[edges.owner]
+        excess = before[edges.source] + gain + after[edges.target] - means[edges.owner]
         has_gains = torch.tensor(gaining, device=frames.device)
-        self._slopes = through.exp().nan_to_num(0) * torch.where(has_gains[edges.owner], lead, 1)
+        self._slopes = through.exp().nan_to_num(0) * torch.where(has_gains[edges.owner], excess, 1)
         self.values = torch.where(has_gains & totals.isfinite(), means, totals)  # −∞ with no path
 
     def gradient(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Of Σ weights·values: by the frames' scores, and by the visits'."""
+        """The gradient of Σ weights·values by the frames' scores, and by the visits'."""
         edges, (frames, states) = self._edges, self._shape
         slopes = weights[edges.owner] * self._slopes
         by_cell, by_visit = (
@@ -57,17 +54,12 @@ def _taken(scores: Tensor, index: Tensor) -> Tensor:
 
 
 def _sweep(
-    source: Tensor,
-    target: Tensor,
-    level: Tensor,
-    starts: Tensor,
-    score: Tensor,
-    gain: Tensor | None,
+    source: Tensor, target: Tensor, level: Tensor, first: Tensor, score: Tensor, gain: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """For each vertex, the log sum of the paths from `starts`, and their mean gain."""
+    """For each vertex, the log sum of the paths from `first`, and their mean gain."""
     levels, order = level[target].sort()
     sizes = levels.unique_consecutive(return_counts=True)[1].tolist()
-    alpha = score.new_full(level.shape, -math.inf).index_fill_(0, starts, 0)
+    alpha = score.new_full(level.shape, -math.inf).index_fill_(0, first, 0)
     peak, total = alpha.clamp(min=torch.finfo(score.dtype).min), alpha.exp()
     mean = torch.zeros_like(alpha)
     for edges in order.split(sizes):

@@ -21,13 +21,12 @@ class Gains(NamedTuple):
 
 
 def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float, Derivative]:
-    """Its derivative by a score is a posterior, times the gain of its paths less the mean gain."""
+    """The mean gain, and its derivative: a posterior times its paths' gain less the mean."""
     rescored = rescore(lattice, scores)
-    segments = lattice.segments
-    topology = lattice.graph.topology
+    segments, topology, alignments = lattice.segments, lattice.graph.topology, rescored.alignments
     by_segment = np.zeros(len(segments.hmm)) if gains.segments is None else gains.segments
     if gains.frames is not None:
-        so_far, inside = _gain_so_far(segments, topology, rescored.alignments, gains.frames)
+        so_far, inside = _gain_so_far(segments, topology, alignments, gains.frames)
         by_segment = by_segment + inside
     by_arc = np.append(by_segment, 0.0)[lattice.segment]  # NONE takes the last
     mean, through = _gain_through(lattice.graph, rescored.crossings, by_arc)
@@ -36,8 +35,10 @@ def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float
         crossings = factor * rescored.crossings
         add_state_posteriors(lattice, rescored, crossings * (through - mean), total)
         if gains.frames is not None:
-            own = segments, topology, rescored.alignments, gains.frames, so_far, inside
-            _add_covariance(*own, segment_totals(lattice, crossings), total.frames)
+            mass = segment_totals(lattice, crossings)
+            _add_covariance(
+                segments, topology, alignments, gains.frames, so_far, inside, mass, total.frames
+            )
 
     return mean, derivative
 

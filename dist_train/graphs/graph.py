@@ -42,7 +42,7 @@ class Spans(NamedTuple):
 def make_graph(
     source: Ints, target: Ints, hmm: Ints, word: Ints, weight: Floats, topology: Topology
 ) -> Graph:
-    """Sort the arcs, stably, by source."""
+    """Build a graph from arcs in any order. They are sorted, stably, by source."""
     if np.any((hmm == NONE) & (target <= source)):
         raise ValueError("an empty arc must lead to a higher node")
     nodes = max(source.max(), target.max()) + 1

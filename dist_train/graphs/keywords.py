@@ -15,17 +15,17 @@ from dist_train.graphs.viterbi import best_path, best_path_posteriors
 from dist_train.models.scores import Scores
 
 BEAM = 250.0  # in unscaled log likelihood, beyond any favour
-UNOPPOSED = 1000.0  # the lead of a word in frames that nothing else fits
+UNOPPOSED = 1000.0  # the log-likelihood ratio of a word in frames that nothing else fits
 
 
-class Found(NamedTuple):
+class Candidates(NamedTuple):
     spans: WordSpans
     likelihoods: Floats  # of each word's best path through its own frames
-    leads: Floats  # the same, less that of the best path there without the word
+    log_ratios: Floats  # the same, less that of the best path there without the word
 
 
 class KeywordNetwork:
-    """`favour` is added to words in the search alone, to propose keywords that lose narrowly."""
+    """A keyword search. `favour` is added in the search alone, to propose narrow losers too."""
 
     def __init__(self, loop: Graph, keywords: Sequence[int], favour: Mapping[int, float]) -> None:
         self.keywords, self.states = np.array(keywords, np.int64), used_states(loop)
@@ -43,20 +43,21 @@ class KeywordNetwork:
         spans = word_spans(string, self._loop.topology.silence)
         return spans.only((spans.word[:, None] == self.keywords).any(axis=1))
 
-    def find(self, scores: Scores) -> Found:
+    def find(self, scores: Scores) -> Candidates:
         spans = self.search(scores)
-        own, leads = np.empty((2, len(spans.word)))
+        own, log_ratios = np.empty((2, len(spans.word)))
         for index, (word, start, end) in enumerate(spans.rows()):
             inside = Scores(scores.frames[start:end], scores.visits)
             own[index] = best_path(self._alone[word], inside, self._beam).score
             try:
-                leads[index] = own[index] - best_path(self._without(word), inside, self._beam).score
+                competitor = best_path(self._without(word), inside, self._beam)
+                log_ratios[index] = own[index] - competitor.score
             except NoPathError:
-                leads[index] = UNOPPOSED
-        return Found(spans, own, leads)
+                log_ratios[index] = UNOPPOSED
+        return Candidates(spans, own, log_ratios)
 
     def contest(self, word: int, inside: Scores) -> tuple[PathSum, PathSum]:
-        """The two paths whose difference is the word's lead in these frames."""
+        """The best paths with and without the word, which give its log-likelihood ratio."""
         own = best_path_posteriors(self._alone[word], inside, self._beam)
         return own, best_path_posteriors(self._without(word), inside, self._beam)
 

@@ -9,14 +9,7 @@ from pydantic import Field
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.compiled import kernel
 from dist_train.common.settings import Settings
-from dist_train.graphs.graph import (
-    NONE,
-    Graph,
-    NoPathError,
-    arc_scores,
-    count_nodes,
-    count_visits,
-)
+from dist_train.graphs.graph import NONE, Graph, NoPathError, arc_scores, count_nodes, count_visits
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.segments import SegmentAlignments, Segments, align_segments, spread_segments
 from dist_train.graphs.semiring import log_add
@@ -55,7 +48,7 @@ class Rescored(NamedTuple):
 
 
 def restrict_lattice(lattice: Lattice, words: Ints) -> Lattice:
-    """The paths that spell `words`."""
+    """The part of the lattice that spells `words`."""
     graph, origin = restrict(lattice.graph, words)
     time = np.zeros(count_nodes(graph), np.int64)
     time[graph.target] = lattice.time[lattice.graph.target[origin]]
@@ -101,15 +94,10 @@ def with_segments(graph: Graph, time: Ints) -> Lattice:
     arcs = np.flatnonzero(graph.hmm != NONE)
     hmm, start, end = graph.hmm[arcs], time[graph.source[arcs]], time[graph.target[arcs]]
     segment = np.full(len(graph.hmm), NONE)
-    unique, segment[arcs] = _distinct(end, hmm, start)
+    sizes = [column.max(initial=0) + 1 for column in (start, hmm, end)]
+    keys = np.ravel_multi_index((start, hmm, end), sizes)  # so segments are sorted by their start
+    _, unique, segment[arcs] = np.unique(keys, return_index=True, return_inverse=True)
     return Lattice(graph, time, segment, Segments(hmm[unique], start[unique], end[unique]))
-
-
-def _distinct(*columns: Ints) -> tuple[Ints, Ints]:
-    """One index for each distinct row, sorted by the last column first, and each row's group."""
-    sizes = [column.max(initial=0) + 1 for column in columns]
-    keys = np.ravel_multi_index(columns, sizes, order="F")
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 @kernel

@@ -32,7 +32,7 @@ class _Lists(NamedTuple):
 
 
 def n_best(graph: Graph, scores: Scores, count: int, beam: float = math.inf) -> list[Hypothesis]:
-    """Best first; fewer than `count` only if no more survive `beam`.
+    """The `count` best hypotheses, best first; fewer only if no more survive `beam`.
 
     Every cell keeps its N best suffixes, so nothing that could be among the best is merged away.
     To be quick it drops what cannot come within a margin of the best path, and doubles the margin
@@ -68,20 +68,21 @@ def _search(
     lists = _Lists(np.empty((cells, count)), labels[0], labels[1], np.zeros(cells, np.int64))
     stays = [(NONE, NONE, NONE)]  # state, end, the next stay; 0 is the utterance's end
     suffix_ids = {(NONE, NONE): 0}  # (first word, the rest) to id; 0 is the empty suffix
-    threshold = trellis.mark_alpha[trellis.first_mark[-1] - 1] - margin
+    threshold = trellis.node_alpha[trellis.first_node_token[-1] - 1] - margin
     here, earlier, dropped = 0, nodes, False
     _offer(lists, here + nodes - 1, 0.0, 0, 0)
 
     for t in range(len(frames) - 1, -2, -1):
-        marks = range(trellis.first_mark[t + 2] - 1, trellis.first_mark[t + 1] - 1, -1)
-        for mark in marks:
-            node = trellis.mark_node[mark]
+        begin, end = trellis.first_node_token[t + 1], trellis.first_node_token[t + 2]
+        node_tokens = range(end - 1, begin - 1, -1)
+        for node_token in node_tokens:
+            node = trellis.token_node[node_token]
             for arc in range(graph.first_arc[node], graph.first_arc[node + 1]):
                 after = here + graph.target[arc]
                 if graph.hmm[arc] == NONE and lists.size[after]:
                     value, word = trellis.arc_value[arc], graph.word[arc]
                     _extend(lists, after, here + node, value, word, suffix_ids)
-            dropped |= _prune(lists, here + node, threshold - trellis.mark_alpha[mark])
+            dropped |= _prune(lists, here + node, threshold - trellis.node_alpha[node_token])
         if t < 0:
             break
 
@@ -105,8 +106,8 @@ def _search(
                 _extend(lists, cell, earlier + graph.source[arc], value, word, suffix_ids)
             if trellis.token_previous[token] == NONE:
                 lists.size[cell : cell + length] = 0
-        for mark in marks:
-            lists.size[here + trellis.mark_node[mark]] = 0
+        for node_token in node_tokens:
+            lists.size[here + trellis.token_node[node_token]] = 0
         here, earlier = earlier, here
 
     links = np.empty((len(suffix_ids), 2), np.int64)

@@ -8,12 +8,11 @@ from numpy.typing import NDArray
 
 from dist_train.common.arrays import Floats, Ints, offsets
 from dist_train.graphs.nbest import Hypothesis
-from dist_train.models.emissions import Cells
-from dist_train.models.scores import Posteriors, Scores
+from dist_train.models.scores import Cells, Posteriors, Scores
 
 
 class PathList(NamedTuple):
-    """Frames in which all paths agree add the same to each, so they are never scored."""
+    """Paths as the cells that they cross. Frames in which all agree cancel, and go unscored."""
 
     cells: Cells
     cell_states: Ints  # [cells]
@@ -21,14 +20,14 @@ class PathList(NamedTuple):
     visits: NDArray[np.int32]  # [paths, states]
     weights: Floats  # [paths] from the graph
 
-    def leads(self, scores: Scores) -> Floats:
+    def log_ratios(self, scores: Scores) -> Floats:
         """Each path's score, less that of the first."""
         in_cells = scores.frames[self.cells.times, self.cell_states]
         totals = self.crosses @ in_cells + self.visits @ scores.visits + self.weights
         return totals - totals[0]
 
     def gradient(self, by_path: Floats, scores: Scores) -> Posteriors:
-        """From a derivative by the paths' scores, which must sum to zero."""
+        """Turn a derivative by the paths' scores, which must sum to zero, into posteriors."""
         frames = np.zeros(scores.frames.shape)
         frames[self.cells.times, self.cell_states] = by_path @ self.crosses
         return Posteriors(frames, by_path @ self.visits)
@@ -40,7 +39,7 @@ class PathList(NamedTuple):
 
 
 def list_paths(found: Sequence[Hypothesis], scores: Scores) -> PathList:
-    """`scores` are those under which the paths were found."""
+    """Tabulate the hypotheses' paths. `scores` are those under which they were found."""
     frames, num_states = scores.frames.shape
     states = np.array([np.repeat(each.visited, each.stays) for each in found])
     visits = np.array([np.bincount(each.visited, minlength=num_states) for each in found], np.int32)

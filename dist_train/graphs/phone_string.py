@@ -29,7 +29,7 @@ def phone_string(graph: Graph, path: Alignment) -> PhoneString:
 
 
 def word_spans(string: PhoneString, silence: int) -> WordSpans:
-    """A word runs from the first phone after the last word that is not an optional silence."""
+    """The words' frames. An optional silence before a word is no part of it."""
     ends = np.flatnonzero(string.word != NONE)
     spoken = np.flatnonzero((string.contexts.phone != silence) | (string.word != NONE))
     firsts = spoken[np.searchsorted(spoken, np.append(0, ends + 1)[:-1])]

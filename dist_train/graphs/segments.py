@@ -7,15 +7,8 @@ import numpy as np
 
 from dist_train.common.arrays import Floats, Ints, offsets
 from dist_train.common.compiled import kernel
-from dist_train.graphs.semiring import (
-    LOG,
-    PROBABILITY,
-    from_log,
-    plus,
-    to_log,
-    zero,
-)
-from dist_train.models.emissions import Cells
+from dist_train.graphs.semiring import LOG, PROBABILITY, from_log, plus, to_log, zero
+from dist_train.models.scores import Cells
 from dist_train.models.topology import Topology, longest_hmm
 
 # Probabilities are rescaled once the best is below the first; one below the second may be lost.
@@ -65,11 +58,11 @@ def align_segments(segments: Segments, topology: Topology, frames: Floats) -> Se
 
 @kernel
 def _forward(
-    segments: Segments, topology: Topology, frames: Floats, ring: int, out: SegmentAlignments
+    segments: Segments, topology: Topology, frames: Floats, semiring: int, out: SegmentAlignments
 ) -> bool:
-    """Fill in the segments whose total is still NaN. True if the ring lacks the range for some."""
+    """Fill in the segments whose total is still NaN. True if some leave the semiring's range."""
     first, states = topology.first, topology.states
-    nothing, alpha = zero(ring), np.empty(out.stayed.shape[1])
+    nothing, alpha = zero(semiring), np.empty(out.stayed.shape[1])
     # Probabilities are relative to the first score that is read in their frame.
     emissions, known = np.empty(frames.shape), np.zeros(frames.shape, np.bool_)
     level = np.full(len(frames), -math.inf)
@@ -78,15 +71,15 @@ def _forward(
             continue
         length = first[hmm + 1] - first[hmm]
         alpha[:] = nothing
-        row, shift, entering = out.first_row[segment], 0.0, from_log(ring, 0.0)
+        row, shift, entering = out.first_row[segment], 0.0, from_log(semiring, 0.0)
         for t in range(segments.start[segment], segments.end[segment]):
             inflow, entering, best = entering, nothing, nothing
             for j in range(length):
                 stayed, state = alpha[j], states[first[hmm] + j]
-                both = plus(ring, stayed, inflow)
+                both = plus(semiring, stayed, inflow)
                 out.stayed[row, j] = 0.0
                 if both > nothing:
-                    if ring == LOG:
+                    if semiring == LOG:
                         out.stayed[row, j] = math.exp(stayed - both)
                         alpha[j] = both + frames[t, state]
                     else:
@@ -100,7 +93,7 @@ def _forward(
                             shift = math.nan
                     best = max(best, alpha[j])
                 inflow = stayed
-            if ring == PROBABILITY:
+            if semiring == PROBABILITY:
                 shift += level[t]
                 if not RESCALE_BELOW < best < 1 / RESCALE_BELOW:
                     for j in range(length):
@@ -109,7 +102,7 @@ def _forward(
                             shift = math.nan
                     shift += math.log(best)
             row += 1
-        out.log_totals[segment] = shift + to_log(ring, alpha[length - 1])
+        out.log_totals[segment] = shift + to_log(semiring, alpha[length - 1])
     return bool(np.isnan(out.log_totals).any())
 
 

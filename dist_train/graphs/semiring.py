@@ -1,4 +1,4 @@
-"""The three arithmetics that one recursion runs in."""
+"""The three semirings that one recursion runs in."""
 
 import math
 
@@ -10,40 +10,35 @@ PROBABILITY = 2  # alternatives add, with no log-add: fast, and needs rescaling 
 
 
 @inline
-def zero(ring: int) -> float:
-    return 0.0 if ring == PROBABILITY else -math.inf
+def zero(semiring: int) -> float:
+    return 0.0 if semiring == PROBABILITY else -math.inf
 
 
 @inline
-def from_log(ring: int, score: float) -> float:
-    return math.exp(score) if ring == PROBABILITY else score
+def from_log(semiring: int, score: float) -> float:
+    return math.exp(score) if semiring == PROBABILITY else score
 
 
 @inline
-def to_log(ring: int, value: float) -> float:
-    return math.log(value) if ring == PROBABILITY else value
+def to_log(semiring: int, value: float) -> float:
+    return math.log(value) if semiring == PROBABILITY else value
 
 
 @inline
-def to_probability(ring: int, value: float) -> float:
-    return value if ring == PROBABILITY else math.exp(value)
+def to_probability(semiring: int, value: float) -> float:
+    return value if semiring == PROBABILITY else math.exp(value)
 
 
 @inline
-def times(ring: int, a: float, b: float) -> float:
-    return a * b if ring == PROBABILITY else a + b
+def times(semiring: int, a: float, b: float) -> float:
+    return a * b if semiring == PROBABILITY else a + b
 
 
 @inline
-def inverse(ring: int, value: float) -> float:
-    return 1.0 / value if ring == PROBABILITY else -value
-
-
-@inline
-def plus(ring: int, a: float, b: float) -> float:
-    if ring == PROBABILITY:
+def plus(semiring: int, a: float, b: float) -> float:
+    if semiring == PROBABILITY:
         return a + b
-    if ring == BEST:
+    if semiring == BEST:
         return max(a, b)
     return log_add(a, b)
 

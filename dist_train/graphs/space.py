@@ -17,7 +17,7 @@ class SearchSpace(Protocol):
     topology: Topology
 
     def whole(self) -> Graph:
-        """All of it as one graph, which suits small grammars only."""
+        """Every sentence in one graph, which suits small grammars only."""
 
     def numerator(self, words: Ints) -> Graph:
         """Exactly the paths that spell `words`, with their weights."""

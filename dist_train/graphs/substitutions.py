@@ -12,20 +12,20 @@ from dist_train.models.topology import Contexts, Topology, hmms_of
 
 
 class Substitutions(NamedTuple):
-    """`rivals` has two copies of the string. A path leaves the first by one detour to the second.
+    """A string and its competitors. `competing` is two copies of it, joined by one detour each.
 
-    So the first copy's α and the second's β are the string's own, and every rival shares them. A
+    So the first copy's α and the second's β are the string's own, shared by all competitors. A
     detour has three phones, as the neighbours of a new phone take other HMMs too.
     """
 
     reference: Windowed
-    rivals: Windowed
+    competing: Windowed
     detours: Ints  # [tokens, competitors] the arcs of the new phones
 
     def weighted(self, log_weights: Floats) -> Windowed:
-        weight = self.rivals.graph.weight.copy()
+        weight = self.competing.graph.weight.copy()
         weight[self.detours] = log_weights
-        return self.rivals._replace(graph=self.rivals.graph._replace(weight=weight))
+        return self.competing._replace(graph=self.competing.graph._replace(weight=weight))
 
 
 def substitute(
@@ -39,9 +39,8 @@ def substitute(
     earliest, latest = np.maximum(time - free, 0), np.minimum(time + free, time[-1])
 
     def windowed(source: Ints, target: Ints, hmm: Ints, boundary: Ints) -> Windowed:
-        graph = make_graph(
-            source, target, hmm, np.full(len(hmm), NONE), np.zeros(len(hmm)), topology
-        )
+        word, weight = np.full(len(hmm), NONE), np.zeros(len(hmm))
+        graph = make_graph(source, target, hmm, word, weight, topology)
         return Windowed(graph, earliest[boundary], latest[boundary])
 
     def near(offset: int, **changed: Ints) -> Ints:
@@ -52,11 +51,11 @@ def substitute(
     at, new = np.repeat(tokens, competitors.shape[1]), competitors.ravel()
     before = len(nodes) + np.arange(len(at))  # the nodes on either side of each new phone
     after, second = before + len(at), nodes + len(nodes) + 2 * len(at)
-    rivals = windowed(
+    competing = windowed(
         np.concatenate((nodes[:-1], at, before, after, second[:-1])),
         np.concatenate((nodes[1:], before, after, second[at + 3], second[1:])),
         np.concatenate((chain, near(-1, right=new), near(0, phone=new), near(1, left=new), chain)),
         np.concatenate((nodes, at + 1, at + 2, nodes)),
     )
-    detours = rivals.graph.first_arc[before].reshape(competitors.shape)
-    return Substitutions(windowed(nodes[:-1], nodes[1:], chain, nodes), rivals, detours)
+    detours = competing.graph.first_arc[before].reshape(competitors.shape)
+    return Substitutions(windowed(nodes[:-1], nodes[1:], chain, nodes), competing, detours)

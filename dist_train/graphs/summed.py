@@ -20,7 +20,7 @@ class Summed(NamedTuple):
     gains: Gains | None = None
 
     def evaluate(self, scores: Scores) -> tuple[float, Derivative]:
-        """Its value, and the derivative of that."""
+        """The sum's value under these scores, and its derivative by them."""
         if self.bonus is not None:
             scores = scores._replace(frames=scores.frames + self.bonus)
         if isinstance(self.paths, Graph):

@@ -56,7 +56,7 @@ class _Outline(NamedTuple):
 
 
 def count_cells(placed: Placed) -> int:
-    """About the size of its unrolled form."""
+    """Estimate the size of a sum's unrolled graph."""
     paths = placed.summed.paths
     if isinstance(paths, Graph):
         return len(paths.hmm) * len(placed.frames)
@@ -79,7 +79,8 @@ def unroll(batch: Sequence[Placed], states: int) -> Unrolled:
 
     arc, offset = _expand((latest[target] - earliest[source]) * length)
     t, link = earliest[source[arc]] + offset // length[arc], offset % length[arc]
-    own, emitting = len(node) + _count(len(arc), arc), state[_starts(length)[arc] + link]
+    own = len(node) + torch.arange(len(arc), device=arc.device)
+    emitting = state[_starts(length)[arc] + link]
     cell, later = (first_frame[of_arc[arc]] + t) * states + emitting, t > earliest[source[arc]]
 
     empty, offset = _expand((latest[source] - earliest[source] + 1) * (length == 0))
@@ -89,8 +90,8 @@ def unroll(batch: Sequence[Placed], states: int) -> Unrolled:
     stepping = own - length[arc] - 1, own, nothing, nothing, cell, emitting, arc
     entering = origin[source[arc]] + t, own, weight[arc], gain[arc], cell, emitting, arc
     leaving = own, origin[target[arc]] + t + 1, nothing, nothing, none, none, arc
-    ends = origin[source[empty]] + when, origin[target[empty]] + when
-    skipping = *ends, weight[empty], gain[empty], no_cell, no_cell, empty
+    before, after = origin[source[empty]] + when, origin[target[empty]] + when
+    skipping = before, after, weight[empty], gain[empty], no_cell, no_cell, empty
     kinds = (
         (staying, later),
         (stepping, later & (link > 0)),
@@ -101,8 +102,8 @@ def unroll(batch: Sequence[Placed], states: int) -> Unrolled:
     columns = zip(*([column[chosen] for column in edges] for edges, chosen in kinds), strict=True)
     a, b, weight, gain, cell, visit, arc = (torch.cat(column) for column in columns)
     levels, final = torch.cat((node_levels, step * t + step - 1)), put(first_node[1:] - 1)
-    ends = origin[put(first_node[:-1])], origin[final] + latest[final]
-    return Unrolled(a, b, weight, gain, cell, visit, of_arc[arc], levels, *ends)
+    first, last = origin[put(first_node[:-1])], origin[final] + latest[final]
+    return Unrolled(a, b, weight, gain, cell, visit, of_arc[arc], levels, first, last)
 
 
 def _outline(placed: Placed) -> _Outline:
@@ -120,19 +121,15 @@ def _outline(placed: Placed) -> _Outline:
         np.maximum.at(depth, graph.target[empty], depth[graph.source[empty]] + 1)
     length = np.where(empty, 0, np.diff(topology.first)[graph.hmm])
     state = topology.states[members(topology.first, graph.hmm[~empty])]
-    arcs = graph.source, graph.target, graph.weight, gain, length
-    return _Outline(earliest, latest, depth, *arcs, state)
+    source, target = graph.source, graph.target
+    return _Outline(earliest, latest, depth, source, target, graph.weight, gain, length, state)
 
 
 def _expand(sizes: Tensor) -> tuple[Tensor, Tensor]:
     """For each item of groups of these sizes: its group, and its place there."""
     group = torch.repeat_interleave(sizes)
-    return group, _count(len(group), sizes) - _starts(sizes)[group]
+    return group, torch.arange(len(group), device=sizes.device) - _starts(sizes)[group]
 
 
 def _starts(sizes: Tensor) -> Tensor:
     return sizes.cumsum(0) - sizes
-
-
-def _count(stop: int, like: Tensor) -> Tensor:
-    return torch.arange(stop, device=like.device)

@@ -27,7 +27,7 @@ def best_path(graph: Graph, scores: Scores, beam: float = math.inf) -> Alignment
 
 
 def best_path_posteriors(graph: Graph, scores: Scores, beam: float = math.inf) -> PathSum:
-    """Like `forward_backward`, with all the mass on the best path."""
+    """The best path's score, and posteriors that put all the mass on that path."""
     path = best_path(graph, scores, beam)
     frames = np.zeros(scores.frames.shape)
     frames[np.arange(len(frames)), path.states] = 1
@@ -40,14 +40,14 @@ def best_path_posteriors(graph: Graph, scores: Scores, beam: float = math.inf) -
 def _trace_back(trellis: Trellis, graph: Graph) -> tuple[Ints, Ints]:
     """Rows of (arc, start, end), last arc first, and the state in each frame."""
     first, states = graph.topology.first, graph.topology.states
-    t, mark = len(trellis.shift), trellis.first_mark[-1] - 1
+    t, node_token = len(trellis.shift), trellis.first_node_token[-1] - 1
     spans, path_states = [], np.empty(t, np.int64)
-    while mark > 0:
-        arc, end = trellis.mark_via[mark], t
+    while node_token > 0:
+        arc, end = trellis.node_via[node_token], t
         hmm = graph.hmm[arc]
         if hmm == NONE:
-            while trellis.mark_node[mark] != graph.source[arc]:
-                mark -= 1
+            while trellis.token_node[node_token] != graph.source[arc]:
+                node_token -= 1
         else:
             token = trellis.first_token[t - 1]
             while trellis.token_arc[token] != arc:
@@ -56,11 +56,11 @@ def _trace_back(trellis: Trellis, graph: Graph) -> tuple[Ints, Ints]:
             while j >= 0:  # repeat each choice between staying and stepping in
                 t -= 1
                 path_states[t] = states[first[hmm] + j]
-                mark, token = trellis.token_entry[token], trellis.token_previous[token]
+                node_token, token = trellis.token_entry[token], trellis.token_previous[token]
                 if j > 0:
                     inflow = trellis.token_alpha[token, j - 1]
-                elif mark != NONE:
-                    inflow = trellis.mark_alpha[mark] + trellis.arc_value[arc]
+                elif node_token != NONE:
+                    inflow = trellis.node_alpha[node_token] + trellis.arc_value[arc]
                 else:
                     inflow = -math.inf
                 if token == NONE or inflow > trellis.token_alpha[token, j]:

@@ -45,7 +45,7 @@ def best_paths(distances: Floats, totals: Floats, states: Ints) -> None:
 
 @kernel
 def warp(features: Floats, vectors: Floats, norms: Norms) -> Warped:
-    """Equations 33 and 34. The token needs at least as many frames as a class has states."""
+    """Match a token to each class (equations 33, 34). It needs a frame for each of the states."""
     to_states, by_square = state_distances(features, vectors, norms.over_prototypes)
     classes, totals = len(vectors), np.empty(norms.paths)
     states = np.empty((classes, norms.paths, len(features)), np.int64)

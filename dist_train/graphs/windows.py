@@ -30,36 +30,36 @@ class Windowed(NamedTuple):
         return Segments(graph.hmm[spoken], start, end)
 
 
+class _Tables(NamedTuple):
+    values: Floats  # [arcs] `arc_scores`
+    origin: Ints  # [nodes] node n at boundary t has the slot origin[n] + t
+    first_row: Ints  # [arcs + 1] offsets; a row is one frame of one arc
+    alpha: Floats  # [slots]
+    beta: Floats  # [slots]
+    inside: Floats  # [rows, longest HMM] the states' α
+
+
 def windowed_forward_backward(paths: Windowed, scores: Scores) -> tuple[PathSum, Floats]:
-    """Also the log sum of the paths through each arc. With no path, the posteriors are zero."""
+    """The sum over all paths, and the log sum through each arc. No path gives zero posteriors."""
     graph, frames = paths.graph, scores.frames
     first_slot = offsets(paths.latest - paths.earliest + 1)
-    origin = first_slot[:-1] - paths.earliest  # node n at boundary t has the slot origin[n] + t
+    origin = first_slot[:-1] - paths.earliest
     first_row = offsets(paths.latest[graph.target] - paths.earliest[graph.source])
     alpha, beta = np.full((2, first_slot[-1]), -np.inf)
     inside = np.empty((first_row[-1], longest_hmm(graph.topology)))
-    values = arc_scores(graph, scores.visits)
     alpha[0] = beta[-1] = 0.0
-    _forward(paths, frames, values, origin, first_row, alpha, inside)
+    tables = _Tables(arc_scores(graph, scores.visits), origin, first_row, alpha, beta, inside)
+    _forward(paths, frames, tables)
     total = float(alpha[-1])
     shift = total if total > -math.inf else 0.0
-    posteriors, through = _backward(
-        paths, frames, values, origin, first_row, alpha, inside, beta, shift
-    )
+    posteriors, through = _backward(paths, frames, tables, shift)
     crossed = count_visits(graph, np.exp(through - shift), len(scores.visits))
     return PathSum(total, Posteriors(posteriors, crossed)), through
 
 
 @kernel
-def _forward(
-    paths: Windowed,
-    frames: Floats,
-    values: Floats,
-    origin: Ints,
-    first_row: Ints,
-    alpha: Floats,
-    inside: Floats,
-) -> None:
+def _forward(paths: Windowed, frames: Floats, tables: _Tables) -> None:
+    values, origin, first_row, alpha, _, inside = tables
     graph, earliest, latest = paths
     first, states = graph.topology.first, graph.topology.states
     for arc, hmm in enumerate(graph.hmm):
@@ -82,16 +82,9 @@ def _forward(
 
 @kernel
 def _backward(
-    paths: Windowed,
-    frames: Floats,
-    values: Floats,
-    origin: Ints,
-    first_row: Ints,
-    alpha: Floats,
-    inside: Floats,
-    beta: Floats,
-    shift: float,
+    paths: Windowed, frames: Floats, tables: _Tables, shift: float
 ) -> tuple[Floats, Floats]:
+    values, origin, first_row, alpha, beta, inside = tables
     graph, earliest, latest = paths
     first, states = graph.topology.first, graph.topology.states
     posteriors, through = np.zeros(frames.shape), np.full(len(values), -math.inf)

@@ -22,7 +22,7 @@ class WordLattice(NamedTuple):
 
 
 def word_lattice(graph: Graph, time: Ints, acoustics: Floats) -> WordLattice:
-    """From a lattice of phones. Of the ways to say a word between two nodes, the best stays."""
+    """Join a lattice's phones into words. Of a word's paths between two nodes, the best stays."""
     topology = graph.topology
     # For each node, the unfinished words that reach it, by the node where they began.
     begun: dict[int, dict[int, tuple[float, float]]] = defaultdict(dict)
@@ -36,9 +36,8 @@ def word_lattice(graph: Graph, time: Ints, acoustics: Floats) -> WordLattice:
                 key, begun[target][target] = (origin, target, word), (0.0, 0.0)
                 finished[key] = max(finished.get(key, (-math.inf, 0)), longer, key=sum)
             else:
-                begun[target][origin] = max(
-                    begun[target].get(origin, (-math.inf, 0)), longer, key=sum
-                )
+                so_far = begun[target].get(origin, (-math.inf, 0))
+                begun[target][origin] = max(so_far, longer, key=sum)
     keys = sorted(finished)
     origins, ends, words = np.array(keys).T
     nodes, sources, targets = number_nodes(origins, ends)

@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from dist_train.common.errors import Problems, UserError
+from dist_train.common.errors import Problems
 from dist_train.common.storage import plain_name, write_text
 from dist_train.corpus.audio import duration
 from dist_train.corpus.lexicon import Lexicon
+from dist_train.corpus.loose_files import as_utterances
 from dist_train.corpus.timed import Timed, format_ctm, format_textgrid
 from dist_train.corpus.transcripts import read_transcripts
 from dist_train.corpus.utterance import Utterance
 from dist_train.corpus.vocabulary import words_for_model
-from dist_train.inference.audio_files import as_utterances
-from dist_train.tasks.alignment import Aligner
-from dist_train.tasks.recognizer import Recognizer
+from dist_train.decoding.alignment import Aligner
+from dist_train.tasks.recognition.recognizer import Recognizer
 
 
 def align_files(
@@ -26,14 +26,14 @@ def align_files(
     phones: bool,
     textgrids: Path | None,
 ) -> Iterator[str]:
-    """The CTM lines of each usable file; after them, an error if any was not."""
+    """Yield the CTM lines of each usable file, and then raise an error if any was not."""
     recognizer, problems = Recognizer.load(model), Problems()
     utterances, lexicon = as_utterances(audio, separately), recognizer.grammar.lexicon
     usable = {each.id: each for each in _transcribed(utterances, transcripts, lexicon, problems)}
-    said = {key: each.words for key, each in usable.items()}
+    references = {key: each.words for key, each in usable.items()}
     aligner, clock = Aligner(recognizer.grammar, recognizer.model), recognizer.clock()
     # Files without usable words still count toward their speaker's normalisation.
-    for key, features in recognizer.features(utterances, problems, said):
+    for key, features in recognizer.features(utterances, problems, references):
         if (utterance := usable.get(key)) is None:
             continue
         if (string := aligner.align(features, utterance.words)) is None:
@@ -51,7 +51,7 @@ def align_files(
 def _transcribed(
     utterances: Sequence[Utterance], path: Path, lexicon: Lexicon, problems: Problems
 ) -> Iterator[Utterance]:
-    """Those whose words the lexicon has. Lines for other audio are passed over."""
+    """Yield the utterances whose transcript the lexicon covers. Other lines are passed over."""
     malformed = Problems()
     lines = read_transcripts(path, malformed)
     malformed.raise_if_any()  # of two lines with one id, either may be the wrong one
@@ -60,16 +60,13 @@ def _transcribed(
         if (line := lines.get(unicodedata.normalize("NFC", utterance.id))) is None:
             problems.add(utterance.recording, f"'{utterance.id}' has no line in {path}")
             continue
-        try:
+        with problems.catching():
             words = words_for_model(line.text, line.place, lexicon)
-        except UserError as error:
-            problems.include(error)
-        else:
             yield replace(utterance, words=words, text_place=line.place)
 
 
 def _textgrid(tiers: dict[str, list[Timed]], seconds: float) -> str:
-    """The last frame's labels take the rest of its window, which would be a sliver of a gap."""
+    """Format a TextGrid whose last labels reach the audio's end, to leave no sliver of a gap."""
     last = tiers["phones"][-1].end
     stretched = {
         name: [each._replace(end=seconds) if each.end == last else each for each in labels]

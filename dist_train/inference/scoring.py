@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 
 def score_files(reference: Path, hypothesis: Path, folding_file: Path | None = None) -> WordErrors:
-    """Lines are joined by id. As in sclite, case is ignored; so are <s>, </s> and <sil>."""
+    """Count word errors by utterance id, ignoring <s>, </s>, <sil> and, as sclite does, case."""
     problems = Problems()
     references = read_transcripts(reference, problems)
     hypotheses = read_transcripts(hypothesis, problems)

@@ -1,1 +1,1 @@
-"""GMM-HMMs, their emission scores and their statistics."""
+"""Acoustic models, their emission scores and their statistics."""

@@ -42,7 +42,7 @@ class Filterbanks(NamedTuple):
     def first(
         cls, frontend: FrontEndSettings, states: int, offset: float, background: Floats
     ) -> "Filterbanks":
-        """The front end's own bank, for all states."""
+        """Start from the front end's own bank, for all states."""
         bank = cls(first_filterbank(frontend)[None], np.zeros(states, int), offset, background)
         if not frontend.has_gaussians:
             return bank
@@ -57,7 +57,7 @@ class Filterbanks(NamedTuple):
         return self._replace(shapes=self.shapes[:0])
 
     def moved(self, steps: Mapping[Any, Floats]) -> "Filterbanks":
-        """Centres move in filter spacings, and the other groups in their logarithms."""
+        """Take steps: the centres' in filter spacings, and the other groups' in logarithms."""
         if "filters" in steps:
             pairs = zip(self.matrices, steps["filters"], strict=True)
             matrices = [shapes.moved_weights(bank, step, self.offset) for bank, step in pairs]
@@ -72,12 +72,12 @@ class Filterbanks(NamedTuple):
         return self._replace(matrices=np.stack(matrices), shapes=np.stack(moved))
 
     def by_steps(self, by_matrices: Floats) -> Floats:
-        """From a gradient by the weights to the one by the steps of the free weights."""
+        """Turn a gradient by the weights into the one by the steps of the free weights."""
         return (self.matrices + self.offset) * by_matrices
 
-    def gradients(self, by_steps: Floats) -> dict[FilterGroup, Floats]:
+    def gradients(self, by_steps: Floats) -> dict[str, Floats]:
         """The gradient of each group that these banks have."""
-        found: dict[FilterGroup, Floats] = {"filters": by_steps}
+        found: dict[str, Floats] = {"filters": by_steps}
         if len(self.shapes):
             banks = zip(by_steps, self.matrices, self.shapes, strict=True)
             rows = [shapes.by_shapes(by, w, self.offset, own, self.axis) for by, w, own in banks]
@@ -85,7 +85,7 @@ class Filterbanks(NamedTuple):
         return found
 
     def export(self, frontend: FrontEndSettings, folder: Path) -> None:
-        """Several banks make no single front end, so they are not written."""
+        """Save a single bank as a front end. Several make no front end, and are not written."""
         if len(self.matrices) == 1:
             frontend.with_weights(self.matrices[0]).save(folder)
 

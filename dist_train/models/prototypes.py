@@ -54,7 +54,7 @@ class Prototypes:
         return math.prod(self.vectors.shape[:2])
 
     def has_diverged(self) -> bool:
-        """The losses level off, so a prototype that is thrown far away may stay finite."""
+        """Whether a value is not finite, or far off: losses level off, so it may not overflow."""
         vectors = self.vectors.reshape(self.size, -1)
         if not all(np.isfinite(a).all() for a in (vectors, *filter_arrays(self.filters).values())):
             return True
@@ -93,7 +93,7 @@ def soft_min(values: Floats, power: float, slopes: Floats) -> float:
 
 @kernel
 def state_distances(features: Floats, vectors: Floats, power: float) -> tuple[Floats, Floats]:
-    """[frames, classes, states] by equation 32; and their slopes by each squared distance."""
+    """The [frames, classes, states] distances of equation 32, and their slopes by each square."""
     classes, states, size, width = vectors.shape
     rows = vectors.reshape(-1, width)
     squares, lengths = features @ rows.T, _squared_lengths(rows)

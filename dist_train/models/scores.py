@@ -5,12 +5,12 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from dist_train.common.arrays import Floats
-from dist_train.models.mixtures import Mixtures
+from dist_train.common.arrays import Floats, Ints
+from dist_train.models.gmm.mixtures import Mixtures
 
 
 class Scores(NamedTuple):
-    """A path scores `frames[t, s]` for each frame in state s, and `visits[s]` for each stay there.
+    """Emission scores: a path gets `frames[t, s]` for each frame in s, and `visits[s]` per stay.
 
     With self-loop probability a, a stay of d frames has probability a^(d−1)·(1−a), which is
     a^d·(1−a)/a. So log a joins the emission in `frames`, log((1−a)/a) is `visits`, and the
@@ -40,7 +40,22 @@ class ScoreStream(Protocol):
     def visits(self) -> Floats: ...
 
     def blocks(self) -> Iterator[Floats]:
-        """Runs of [frames, states], from the first frame. Each call starts again."""
+        """Yield runs of [frames, states] scores. Each call starts again from the first frame."""
+
+
+class Cells(NamedTuple):
+    """Some states, each in some frames. A lattice reads about a tenth of its states' scores."""
+
+    states: Ints
+    first: Ints  # [states + 1] offsets into `times`
+    times: Ints  # rising for each state
+
+
+class Reached(NamedTuple):
+    """A request for whichever cells a search reaches: for a transcript, a narrow band."""
+
+
+Wanted: TypeAlias = Cells | Reached | Ints  # the last are states, in every frame
 
 
 class Posteriors(NamedTuple):

@@ -25,7 +25,7 @@ class Topology(NamedTuple):
 
 
 class Contexts(NamedTuple):
-    """Arrays that broadcast against each other."""
+    """Phones in context, as arrays that broadcast against each other."""
 
     place: Ints
     left: Ints
@@ -55,7 +55,7 @@ def hmms_of(topology: Topology, contexts: Contexts) -> Ints:
 
 
 def word_contexts(phones: Ints, silence: int) -> Contexts:
-    """Of one word between silences."""
+    """The contexts of the phones of one word between silences."""
     places = np.arange(len(phones))
     place = BEGINS_WORD * (places == 0) + ENDS_WORD * (places == len(phones) - 1)
     return Contexts(place, np.append(silence, phones[:-1]), phones, np.append(phones[1:], silence))
@@ -75,7 +75,6 @@ def state_phones(topology: Topology) -> Ints:
 def state_links(topology: Topology) -> Ints:
     """For each state, how far along its HMMs it lies."""
     links = np.empty(topology.states.max() + 1, np.int64)
-    links[topology.states] = (
-        np.arange(len(topology.states)) - topology.first[owners(topology.first)]
-    )
+    starts = topology.first[owners(topology.first)]
+    links[topology.states] = np.arange(len(starts)) - starts
     return links

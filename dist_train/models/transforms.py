@@ -55,7 +55,7 @@ def improve_rows(
 def _sweep(
     matrix: Floats, cofactors: Floats, inverses: Floats, linear: Floats, count: float, sweeps: int
 ) -> None:
-    """With the other rows fixed, the best is w = (α·p + k)·G⁻¹, where p is its row of A⁻ᵀ."""
+    """Set each row in turn to its best, w = (α·p + k)·G⁻¹, where p is its row of A⁻ᵀ."""
     size, p = len(matrix), np.zeros(matrix.shape[1])
     for _ in range(sweeps):
         for i in range(size):

@@ -10,10 +10,34 @@ from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints, offsets
 from dist_train.common.settings import Settings
-from dist_train.models.questions import Questions, cluster_phones, gaussian_fit
 from dist_train.models.topology import BEGINS_WORD, ENDS_WORD, PLACES, Contexts, Topology
 
+Questions = NDArray[np.bool_]  # [questions, values]: the values that answer yes
 MOST_PHONES = 160  # the table of contexts grows with the cube: 66 MB here
+
+
+def gaussian_fit(sums: Floats, floor: Floats) -> Floats:
+    """For rows of Σ[1, x, x²], the log likelihood under the row's own Gaussian, less a constant."""
+    count, first, second = np.split(sums, [1, 1 + len(floor)], axis=-1)
+    divisor = np.maximum(count, 1e-10)
+    variance = second / divisor - (first / divisor) ** 2
+    floored = np.maximum(variance, floor)
+    return -0.5 * (count * (np.log(floored) + variance / floored)).sum(axis=-1)
+
+
+def cluster_phones(sums: Floats, floor: Floats) -> Questions:
+    """Merge the two groups that lose the least likelihood, and again. Each group is a question."""
+    groups, found = np.eye(len(sums), dtype=bool), []
+    while len(groups) > 2:
+        pooled = groups @ sums
+        alone = gaussian_fit(pooled, floor)
+        loss = alone[:, None] + alone - gaussian_fit(pooled[:, None] + pooled, floor)
+        loss[np.tril_indices(len(groups))] = np.inf
+        keep, drop = np.unravel_index(loss.argmin(), loss.shape)
+        groups[keep] |= groups[drop]
+        found.append(groups[keep].copy())
+        groups = np.delete(groups, drop, axis=0)
+    return np.array(found, bool).reshape(-1, len(sums))
 
 
 class TreeSettings(Settings):
@@ -51,7 +75,7 @@ def tie_states(
     settings: TreeSettings,
     given: Questions | None,
 ) -> Topology:
-    """From monophones, and Σ[1, x, x²] for each link of each context that was seen.
+    """Grow tied triphones from monophones, and Σ[1, x, x²] for each link of each seen context.
 
     Silence stays untied to its context. The leaf that gains most is split next, in whatever tree.
     """
@@ -73,8 +97,8 @@ def tie_states(
         heapq.heappush(leaves, _Leaf(loss, next(numbers), root, rows, allowed, question))
 
     for root in range(len(plain.states)):
-        everything = [np.ones(asked.shape[1], bool) for asked in questions]
-        add_leaf(root, np.flatnonzero(roots == root), everything)
+        any_context = [np.ones(asked.shape[1], bool) for asked in questions]
+        add_leaf(root, np.flatnonzero(roots == root), any_context)
     while len(leaves) < settings.states and -leaves[0].loss > settings.min_gain:
         leaf = heapq.heappop(leaves)
         axis, row = leaf.question
@@ -86,33 +110,26 @@ def tie_states(
 
 
 def _questions(
-    plain: Topology,
-    roots: Ints,
-    sums: Floats,
-    floor: Floats,
-    word_places: bool,
-    given: Questions | None,
+    plain: Topology, roots: Ints, sums: Floats, floor: Floats, by_place: bool, own: Questions | None
 ) -> list[Questions]:
-    """About the place in the word, the left phone and the right phone."""
+    """The questions about the place in the word, the left phone and the right phone."""
     by_root = np.zeros((len(plain.states), sums.shape[1]))
     np.add.at(by_root, roots, sums)
     begin, end = plain.first[:-1], plain.first[1:] - 1
 
     def about(facing: Ints) -> Questions:
-        """A neighbour acts through the state that faces this phone, and as a whole."""
-        states = (facing, (begin + end) // 2)
-        classes = (
-            [given] if given is not None else [cluster_phones(by_root[s], floor) for s in states]
-        )
+        """The questions on a neighbour, which acts by its facing state and as a whole."""
+        clustered = (cluster_phones(by_root[s], floor) for s in (facing, (begin + end) // 2))
+        classes = clustered if own is None else [own]
         return np.unique(np.vstack([np.eye(len(begin), dtype=bool), *classes]), axis=0)
 
     places = np.arange(PLACES)
     edges = np.vstack((np.eye(PLACES), places & BEGINS_WORD, places & ENDS_WORD)).astype(bool)
-    return [edges if word_places else edges[:0], about(end), about(begin)]
+    return [edges if by_place else edges[:0], about(end), about(begin)]
 
 
 def _tabulate(plain: Topology, leaves: list[_Leaf], places: int) -> Topology:
-    """Each distinct chain of leaves is an HMM. Leaf i is state i."""
+    """Build the topology in which leaf i is state i, and each distinct chain of leaves an HMM."""
     phones = len(plain.phone)
     in_context = np.empty((places, phones, phones, phones), np.int32)
     chains: list[Ints] = []

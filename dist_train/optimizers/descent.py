@@ -13,15 +13,14 @@ from dist_train.common.compiled import kernel
 from dist_train.common.settings import Settings
 from dist_train.frontend.shapes import by_shapes, gaussian_weights, moved_shapes, moved_weights
 from dist_train.models.filterbanks import FILTER_GROUPS, FilterGroup
-from dist_train.optimizers.base import Trains
-from dist_train.optimizers.grouped import FilterRatios
+from dist_train.optimizers.base import FilterRatios, Trains
 
 
 class Lloyd(Trains):
     name: Literal["lloyd"] = "lloyd"
 
     def update(self, vectors: Floats, sums: Floats) -> Floats:
-        """`sums` are of [1, x] over each prototype's frames. One with no frame stays."""
+        """Move each prototype to its frames' mean, from Σ[1, x]. One with no frame stays."""
         counts = sums[..., :1]
         return np.where(counts > 0, sums[..., 1:] / np.maximum(counts, 1), vectors)
 
@@ -78,7 +77,7 @@ class TokenDescent(Trains):
         return self
 
     def rates(self, epoch: int, epochs: int, updates: int) -> Floats:
-        """[updates, 5]: in this epoch, the rates of the prototypes and then of `FILTER_GROUPS`."""
+        """This epoch's [updates, 5] rates: of the prototypes, and then of `FILTER_GROUPS`."""
         trains = np.isin(["prototypes", *FILTER_GROUPS], self.groups)
         if self.mode == "separate":  # each half has a whole schedule
             half = (epochs + 1) // 2
@@ -90,7 +89,7 @@ class TokenDescent(Trains):
         return np.column_stack([own, np.outer(self.modulation.of(own), ratios)]) * trains
 
     def _decay(self, done: Floats, total: int) -> Floats:
-        """From 1 to 0: equation 17, or 18 and 21."""
+        """The rate's factor, which falls from 1 to 0 by equation 17, or 18 and 21."""
         if self.schedule == "linear":
             return 1 - done / total
         times = np.append(done, total)
@@ -115,7 +114,7 @@ class Parameters(NamedTuple):
 
 @kernel
 def descended(old: Parameters, by_vectors: Floats, by_steps: Floats, rates: Floats) -> Parameters:
-    """Equations 22 and 23. U1 is spread², so that a rate does not depend on the features' unit."""
+    """Step by equations 22 and 23. U1 is spread², so no rate depends on the features' unit."""
     vectors = old.vectors - rates[0] * old.spread**2 * by_vectors
     weights, shapes = old.weights, old.shapes
     if rates[4]:

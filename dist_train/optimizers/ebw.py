@@ -8,10 +8,9 @@ from pydantic import Field
 
 from dist_train.common.arrays import Floats, owners
 from dist_train.common.storage import Arrays
-from dist_train.models.gmm_hmm import GmmHmm
-from dist_train.models.gradient import moved, steps_between
-from dist_train.models.statistics import Moments, Statistics, moments
-from dist_train.optimizers.grouped import GroupedOptimizer
+from dist_train.models.gmm.model import GmmHmm
+from dist_train.models.gmm.statistics import GmmStatistics, Moments, moments
+from dist_train.optimizers.base import GroupedOptimizer
 
 WEIGHT_REPEATS = 100
 TINY_COUNT = 1e-6  # given to each state, so that one with no data keeps its weights
@@ -35,7 +34,7 @@ class ExtendedBaumWelch(GroupedOptimizer):
         return self.smooth_toward == "ml" and self.tau > 0
 
     def update(
-        self, model: GmmHmm, statistics: Statistics, memory: Arrays, iteration: int
+        self, model: GmmHmm, statistics: GmmStatistics, memory: Arrays, iteration: int
     ) -> tuple[GmmHmm, Arrays]:
         signed = moments(statistics.numerator - statistics.denominator, model.means)
         prior = _prior(model, statistics)
@@ -57,11 +56,11 @@ class ExtendedBaumWelch(GroupedOptimizer):
         """Multiply each group's move by its ratio; at 1, spare it the rounding of log and exp."""
         if not (groups := [group for group in self.groups if self.ratios.of(group) != 1]):
             return updated
-        steps = steps_between(model, updated)
-        scaled = moved(model, {group: self.ratios.of(group) * steps[group] for group in groups})
+        steps = model.steps_to(updated)
+        scaled = model.moved({group: self.ratios.of(group) * steps[group] for group in groups})
         return replace(updated, **{group: getattr(scaled, group) for group in groups})
 
-    def _weights(self, model: GmmHmm, statistics: Statistics) -> Floats:
+    def _weights(self, model: GmmHmm, statistics: GmmStatistics) -> Floats:
         """Repeat w ← γ_num + k·w, where k = max_j(γ_den,j / w⁰_j) − γ_den / w⁰."""
         smoothing = (self.weight_tau + TINY_COUNT) * model.weights
         numerator = statistics.numerator[:, 0] + smoothing
@@ -75,7 +74,7 @@ class ExtendedBaumWelch(GroupedOptimizer):
 
 
 def smallest_d(signed: Moments, variances: Floats) -> Floats:
-    """[Gaussians, 1]: the D above which every variance is positive.
+    """The D of [Gaussians, 1] above which every variance is positive.
 
     It is the larger root of (s + Dσ²)(γ + D) − x², with x and s about the mean.
     """
@@ -85,10 +84,9 @@ def smallest_d(signed: Moments, variances: Floats) -> Floats:
     return np.maximum(root.max(axis=1, keepdims=True) / 2, 0)
 
 
-def _prior(model: GmmHmm, statistics: Statistics) -> Moments:
+def _prior(model: GmmHmm, statistics: GmmStatistics) -> Moments:
     """One frame's worth of the reference statistics; where there are none, of the model itself."""
     count, first, second = moments(statistics.reference, model.means)
     count = count + ANCHOR_FRAMES
-    return Moments(
-        np.ones_like(count), first / count, (second + ANCHOR_FRAMES * model.variances) / count
-    )
+    second = second + ANCHOR_FRAMES * model.variances
+    return Moments(np.ones_like(count), first / count, second / count)

@@ -8,9 +8,9 @@ from pydantic import Field, model_validator
 
 from dist_train.common.arrays import Floats, group_totals
 from dist_train.common.storage import Arrays
-from dist_train.models.gmm_hmm import GmmHmm
-from dist_train.models.splitting import split_mixtures
-from dist_train.models.statistics import Statistics, moments
+from dist_train.models.gmm.model import GmmHmm
+from dist_train.models.gmm.splitting import split_mixtures
+from dist_train.models.gmm.statistics import GmmStatistics, moments
 from dist_train.optimizers.base import Optimizer
 
 FEWEST_FRAMES = 3.0  # with less, a Gaussian or a state keeps its parameters
@@ -33,7 +33,7 @@ class ExpectationMaximisation(Optimizer):
         return self
 
     def update(
-        self, model: GmmHmm, statistics: Statistics, memory: Arrays, iteration: int
+        self, model: GmmHmm, statistics: GmmStatistics, memory: Arrays, iteration: int
     ) -> tuple[GmmHmm, Arrays]:
         occupancy = np.add.reduceat(statistics.numerator[:, 0], model.first_gaussian[:-1])
         model = _reestimate(model, statistics, occupancy)
@@ -45,7 +45,7 @@ class ExpectationMaximisation(Optimizer):
         return model, memory
 
 
-def _reestimate(model: GmmHmm, statistics: Statistics, occupancy: Floats) -> GmmHmm:
+def _reestimate(model: GmmHmm, statistics: GmmStatistics, occupancy: Floats) -> GmmHmm:
     count, first, second = moments(statistics.numerator, model.means)
     seen, divisor = count >= FEWEST_FRAMES, np.maximum(count, FEWEST_FRAMES)
     shift = first / divisor

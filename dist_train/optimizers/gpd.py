@@ -6,7 +6,7 @@ from pydantic import Field
 
 from dist_train.common.arrays import Floats
 from dist_train.common.storage import Arrays
-from dist_train.optimizers.grouped import GradientOptimizer
+from dist_train.optimizers.base import GradientOptimizer
 
 
 class ProbabilisticDescent(GradientOptimizer):

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from dist_train.common.arrays import Floats
 from dist_train.common.storage import Arrays
-from dist_train.optimizers.grouped import GradientOptimizer
+from dist_train.optimizers.base import GradientOptimizer
 
 NO_GRADIENT = 1e-6  # in frames; the sign of anything smaller is rounding
 

@@ -31,7 +31,7 @@ class Bootstrap:
     def error_rate(self, system: int) -> Estimate:
         return _estimate(100 * self.errors[:, system] / np.maximum(self.labels, 1))
 
-    def relative_cut(self, system: int, baseline: int) -> Estimate | None:
+    def relative_reduction(self, system: int, baseline: int) -> Estimate | None:
         """The share of the baseline's errors that the system saves; None if there are none.
 
         A resample in which only the system errs counts as -inf. Dropping it would flatter the
@@ -40,9 +40,9 @@ class Bootstrap:
         before, after = self.errors[:, baseline], self.errors[:, system]
         if before[0] == 0:
             return None
-        cuts = np.where(after > 0, -np.inf, 0.0)
-        np.divide(100 * (before - after), before, out=cuts, where=before > 0)
-        return _estimate(cuts)
+        reductions = np.where(after > 0, -np.inf, 0.0)
+        np.divide(100 * (before - after), before, out=reductions, where=before > 0)
+        return _estimate(reductions)
 
     def p_value(self, system: int, baseline: int) -> float:
         """Twice the share of resamples on the rarer side of no difference, ties included.
@@ -66,7 +66,7 @@ def resample(errors: Floats, labels: Floats, resamples: int, seed: int = SEED) -
 def resample_counts(
     counts: Floats, measure: Callable[[Floats], Floats], resamples: int, seed: int = SEED
 ) -> Bootstrap:
-    """`measure` turns rows of summed `counts` into rows of each system's errors, and the labels."""
+    """Resample units. `measure` maps rows of summed `counts` to each system's errors and labels."""
     units, generator = len(counts), np.random.default_rng(seed)
     totals = measure(counts.sum(axis=0, keepdims=True)).repeat(1 + resamples, axis=0)
     step = max(1, DRAWS_AT_ONCE // max(counts.shape))
@@ -80,7 +80,7 @@ def resample_counts(
 
 
 def _estimate(values: Floats) -> Estimate:
-    """The ends are rounded outward, because interpolating next to -inf gives NaN."""
+    """The value and its interval, rounded outward as interpolating next to -inf gives NaN."""
     tail = (1 - CONFIDENCE) / 2
     low = np.quantile(values[1:], tail, method="lower")
     high = np.quantile(values[1:], 1 - tail, method="higher")

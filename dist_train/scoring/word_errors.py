@@ -21,18 +21,18 @@ class WordErrors:
 
     @property
     def wer(self) -> float:
-        """A percentage. With no reference words, each insertion counts as one whole."""
+        """The error rate in percent. With no reference words, each insertion counts as 100."""
         return 100 * self.errors / max(self.words, 1)
 
     def metrics(self, rate: str = "wer") -> dict[str, float]:
-        """Where the words are phones, the rate is named `per`."""
+        """The counts and the rate by name. Where the words are phones, `rate` is `per`."""
         return {rate: self.wer, "errors": self.errors, **asdict(self)}
 
 
 def total_errors(
     references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]
 ) -> WordErrors:
-    """Both are keyed by utterance id, and every reference has a hypothesis."""
+    """Sum the errors over utterances, keyed by id. Every reference must have a hypothesis."""
     edits = [kaldialign.edit_distance(references[key], hypotheses[key]) for key in references]
     return WordErrors(
         words=sum(map(len, references.values())),

@@ -1,1 +1,40 @@
-"""What a model is used for: a graph, a decision and a metric."""
+"""The tasks. Each has a folder here and a file of the same name in `stages`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:  # --help reads this file, and must not wait for numba
+    from dist_train.decoding.results import Transcriber
+
+# A later task has the first claim to a stage, a result or a model directory.
+TASKS = (
+    "recognition",
+    "detection",
+    "spotting",
+    "word_detectors",
+    "classification",
+)
+
+
+class ModelKind(NamedTuple):
+    """How a task's model directories are known and used. Its inference.py has one, as `MODEL`."""
+
+    file: str  # a file that only this task's directories have
+    load: Callable[[Path], "Transcriber"]  # for `decode`
+    predict: Callable[[Path, Sequence[Path]], Iterator[str]] | None = None  # JSON lines for MLflow
+    refusal: str = ""  # the message when a command needs a recognizer and the directory has none
+
+
+def task_modules(name: str) -> list[ModuleType]:
+    """The module of this name in each task's folder that has one."""
+    return [import_module(m) for task in TASKS if find_spec(m := f"{__name__}.{task}.{name}")]
+
+
+def model_kind(folder: Path) -> ModelKind:
+    """The kind of a model directory. One of no known kind is left to the recognizer to refuse."""
+    kinds: list[ModelKind] = [module.MODEL for module in task_modules("inference")]
+    return next((kind for kind in reversed(kinds) if (folder / kind.file).is_file()), kinds[0])

@@ -8,16 +8,16 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csc_array
 
+from dist_train.cluster.lattice_cache import LatticeCache
 from dist_train.cluster.meter import counted, expect
 from dist_train.cluster.pool import Change, Pool
 from dist_train.cluster.shard import Shard
-from dist_train.cluster.shelf import Shelf
 from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.errors import UserError
 from dist_train.common.exact_sums import on_grid
+from dist_train.decoding.alignment import Aligner
 from dist_train.graphs.phone_string import PhoneString
-from dist_train.tasks.alignment import Aligner
-from dist_train.training.reading import read_features
+from dist_train.training.features import read_features
 
 Kept = TypeVar("Kept")
 # From an utterance and its alignment: a class for each frame, and a row to add to that class.
@@ -26,7 +26,7 @@ ClassSums = tuple[Ints, Floats]
 
 
 def align_training(pool: Pool, aligner: Aligner) -> None:
-    """The shards keep the alignments. Training will list the utterances that have none."""
+    """Have the shards align their training data and keep it. Training lists what has no path."""
     align = partial(_align_training, aligner=aligner)
     if not any(pool.each(align, Change.SUPERVISION, label="aligning")):
         raise UserError("no training utterance can be aligned with its transcript")
@@ -34,20 +34,20 @@ def align_training(pool: Pool, aligner: Aligner) -> None:
 
 def _align_training(shard: Shard, aligner: Aligner) -> bool:
     aligned = ((e.id, aligner.align(shard.features(e), e.words)) for e in counted(shard.training))
-    shard.supervision = Shelf((key, string) for key, string in aligned if string)
+    shard.supervision = LatticeCache((key, string) for key, string in aligned if string)
     return bool(shard.supervision)
 
 
 def aligned_sets(
     pool: Pool, aligner: Aligner, keep: Callable[[PhoneString], Kept]
 ) -> dict[tuple[str, str], Kept]:
-    """What `keep` takes from every utterance that can be aligned, by role and id."""
+    """Collect what `keep` takes from each utterance that can be aligned, by split and id."""
 
     def on_shard(shard: Shard) -> dict[tuple[str, str], Kept]:
         expect(shard.examples)
         return {
-            (role, example.id): keep(string)
-            for role, examples in shard.sets.items()
+            (split, example.id): keep(string)
+            for split, examples in shard.sets.items()
             for example, features, _ in read_features(shard, examples, aligner.filters)
             if (string := aligner.align(features, example.words))
         }
@@ -79,7 +79,7 @@ def _class_sums(shard: Shard, terms: Terms) -> ClassSums | None:
 
 
 def total_scatter(pool: Pool, terms: Terms) -> Floats:
-    """Σ row·rowᵀ over the aligned data."""
+    """Sum row·rowᵀ over the aligned data."""
     return pool.total(partial(_total_scatter, terms=terms), label="summing the scatter")
 
 

@@ -11,39 +11,38 @@ from dist_train.cluster.pool import Pool
 from dist_train.corpus.utterance import Skip
 from dist_train.criteria.base import Criterion
 from dist_train.decoding.space import Space
-from dist_train.models.gmm_hmm import GmmHmm
-from dist_train.models.statistics import Statistics
+from dist_train.models.acoustic import AcousticModel
 from dist_train.optimizers.base import Optimizer
 from dist_train.training import passes
 from dist_train.training.checkpoint import Checkpoint
 from dist_train.training.loop import Trainer
 
 
-@dataclass(frozen=True)
-class HmmTrainer(Trainer[GmmHmm, Statistics]):
+@dataclass
+class HmmTrainer(Trainer[AcousticModel]):
     pool: Pool
     criterion: Criterion[Any]
     optimizer: Optimizer
     space: Space  # of every sentence that training may meet
-    lattices: Path | None = None  # for the starting model's, which other stages may use
-    renewed_lattices: Path | None = None  # for the latest that a later model made
+    lattices: Path | None = None  # stores the starting model's, which other stages may use
+    renewed_lattices: Path | None = None  # stores the latest that a later model made
     _unsupervised: list[Skip] = field(default_factory=list, init=False)  # by the latest search
 
-    def discard_renewed_lattices(self) -> None:
+    def _discard_renewed_lattices(self) -> None:
         if self.renewed_lattices:
             shutil.rmtree(self.renewed_lattices, ignore_errors=True)
 
     def _advance(
-        self, state: Checkpoint[GmmHmm], iteration: int, updates: int, cold: bool
-    ) -> tuple[float, Statistics]:
+        self, state: Checkpoint[AcousticModel], iteration: int, updates: int, cold: bool
+    ) -> float:
         pool, criterion, optimizer = self.pool, self.criterion, self.optimizer
         if renew := criterion.renews_at(iteration):
             state.supervisor = state.model
-            self.discard_renewed_lattices()
+            self._discard_renewed_lattices()
         if renew or cold:
             renewed = any(map(criterion.renews_at, range(iteration + 1)))
             folder = self.renewed_lattices if renewed else self.lattices
-            self._unsupervised[:] = passes.supervise(
+            self._unsupervised = passes.supervise(
                 pool, criterion, state.supervisor, self.space, iteration == 0, folder
             )
         with_filters = optimizer.learns_filters and iteration < updates
@@ -56,5 +55,7 @@ class HmmTrainer(Trainer[GmmHmm, Statistics]):
                 state.model, state.memory = optimizer.update(
                     state.model, statistics, state.memory, iteration
                 )
+        else:
+            self._discard_renewed_lattices()
         size = statistics.utterances if criterion.per_utterance else statistics.frames
-        return statistics.objective / max(size, 1), statistics
+        return statistics.objective / max(size, 1)

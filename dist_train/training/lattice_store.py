@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ UTTERANCES_PER_FILE = 32  # what a crash can lose
 
 
 class LatticeStore:
-    """Each search has a folder of Arrow files, to which any number of workers add their own.
+    """A folder of Arrow files for each search, to which any number of workers add their own.
 
     `inputs` names all that the searches depend on, beside their own settings and utterances.
     """
@@ -52,10 +53,8 @@ class _Search:
 
     def recall(self, utterance: str, make: Callable[[], Sequence[Ints]]) -> Sequence[Ints]:
         if utterance in self._stored:
-            try:
+            with suppress(UserError):
                 return _read(*self._stored[utterance])
-            except UserError:
-                pass
         self._unwritten[utterance] = found = make()
         if len(self._unwritten) == UTTERANCES_PER_FILE:
             self.flush()

@@ -13,23 +13,22 @@ from dist_train.cluster.shard import Example, Shard
 from dist_train.common.arrays import offsets
 from dist_train.common.devices import put
 from dist_train.corpus.utterance import Skip, unaligned
-from dist_train.criteria.base import Criterion
-from dist_train.criteria.path_sums import OfPathSums
+from dist_train.criteria.base import Criterion, OfPathSums
 from dist_train.frontend.learning import refiltered
 from dist_train.graphs.batched import BatchedSums
 from dist_train.graphs.graph import NoPathError
 from dist_train.graphs.unrolling import Placed, count_cells
-from dist_train.models.gmm_hmm import GmmHmm
-from dist_train.models.on_device import TensorScorer
+from dist_train.models.gmm.model import GmmHmm
+from dist_train.models.gmm.on_device import TensorScorer
+from dist_train.models.gmm.statistics import GmmStatistics
 from dist_train.models.scores import Scores
-from dist_train.models.statistics import Statistics
-from dist_train.training.reading import read_spectra
+from dist_train.training.features import read_spectra
 
 # A batch ends once it passes either limit. Each is worth about 2 GB.
 MOST_DENSITIES, MOST_CELLS = 2**26, 2**21
 
 
-class Item(NamedTuple):
+class BatchItem(NamedTuple):
     example: Example
     features: Tensor  # [banks, frames, dimensions]
     sums: list[Placed]  # from frame 0; none if the criterion is not made of sums
@@ -44,10 +43,10 @@ class Evaluated(NamedTuple):
 
 def accumulate_on_device(
     shard: Shard, criterion: Criterion[Any], model: GmmHmm, with_reference: bool, with_filters: bool
-) -> tuple[Statistics, list[Skip]]:
+) -> tuple[GmmStatistics, list[Skip]]:
     torch.set_num_threads(1)
     scorer = TensorScorer(model, criterion.acoustic_scale)
-    total = Statistics.zeros(model)
+    total = model.statistics()
     skips = []
     sums, visits = put(np.zeros((3, *total.numerator.shape))), put(total.visits)
     matrices = put(model.filters.matrices).requires_grad_(with_filters) if model.filters else None
@@ -82,13 +81,13 @@ def accumulate_on_device(
     return total, skips
 
 
-def _items(shard: Shard, criterion: Criterion[Any], matrices: Tensor | None) -> Iterator[Item]:
+def _items(shard: Shard, criterion: Criterion[Any], matrices: Tensor | None) -> Iterator[BatchItem]:
     supervised = [example for example in shard.training if example.id in shard.supervision]
     for example, features in _features(shard, supervised, matrices):
         sums, frames = [], range(features.shape[1])
         if isinstance(criterion, OfPathSums) and criterion.only_sums:
             sums = [Placed(each, frames) for each in criterion.sums(shard.supervision[example.id])]
-        yield Item(example, features, sums)
+        yield BatchItem(example, features, sums)
 
 
 def _features(
@@ -103,7 +102,7 @@ def _features(
         yield from ((example, parts[index]) for example, index in members)
 
 
-def _batches(items: Iterator[Item], gaussians: int) -> Iterator[list[Item]]:
+def _batches(items: Iterator[BatchItem], gaussians: int) -> Iterator[list[BatchItem]]:
     batch, load = [], 0.0
     for item in items:
         batch.append(item)
@@ -118,15 +117,14 @@ def _batches(items: Iterator[Item], gaussians: int) -> Iterator[list[Item]]:
 
 def _in_batch(
     criterion: OfPathSums[Any],
-    batch: list[Item],
+    batch: list[BatchItem],
     spans: list[range],
     frames: Tensor,
     visits: Tensor,
 ) -> Evaluated:
     pairs = zip(batch, spans, strict=True)
-    sums = BatchedSums(
-        [Placed(s, span) for item, span in pairs for s, _ in item.sums], frames, visits
-    )
+    placed = [Placed(each, span) for item, span in pairs for each, _ in item.sums]
+    sums = BatchedSums(placed, frames, visits)
     values, first = sums.values.numpy(force=True), offsets([len(item.sums) for item in batch])
     objectives: list[float | NoPathError] = []
     slopes, references = np.zeros((2, len(values)))
@@ -143,7 +141,7 @@ def _in_batch(
 def _on_host(
     criterion: Criterion[Any], kept: list[Any], spans: list[range], frames: Tensor, visits: Tensor
 ) -> Evaluated:
-    """For criteria that need best paths: the scores go to the host, and the posteriors return."""
+    """Evaluate a criterion that needs best paths: scores go to the host, and posteriors return."""
     scores, by_visits = frames.numpy(force=True), np.zeros(len(visits))
     objectives: list[float | NoPathError] = []
     by_frames, reference = np.zeros((2, *scores.shape))

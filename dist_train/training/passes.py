@@ -8,11 +8,11 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from dist_train.cluster.lattice_cache import LatticeCache
 from dist_train.cluster.meter import counted
 from dist_train.cluster.pool import Change, Pool, add_parts
-from dist_train.cluster.shard import Shard
-from dist_train.cluster.shelf import Shelf
-from dist_train.common.arrays import Features, Floats, Ints
+from dist_train.cluster.shard import Example, Shard
+from dist_train.common.arrays import Features, Floats
 from dist_train.common.devices import on_tensors
 from dist_train.common.exact_sums import on_grid
 from dist_train.common.storage import digests, make_folder
@@ -21,15 +21,15 @@ from dist_train.criteria.base import Criterion
 from dist_train.decoding.decoder import Decoder, transcribe_together
 from dist_train.decoding.space import Space
 from dist_train.graphs.graph import NoPathError
-from dist_train.models.emissions import Emissions, Scorer
-from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.acoustic import AcousticModel, Emissions, Statistics, UtterancePass
+from dist_train.models.gmm.model import GmmHmm
 from dist_train.models.scores import Scores
-from dist_train.models.statistics import Statistics
+from dist_train.training.features import Item, read_features
 from dist_train.training.lattice_store import LatticeStore
-from dist_train.training.reading import Item, read_features
 
 Made = TypeVar("Made")
-Searched: TypeAlias = tuple[Shelf, list[Skip]]  # supervision by utterance id
+Sample: TypeAlias = Container[str] | None  # the ids of a part of a set; None for all of it
+Searched: TypeAlias = tuple[LatticeCache, list[Skip]]  # supervision by utterance id
 
 
 def feature_moments(pool: Pool) -> tuple[Floats, Floats]:
@@ -50,7 +50,7 @@ def _feature_sums(shard: Shard) -> Floats:
 def supervise(
     pool: Pool,
     criterion: Criterion[Any],
-    model: GmmHmm,
+    model: AcousticModel,
     space: Space,
     share: bool = False,
     lattices: Path | None = None,
@@ -90,11 +90,11 @@ def _supervise(shard: Shard, search: Callable[[Shard], Searched], key: object) -
 def _search(
     shard: Shard,
     criterion: Criterion[Any],
-    model: GmmHmm,
+    model: AcousticModel,
     space: Space,
     stored: tuple[Path, object] | None = None,
 ) -> Searched:
-    scorer, skips, store = Scorer(model, criterion.acoustic_scale), [], None
+    scorer, skips, store = model.scorer(criterion.acoustic_scale), [], None
     if stored and stored[0].is_dir():
         store = LatticeStore(stored[0], (stored[1], [made_by for made_by, _ in shard.transforms]))
     shared = (space.topology, space.whole()) if criterion.keeps_whole_graph else (space.topology,)
@@ -114,7 +114,7 @@ def _search(
         if store:
             store.flush()
 
-    return Shelf(prepared(), shared), skips
+    return LatticeCache(prepared(), shared), skips
 
 
 def _survey(shard: Shard, criterion: Criterion[Any]) -> Floats:
@@ -123,45 +123,45 @@ def _survey(shard: Shard, criterion: Criterion[Any]) -> Floats:
 
 
 def _complete(shard: Shard, criterion: Criterion[Any], surveyed: Floats) -> None:
-    assert isinstance(shard.supervision, Shelf)
+    assert isinstance(shard.supervision, LatticeCache)
     shard.supervision = shard.supervision.converted(lambda kept: criterion.complete(kept, surveyed))
 
 
 def accumulate(
     pool: Pool,
     criterion: Criterion[Any],
-    model: GmmHmm,
+    model: AcousticModel,
     with_reference: bool,
     with_filters: bool = False,
 ) -> tuple[Statistics, list[Skip]]:
+    """Sum the criterion's statistics over the training data, and list what had no path."""
     if criterion.tallies:
         tally = partial(_tally, criterion=criterion, model=model)
         criterion = criterion.given(pool.total(tally, label="tallying"))
-    work = partial(
-        _accumulate,
-        criterion=criterion,
-        model=model,
-        with_reference=with_reference,
-        with_filters=with_filters,
-    )
+    work = partial(_accumulate, criterion, model, with_reference, with_filters)
     return pool.total(work, add_parts, label="accumulating")
 
 
-def _tally(shard: Shard, criterion: Criterion[Any], model: GmmHmm) -> Floats:
+def _tally(shard: Shard, criterion: Criterion[Any], model: AcousticModel) -> Floats:
     total = np.zeros(1)  # it broadcasts
-    for _, supervision, emissions in _scored(shard, criterion, model):
-        total = total + on_grid(criterion.tally(supervision, emissions.scores), emissions.precision)
+    for item, supervision, emissions in _scored(shard, criterion, model):
+        tallied = criterion.tally(supervision, emissions.scores)
+        total = total + on_grid(tallied, float(np.finfo(item.features.dtype).eps))
     return total
 
 
 def _accumulate(
-    shard: Shard, criterion: Criterion[Any], model: GmmHmm, with_reference: bool, with_filters: bool
+    criterion: Criterion[Any],
+    model: AcousticModel,
+    with_reference: bool,
+    with_filters: bool,
+    shard: Shard,
 ) -> tuple[Statistics, list[Skip]]:
-    if on_tensors():
+    if on_tensors() and isinstance(model, GmmHmm):
         from dist_train.training.on_device import accumulate_on_device  # only this needs torch
 
         return accumulate_on_device(shard, criterion, model, with_reference, with_filters)
-    statistics, skips = Statistics.zeros(model), []
+    statistics, skips = model.statistics(), []
     by_filters = statistics.filters if with_filters else None
     for item, supervision, emissions in _scored(shard, criterion, model, by_filters):
         try:
@@ -176,9 +176,9 @@ def _accumulate(
 
 
 def _scored(
-    shard: Shard, criterion: Criterion[Any], model: GmmHmm, by_filters: Floats | None = None
+    shard: Shard, criterion: Criterion[Any], model: AcousticModel, by_filters: Floats | None = None
 ) -> Iterator[tuple[Item, Any, Emissions]]:
-    scorer = Scorer(model, criterion.acoustic_scale)
+    scorer = model.scorer(criterion.acoustic_scale)
     supervised = [example for example in shard.training if example.id in shard.supervision]
     for item in read_features(shard, supervised, model.filters, by_filters):
         supervision = shard.supervision[item.example.id]
@@ -186,38 +186,38 @@ def _scored(
 
 
 def decode(
-    pool: Pool,
-    role: str,
-    model: GmmHmm,
-    decoders: Sequence[Decoder],
-    only: Container[str] | None = None,
+    pool: Pool, split: str, model: AcousticModel, decoders: Sequence[Decoder], only: Sample = None
 ) -> list[dict[str, list[str]]]:
-    """For each decoder, the words of each utterance of a set. They share the scoring."""
+    """Return each decoder's words for each utterance of a set. The decoders share the scoring."""
 
-    def transcribe(scorer: Scorer, features: Features) -> list[list[str]]:
-        return transcribe_together(decoders, scorer.stream(features))
+    def transcribe(utterance: UtterancePass) -> list[list[str]]:
+        return transcribe_together(decoders, utterance.scorer.stream(utterance.features))
 
-    by_id = _each(pool, role, model, transcribe, only)
+    by_id = each_utterance(pool, split, model, transcribe, only)
     return [{key: each[index] for key, each in by_id.items()} for index in range(len(decoders))]
 
 
-def each_scored(
-    pool: Pool, role: str, model: GmmHmm, work: Callable[[Scores], Made], states: Ints | None = None
-) -> dict[str, Made]:
-    """What `work` makes of the unscaled scores of each utterance of a set."""
-    return _each(pool, role, model, lambda scorer, x: work(scorer.score(x, states).scores), None)
-
-
-def _each(
+def each_utterance(
     pool: Pool,
-    role: str,
-    model: GmmHmm,
-    work: Callable[[Scorer, Features], Made],
-    only: Container[str] | None,
+    split: str,
+    model: AcousticModel,
+    work: Callable[[UtterancePass], Made],
+    only: Sample = None,
 ) -> dict[str, Made]:
-    def on_shard(shard: Shard) -> dict[str, Made]:
-        examples = [each for each in shard.sets[role] if only is None or each.id in only]
-        scorer, items = Scorer(model), read_features(shard, examples, model.filters)
-        return {each.id: work(scorer, features) for each, features, _ in items}
+    """Collect what `work` makes of each utterance of a set, by id."""
 
-    return pool.total(on_shard, operator.or_, label=f"decoding {role}")
+    def on_shard(shard: Shard) -> dict[str, Made]:
+        examples = [each for each in shard.sets[split] if only is None or each.id in only]
+        scorer = model.scorer()
+        return {
+            each.id: work(UtterancePass(each.id, features, scorer, partial(_spectra, shard, each)))
+            for each, features, _ in read_features(shard, examples, model.filters)
+        }
+
+    return pool.total(on_shard, operator.or_, label=f"decoding {split}")
+
+
+def _spectra(shard: Shard, example: Example) -> Features:
+    source, row = example.entry.spectra, example.entry.row
+    assert source, "a job that reads spectra fills the store with them"
+    return shard.spectra(source._replace(rows=range(row, row + 1)))[0]

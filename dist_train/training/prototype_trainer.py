@@ -1,50 +1,68 @@
-"""An iteration for the prototype classifier: one of segmental k-means, or one epoch of GPD."""
+"""Training the prototype classifier: its first model, segmental k-means, and epochs of GPD."""
 
 import operator
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.cluster.vq import kmeans2
 
+from dist_train.cluster.meter import advance, expect
 from dist_train.cluster.pool import Pool, add_parts
 from dist_train.cluster.shard import Example, Shard
-from dist_train.common.arrays import Floats
+from dist_train.common.arrays import Features, Floats, grouped, offsets
 from dist_train.criteria.prototype import Measure
 from dist_train.frontend.compiled import Recipe
-from dist_train.models.prototypes import Prototypes
+from dist_train.models.prototypes import ClassifierSettings, Norms, Prototypes
 from dist_train.optimizers.descent import Lloyd, Parameters, TokenDescent, descended
 from dist_train.training import tokens
 from dist_train.training.checkpoint import Checkpoint
 from dist_train.training.loop import Trainer
 
+TOKENS_AT_ONCE = 64  # bounds the memory of their copies
+TOKENS_PER_CLASS = 200  # a sample is enough, as the iterations that follow see every token
+SMALLEST_SPREAD = 1e-2  # stands in for that of features which never change
+LEAST_SHARE = 0.03  # of the spread between states, so that their distance is no divergence
+
 
 @dataclass(frozen=True)
 class Reader:
-    """What a shard needs besides the model."""
+    """Reads a shard's examples as batches of tokens."""
 
     label_ids: Mapping[str, int]
     recipe: Recipe
 
     def tokens(
         self, shard: Shard, examples: Sequence[Example], model: Prototypes
-    ) -> Iterator[tokens.Tokens]:
-        return tokens.read_tokens(shard, examples, self.label_ids, model.filters is not None)
+    ) -> Iterator[tokens.TokenBatch]:
+        def frames_of(example: Example) -> Features:
+            source = example.entry.spectra
+            return shard.spectra(source)[0] if model.filters and source else shard.features(example)
+
+        expect(examples)
+        for start in range(0, len(examples), TOKENS_AT_ONCE):
+            some = examples[start : start + TOKENS_AT_ONCE]
+            frames = np.concatenate([frames_of(each) for each in some], dtype=np.float64)
+            labels = np.array([self.label_ids.get(each.words[0], -1) for each in some], np.int64)
+            yield tokens.TokenBatch(frames, offsets([each.entry.frames for each in some]), labels)
+            advance(some)
 
 
 @dataclass(frozen=True)
-class KMeansTrainer(Trainer[Prototypes, None]):
+class KMeansTrainer(Trainer[Prototypes]):
     pool: Pool
     reader: Reader
 
     def _advance(
         self, state: Checkpoint[Prototypes], iteration: int, updates: int, cold: bool
-    ) -> tuple[float, None]:
+    ) -> float:
         nearest = partial(_nearest_sums, reader=self.reader, model=state.model)
         distance, sums = self.pool.total(nearest, add_parts, label="accumulating")
         if iteration < updates:
             state.model = replace(state.model, vectors=Lloyd().update(state.model.vectors, sums))
-        return -distance / float(sums[..., 0].sum()), None
+        return -distance / float(sums[..., 0].sum())
 
 
 def _nearest_sums(shard: Shard, reader: Reader, model: Prototypes) -> tuple[float, Floats]:
@@ -54,7 +72,7 @@ def _nearest_sums(shard: Shard, reader: Reader, model: Prototypes) -> tuple[floa
 
 
 @dataclass(frozen=True)
-class DescentTrainer(Trainer[Prototypes, None]):
+class DescentTrainer(Trainer[Prototypes]):
     pool: Pool
     reader: Reader
     measure: Measure
@@ -64,29 +82,27 @@ class DescentTrainer(Trainer[Prototypes, None]):
 
     def _advance(
         self, state: Checkpoint[Prototypes], iteration: int, updates: int, cold: bool
-    ) -> tuple[float, None]:
+    ) -> float:
         model, examples = state.model, sorted(self.whole.training, key=lambda each: each.id)
-        loss = self.pool.total(
-            partial(_total_loss, reader=self.reader, model=model, measure=self.measure),
-            label="measuring the loss",
-        )
+        on_shard = partial(_total_loss, reader=self.reader, model=model, measure=self.measure)
+        loss = self.pool.total(on_shard, label="measuring the loss")
         if iteration < updates:
             order = np.random.default_rng([self.seed, iteration]).permutation(len(examples))
             batches = -(-len(examples) // self.optimizer.batch)
             rates = self.optimizer.rates(iteration, updates, batches)
             epoch = self._online if self.optimizer.batch == 1 else self._in_batches
             state.model = epoch(model, [examples[index] for index in order], rates)
-        return -loss / len(examples), None
+        return -loss / len(examples)
 
     def _online(self, model: Prototypes, examples: list[Example], rates: Floats) -> Prototypes:
-        own, recipe = parameters(model), self.reader.recipe
+        own, loss = parameters(model), tokens.Loss(self.reader.recipe, model.norms, self.measure)
         for batch in self.reader.tokens(self.whole, examples, model):
-            own = tokens.descend_online(batch, own, recipe, model.norms, self.measure, rates)
+            own = tokens.descend_online(batch, own, loss, rates)
             rates = rates[len(batch.labels) :]
         return with_parameters(model, own)
 
     def _in_batches(self, model: Prototypes, examples: list[Example], rates: Floats) -> Prototypes:
-        """A batch's gradients are summed, so a rate means the same at any batch size."""
+        """Run one epoch. A batch's gradients are summed, so a rate suits any batch size."""
         size = self.optimizer.batch
         for index, own_rates in enumerate(rates):
             chosen = {each.id for each in examples[index * size : (index + 1) * size]}
@@ -121,26 +137,51 @@ def _total_loss(shard: Shard, reader: Reader, model: Prototypes, measure: Measur
 def summed_gradients(
     pool: Pool, reader: Reader, model: Prototypes, measure: Measure, chosen: set[str]
 ) -> tuple[Floats, Floats]:
-    """Of the chosen tokens' loss: by the prototypes, and by the steps of the free weights."""
+    """Sum the chosen tokens' gradients by the prototypes and by the steps of the free weights."""
+    loss = tokens.Loss(reader.recipe, model.norms, measure)
 
     def on_shard(shard: Shard) -> tuple[Floats, Floats]:
         own, examples = parameters(model), [each for each in shard.training if each.id in chosen]
-        sums = np.zeros_like(own.vectors), np.zeros_like(own.weights)
+        by_vectors, by_steps = np.zeros_like(own.vectors), np.zeros_like(own.weights)
         for batch in reader.tokens(shard, examples, model):
-            tokens.add_gradients(batch, own, reader.recipe, model.norms, measure, *sums)
-        return sums
+            tokens.add_gradients(batch, own, loss, by_vectors, by_steps)
+        return by_vectors, by_steps
 
     return pool.total(on_shard, add_parts)
 
 
-def classify(pool: Pool, role: str, reader: Reader, model: Prototypes) -> dict[str, int]:
+def classify(pool: Pool, split: str, reader: Reader, model: Prototypes) -> dict[str, int]:
     """The nearest class of each token of a set."""
 
     def on_shard(shard: Shard) -> dict[str, int]:
-        own, examples, nearest = parameters(model), shard.sets[role], []
+        own, examples, nearest = parameters(model), shard.sets[split], []
         for batch in reader.tokens(shard, examples, model):
             distances = tokens.class_distances(batch, own, reader.recipe, model.norms)
             nearest += distances.argmin(axis=1).tolist()
         return {each.id: label for each, label in zip(examples, nearest, strict=True)}
 
-    return pool.total(on_shard, operator.or_, label=f"classifying {role}")
+    return pool.total(on_shard, operator.or_, label=f"classifying {split}")
+
+
+def first_prototypes(
+    whole: Shard, labels: Sequence[str], settings: ClassifierSettings
+) -> Prototypes:
+    by_label = grouped(sorted(whole.training, key=lambda each: each.id), lambda each: each.words[0])
+    random, vectors, moments = np.random.default_rng(settings.seed), [], []
+    for label in labels:
+        sample = random.permutation(len(by_label[label]))[:TOKENS_PER_CLASS]
+        features = [whole.features(by_label[label][index]) for index in sample]
+        parts = zip(*(np.array_split(each, settings.states) for each in features), strict=True)
+        by_state = [np.concatenate(part, dtype=np.float64) for part in parts]
+        vectors.append([_clustered(frames, settings.prototypes, random) for frames in by_state])
+        moments += [(frames.mean(axis=0), frames.var(axis=0)) for frames in by_state]
+    means, variances = np.array(moments).swapaxes(0, 1)
+    within, between = np.sqrt([variances.mean(axis=0).sum(), means.var(axis=0).sum()]).tolist()
+    spread = max(within, LEAST_SHARE * between, SMALLEST_SPREAD)
+    return Prototypes(np.array(vectors), spread, Norms.of(settings))
+
+
+def _clustered(frames: Floats, count: int, random: np.random.Generator) -> Floats:
+    first = random.choice(frames, count, replace=len(frames) < count)
+    with warnings.catch_warnings(action="ignore"):  # an empty cluster keeps its place
+        return kmeans2(frames, first, minit="matrix")[0]

@@ -7,10 +7,9 @@ import numpy as np
 from dist_train.cluster.pool import Pool
 from dist_train.common.arrays import Features, Floats, Ints, owners
 from dist_train.graphs.phone_string import PhoneString
-from dist_train.models.gmm_hmm import SMALLEST_VARIANCE, GmmHmm, flat_start
+from dist_train.models.gmm.model import SMALLEST_VARIANCE, GmmHmm, flat_start
+from dist_train.models.gmm.statistics import GmmStatistics
 from dist_train.models.lda import LdaSettings, lda, mllt
-from dist_train.models.questions import Questions
-from dist_train.models.statistics import Statistics
 from dist_train.models.topology import (
     PLACES,
     Contexts,
@@ -22,24 +21,23 @@ from dist_train.models.topology import (
     without_context,
 )
 from dist_train.models.transforms import Transform, spliced, with_one
-from dist_train.models.tying import TreeSettings, tie_states
+from dist_train.models.tying import Questions, TreeSettings, tie_states
 from dist_train.optimizers.em import ExpectationMaximisation
 from dist_train.training.aligned import class_sums, total_scatter
 
 
 def estimate_projection(pool: Pool, columns: int, settings: LdaSettings) -> Transform:
-    """LDA and MLLT on the first `columns` of the features. The aligned states are the classes."""
+    """Estimate LDA and MLLT on the features' first `columns`, with aligned states as classes."""
     splice = partial(_spliced_frames, columns=columns, context=settings.context)
     _, sums = class_sums(pool, splice)
-    projection = Transform(
-        lda(sums, total_scatter(pool, splice), settings.dimensions), settings.context
-    )
+    matrix = lda(sums, total_scatter(pool, splice), settings.dimensions)
+    projection = Transform(matrix, settings.context)
     _, scatters = class_sums(pool, partial(_outer_products, projection=projection))
-    size = len(projection.matrix) + 1
-    place = np.zeros((size, size), np.int64)  # of each pair in the upper triangle
-    place[np.triu_indices(size)] = np.arange(scatters.shape[1])
-    rotation = mllt(scatters[:, np.maximum(place, place.T)], settings.mllt_iterations)
-    return projection._replace(matrix=rotation @ projection.matrix)
+    size = len(matrix) + 1
+    packed = np.zeros((size, size), np.int64)  # each pair's index in the upper triangle
+    packed[np.triu_indices(size)] = np.arange(scatters.shape[1])
+    rotation = mllt(scatters[:, np.maximum(packed, packed.T)], settings.mllt_iterations)
+    return projection._replace(matrix=rotation @ matrix)
 
 
 def _spliced_frames(
@@ -63,7 +61,7 @@ def restart_model(
     tree: TreeSettings | None,
     questions: Questions | None,
 ) -> GmmHmm:
-    """One Gaussian for each state: of a new tree, or else of the `topology` that aligned."""
+    """Fit one Gaussian to each state of a new tree, or else of the `topology` that aligned."""
     shape = (PLACES, *[count_phones(topology)] * 3, longest_hmm(topology))
     classes, rows = class_sums(pool, partial(_in_context, links=state_links(topology), shape=shape))
     *context, links = np.unravel_index(classes, shape)
@@ -79,7 +77,7 @@ def restart_model(
         floor = floor_share * variance
         topology = tie_states(without_context(topology), seen, links, sums, floor, tree, questions)
     totals = by_state(topology, sums)
-    statistics = Statistics(totals, 0 * totals, 0 * totals, by_state(topology, visits), np.zeros(0))
+    statistics = GmmStatistics(totals, 0 * totals, 0 * totals, by_state(topology, visits))
     flat = flat_start(topology, mean, variance, floor_share)
     return ExpectationMaximisation().update(flat, statistics, {}, 0)[0]
 

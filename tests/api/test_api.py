@@ -12,9 +12,9 @@ import torch
 
 import dist_train
 from dist_train import SequenceLoss, UserError
-from dist_train.api.losses import CRITERIA
+from dist_train.criteria.registry import criteria
 from dist_train.inference.alignment import align_files
-from dist_train.tasks.recognizer import Recognizer
+from dist_train.tasks.recognition.recognizer import Recognizer
 from tests.cli.invoking import output
 from tests.experiments.jobs import transcripts
 
@@ -85,7 +85,7 @@ def test_scores_that_follow_an_alignment_decode_to_its_text(finished, model, aud
         assert model.decode_scores(50 * np.eye(model.num_states)[states]).text == text
 
 
-@pytest.mark.parametrize("criterion", CRITERIA)
+@pytest.mark.parametrize("criterion", criteria())
 def test_gradcheck(model, criterion):
     loss = SequenceLoss(model, criterion, texts=["ME SEE", "me"], acoustic_scale=0.3)
     torch.manual_seed(0)

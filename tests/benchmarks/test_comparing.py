@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dist_train.benchmarks.bench import Row
+from dist_train.benchmarks.bench import Measurement
 from dist_train.benchmarks.peers.work import network
 from dist_train.benchmarks.projection import BYTES_PER_SECOND, FRAMES, Costs
 from dist_train.benchmarks.timing import Pass, race
@@ -30,7 +30,7 @@ def test_counts_are_compared_by_gaussian_or_else_by_state():
 
 
 def test_speed_counts_for_nothing_when_the_answers_differ():
-    row = Row("", 9, "", 5, agrees=False)
+    row = Measurement("", 9, "", 5, agrees=False)
     assert (row.holds, row.verdict) == (False, "answers differ")
 
 

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from dist_train.benchmarks.bench import Row
+from dist_train.benchmarks.bench import Measurement
 from dist_train.benchmarks.processes import measured
 from dist_train.common.errors import UserError
 from tests.cli.invoking import refusal
@@ -21,7 +21,11 @@ def test_a_command_that_fails_gives_no_figure():
 
 
 def test_a_target_is_a_floor_or_a_ceiling():
-    rows = [Row("", 2, "", 3), Row("", 2, "", 3, at_most=True), Row("", None, "", 3)]
+    rows = [
+        Measurement("", 2, "", 3),
+        Measurement("", 2, "", 3, at_most=True),
+        Measurement("", None, "", 3),
+    ]
     assert [row.holds for row in rows] == [False, True, None]
 
 

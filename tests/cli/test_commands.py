@@ -45,7 +45,7 @@ def test_run_prints_its_table(trained):
     rows = {line.split()[0]: line.split() for line in printed.splitlines() if line.strip()}
     for name, stage in results["stages"].items():
         assert rows[name][-5:-2] == [
-            f"{stage[role]['wer']:.2f}" for role in ("train", "dev", "test")
+            f"{stage[split]['wer']:.2f}" for split in ("train", "dev", "test")
         ]
 
 

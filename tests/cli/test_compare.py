@@ -72,7 +72,7 @@ def test_bad_options_are_refused(run, options):
     ("module", "heavy"),
     [
         ("cli.compare", {"numpy", "pydantic", "matplotlib"}),
-        ("experiments.reports.gains", {"torch", "numba", "ray", "mlflow", "matplotlib.pyplot"}),
+        ("results.gain_plot", {"torch", "numba", "ray", "mlflow", "matplotlib.pyplot"}),
     ],
 )
 def test_imports_stay_light(module, heavy):

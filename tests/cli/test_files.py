@@ -15,7 +15,7 @@ import soundfile
 from dist_train.corpus.lexicon import make_lexicon
 from dist_train.corpus.synthetic import LEXICON, write_synthetic_corpus
 from dist_train.experiments.run import run_job
-from dist_train.tasks.recognizer import Recognizer
+from dist_train.tasks.recognition.recognizer import Recognizer
 from tests.cli.invoking import invoke, output, refusal
 from tests.experiments.jobs import adapted_job, transcripts
 

@@ -10,8 +10,8 @@ import pytest
 import soundfile
 import soxr
 
-from dist_train.experiments.job_file import load_job
-from dist_train.experiments.shipped import shipped_jobs
+from dist_train.config.shipped import shipped_jobs
+from dist_train.stages.registry import load_job
 from tests.builders import QUICK_JOB, edit
 from tests.cli.invoking import output, refusal
 from tests.layouts import LAYOUTS, read, rewrite, write_lines

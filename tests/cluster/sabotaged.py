@@ -31,7 +31,7 @@ def sabotage(victim, marks, criteria):
                     each.kill()
         os.kill(driver if victim == "driver" else os.getpid(), signal.SIGKILL)
 
-    def doomed(shard, criterion, **rest):
+    def doomed(criterion, *rest):
         scored, unharmed = passes._scored, passes._accumulate  # in the worker
 
         def half_way(*arguments):
@@ -42,7 +42,7 @@ def sabotage(victim, marks, criteria):
 
         passes._scored = half_way
         try:
-            return unharmed(shard, criterion, **rest)
+            return unharmed(criterion, *rest)
         finally:
             passes._scored = scored
 

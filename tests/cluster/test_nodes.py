@@ -29,7 +29,7 @@ STAGES = [
 QUICK_TO_MOURN = {"RAY_health_check_period_ms": "1000", "RAY_health_check_failure_threshold": "3"}
 GPU_SCRIPT = """
 import sys
-from dist_train.cluster.settings import ClusterSettings
+from dist_train.cluster.pool import ClusterSettings
 from dist_train.cluster.workers import open_pool
 with open_pool(None, sys.argv[1], 9, "cuda", ClusterSettings(gpus_per_worker=1)) as pool:
     print(sorted(pool.each(lambda shard: __import__("os").environ["CUDA_VISIBLE_DEVICES"])))

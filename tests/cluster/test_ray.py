@@ -15,7 +15,7 @@ import torch
 from dist_train.cluster import meter
 from dist_train.cluster.workers import open_pool
 from dist_train.common.errors import UserError
-from dist_train.common.watching import watching
+from dist_train.common.progress import watching
 from tests.builders import assert_same_model, dist_train, run_arguments
 from tests.processes import assert_ends_alone, assert_gone, running
 

@@ -5,7 +5,8 @@ import math
 import pytest
 
 from dist_train.benchmarks.generated_lm import generated_arpa
-from dist_train.common import storage, text_blocks
+from dist_train.common import storage
+from dist_train.common import text as text_files
 from dist_train.common.errors import UserError
 from dist_train.corpus import arpa
 from dist_train.corpus.arpa import (
@@ -17,7 +18,7 @@ from dist_train.corpus.arpa import (
 )
 from dist_train.corpus.language_model import END
 from dist_train.corpus.lexicon import make_lexicon
-from dist_train.experiments.dataset import Dataset
+from dist_train.training.dataset import Dataset
 from tests.lm_tables import tables
 
 ARPA = r"""Prose that mentions \data\ and
@@ -92,13 +93,13 @@ SAVED = {
 def test_the_way_of_saving_does_not_matter(tmp_path, monkeypatch, way, block):
     text = ARPA.replace("123", "café")
     expected = read(tmp_path, text)
-    monkeypatch.setattr(text_blocks, "BLOCK_BYTES", block)
+    monkeypatch.setattr(text_files, "BLOCK_BYTES", block)
     (tmp_path / "saved").write_bytes(SAVED[way](text))
     assert read_arpa(tmp_path / "saved").digest == expected.digest
 
 
 def test_a_fault_in_a_later_block_has_its_line(tmp_path, monkeypatch):
-    monkeypatch.setattr(text_blocks, "BLOCK_BYTES", 48)
+    monkeypatch.setattr(text_files, "BLOCK_BYTES", 48)
     with pytest.raises(UserError, match="lm:13: expected a log probability, 2 word"):
         read(tmp_path, ARPA.replace("<s> 123", "<s>"))
 

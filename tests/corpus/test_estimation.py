@@ -11,7 +11,7 @@ from dist_train.common.errors import UserError
 from dist_train.corpus.estimation import GAP, estimate_bigram, estimate_trigram, estimate_unigram
 from dist_train.corpus.language_model import END, START
 from dist_train.corpus.lexicon import make_lexicon
-from dist_train.corpus.sentences import read_sentences
+from dist_train.corpus.vocabulary import read_sentences
 from tests.lm_tables import log_probability, tables
 
 

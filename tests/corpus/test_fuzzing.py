@@ -14,17 +14,17 @@ from hypothesis import strategies as st
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.archives import list_matrices, read_matrix
 from dist_train.corpus.arpa import format_arpa, read_arpa
-from dist_train.corpus.columns import read_cells
 from dist_train.corpus.estimation import estimate_bigram
 from dist_train.corpus.folding import read_folding
+from dist_train.corpus.layouts.columns import read_cells
 from dist_train.corpus.lexicon import read_pronunciations
 from dist_train.corpus.phone_classes import read_phone_classes
 from dist_train.corpus.transcripts import read_transcripts, write_trn
 from dist_train.corpus.utterance import Recording, Utterance
-from dist_train.experiments.job_file import load_job
 from dist_train.experiments.sweeps.file import load_sweep
 from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
+from dist_train.stages.registry import load_job
 from tests.builders import QUICK_JOB
 from tests.layouts import archive_entry, lhotse_pair, read, write_lines
 

@@ -4,7 +4,7 @@ import pytest
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.lexicon import make_lexicon, phone_lexicon, read_weighted_pronunciations
-from dist_train.tasks.spotting import with_garbage_word
+from dist_train.decoding.garbage import with_garbage_word
 from tests.layouts import read
 
 

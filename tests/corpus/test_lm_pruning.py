@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 from dist_train.benchmarks.generated_lm import generated_arpa
-from dist_train.corpus.arpa import (
-    read_arpa,
-)
+from dist_train.corpus.arpa import read_arpa
 from dist_train.corpus.language_model import END, START, from_tables
 from dist_train.corpus.lm_pruning import pruned, pruning_losses
 from tests.lm_tables import log_probability, spelled_nodes, tables

@@ -106,9 +106,9 @@ def expected(gain):
     return objective
 
 
-def smoothed_error(criterion, right, rivals, eta=1.0):
+def smoothed_error(criterion, right, competitors, eta=1.0):
     """From the likelihoods of the right string and of its rivals."""
-    odds = sum((rival / right) ** eta for rival in rivals) / len(rivals)
+    odds = sum((competitor / right) ** eta for competitor in competitors) / len(competitors)
     if not odds.any():
         return 0.0
     d = np.log(odds) / eta
@@ -125,8 +125,8 @@ def mce_string(criterion, case):
     for path in sorted(case.paths, reverse=True):
         sentences[path.words].append(path)
     right = case.total(sentences.pop(case.truth.words))
-    rivals = [case.total(paths) for paths in list(sentences.values())[: criterion.competitors]]
-    return -smoothed_error(criterion, right, rivals, criterion.eta)
+    competitors = [case.total(paths) for paths in list(sentences.values())[: criterion.competitors]]
+    return -smoothed_error(criterion, right, competitors, criterion.eta)
 
 
 def pmce(criterion, case):
@@ -147,11 +147,11 @@ def pmce(criterion, case):
     for i, true in enumerate(truth):
         if true.phone != case.silence:
             handicap = np.exp(criterion.margin * (true.end - true.start))
-            rivals = [
-                handicap * likelihood([*phones[:i], rival, *phones[i + 1 :]])
-                for rival in likeliest_rivals(case, true)[: criterion.competitors]
+            competitors = [
+                handicap * likelihood([*phones[:i], competitor, *phones[i + 1 :]])
+                for competitor in likeliest_competitors(case, true)[: criterion.competitors]
             ]
-            loss += smoothed_error(criterion, likelihood(phones), rivals, criterion.eta)
+            loss += smoothed_error(criterion, likelihood(phones), competitors, criterion.eta)
     return -loss
 
 
@@ -163,7 +163,7 @@ def bigram_probability(string, seen, topology):
     return np.prod([(pairs[a, b] + 1) / (histories[a] + kinds) for a, b in steps])
 
 
-def likeliest_rivals(case, true):
+def likeliest_competitors(case, true):
     """By their mass at the same time, which is when each covers the other's middle frame."""
 
     def covers(one, other):
@@ -185,7 +185,7 @@ def listed(criterion, case):
 
 def detections(criterion, case, path):
     """Hits, misses, insertions, and other labels that are taken for the class."""
-    labels, members, _ = criterion._target
+    labels, members, _ = criterion.target
     said, heard = ([labels[word] for word in each.words] for each in (case.truth, path))
     links = kaldialign.align(said, heard, "*", sclite_mode=True)
     kinds = Counter((a == "*" or a in members, a == "*", b in members) for a, b in links)
@@ -204,7 +204,7 @@ def detection_score(metric, hits, misses, insertions, confusions):
 
 
 def mde(criterion, case):
-    paths, metric = listed(criterion, case), criterion._target.metric
+    paths, metric = listed(criterion, case), criterion.target.metric
     scores = [detection_score(metric, *detections(criterion, case, path)) for path in paths]
     return case.total(paths, np.array(scores)) / case.total(paths)
 
@@ -217,13 +217,19 @@ def pooled_mde(criterion, cases, by):
         counts = np.array([detections(criterion, case, path) for path in paths])
         means = np.array([case.total(paths, each) / case.total(paths) for each in counts.T])
         sums = sums + (means if case is by else means.real)
-    return detection_score(criterion._target.metric, *sums)
+    return detection_score(criterion.target.metric, *sums)
 
 
 def mce_detector(criterion, case):
     truth, *others = listed(criterion, case)
-    rivals = [case.total([path]) for path in others if detections(criterion, case, path)[1:].any()]
-    return -smoothed_error(criterion, case.total([truth]), rivals, criterion.eta) if rivals else 0
+    competitors = [
+        case.total([path]) for path in others if detections(criterion, case, path)[1:].any()
+    ]
+    return (
+        -smoothed_error(criterion, case.total([truth]), competitors, criterion.eta)
+        if competitors
+        else 0
+    )
 
 
 OBJECTIVES = {

@@ -1,16 +1,11 @@
 from functools import cache
-from typing import get_args
 
 import numpy as np
 import pytest
 
-from dist_train.criteria import AnyCriterion
 from dist_train.criteria.bmmi import BoostedMutualInformation
-from dist_train.criteria.detection import DetectorCriterion
-from dist_train.criteria.mce_detector import DetectorClassificationError
 from dist_train.criteria.mce_lattice import LatticeClassificationError
 from dist_train.criteria.mce_string import StringClassificationError
-from dist_train.criteria.mde import MinimumDetectionError
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.criteria.mmi import MutualInformation
 from dist_train.criteria.mpe import MinimumPhoneError
@@ -18,21 +13,25 @@ from dist_train.criteria.mpfe import MinimumPhoneFrameError
 from dist_train.criteria.pmce import PhoneClassificationError
 from dist_train.criteria.smbr import StateBayesRisk
 from dist_train.graphs.lattice import LatticeSettings
-from dist_train.models.gmm_hmm import flat_start
-from dist_train.models.gradient import GAUSSIAN_GROUPS, gradient, moved
-from dist_train.scoring.metrics import ClassAccuracy, FBeta
+from dist_train.models.gmm.model import flat_start
+from dist_train.tasks.detection.base import DetectorKeys
+from dist_train.tasks.detection.mce_detector import MceDetectorKeys
+from dist_train.tasks.detection.mde import MdeKeys
+from dist_train.tasks.detection.metrics import ClassAccuracy, FBeta
 from tests.builders import (
+    GAUSSIAN_GROUPS,
     UNPRUNED,
     aimed,
     exact_graph,
+    hmm_criteria,
     statistics_function,
     three_phone_systems,
     tiny_system,
     tiny_utterances,
 )
 from tests.criteria.enumeration import OBJECTIVES, Enumeration, pooled_mde
-from tests.criteria.test_spotting import CRITERIA as SPOTTING
 from tests.oracles import plain_scores, sum_paths
+from tests.tasks.spotting.test_criteria import CRITERIA as SPOTTING
 
 SPACE, MODEL = tiny_system()
 SYSTEMS = three_phone_systems()
@@ -58,12 +57,12 @@ ENUMERATED = {
     "pmce_two": PhoneClassificationError(**WHOLE, **SIGMOID, competitors=2, eta=2.5, margin=0.2),
     "pmce_narrow": PhoneClassificationError(**WHOLE, slack=1),
     "pmce_rigid": PhoneClassificationError(**WHOLE, slack=0, competitors=2),
-    "f_mde": aimed(MinimumDetectionError(**LISTED)),
-    "a_mde": aimed(MinimumDetectionError(**LISTED), ClassAccuracy(), ("B", "C")),
-    "f_beta_mde": aimed(MinimumDetectionError(**LISTED), FBeta(beta=3)),
-    "f_mde_pooled": aimed(MinimumDetectionError(**LISTED, pooled=True)),
-    "a_mde_pooled": aimed(MinimumDetectionError(**LISTED, pooled=True), ClassAccuracy()),
-    "mce_detector": aimed(DetectorClassificationError(**LISTED, **SIGMOID, eta=2.5)),
+    "f_mde": aimed(MdeKeys(**LISTED)),
+    "a_mde": aimed(MdeKeys(**LISTED), ClassAccuracy(), ("B", "C")),
+    "f_beta_mde": aimed(MdeKeys(**LISTED), FBeta(beta=3)),
+    "f_mde_pooled": aimed(MdeKeys(**LISTED, pooled=True)),
+    "a_mde_pooled": aimed(MdeKeys(**LISTED, pooled=True), ClassAccuracy()),
+    "mce_detector": aimed(MceDetectorKeys(**LISTED, **SIGMOID, eta=2.5)),
 }
 PRUNED = SCALED | {"lattice": LatticeSettings(beam=3)}
 CRITERIA = ENUMERATED | {
@@ -80,7 +79,9 @@ CRITERIA = ENUMERATED | {
 
 
 def test_every_criterion_has_finite_differences_and_an_enumeration():
-    kinds = set(get_args(get_args(AnyCriterion)[0])) - set(map(type, SPOTTING.values()))
+    spotting = tuple(map(type, SPOTTING.values()))
+    keys = (kind for kind in hmm_criteria() if not any(issubclass(s, kind) for s in spotting))
+    kinds = {type(aimed(kind())) for kind in keys}
     assert {type(each) for each in CRITERIA.values()} == kinds
     assert {type(each) for each in ENUMERATED.values()} == kinds
 
@@ -92,10 +93,10 @@ def test_the_gradient_agrees_with_finite_differences(name, system, group):
     """Along random directions, each of which would show an error in any one parameter."""
     criterion, (space, model), step = CRITERIA[name], SYSTEMS[system], 1e-5
     statistics_of = statistics_function(criterion, space, model, tiny_utterances())
-    analytic = criterion.acoustic_scale * gradient(model, statistics_of(model))[group]
+    analytic = criterion.acoustic_scale * model.gradient(statistics_of(model))[group]
     assert np.abs(analytic).max() > 0.001
     for nudge in step * np.random.default_rng(0).normal(size=(3, *analytic.shape)):
-        up, down = (statistics_of(moved(model, {group: s * nudge})).objective for s in (1, -1))
+        up, down = (statistics_of(model.moved({group: s * nudge})).objective for s in (1, -1))
         assert (up - down) / (2 * step) == pytest.approx((analytic * nudge).sum() / step, abs=1e-7)
 
 
@@ -114,7 +115,7 @@ def test_agrees_with_path_enumeration(name, system):
     criterion = ENUMERATED[name]
     for case in enumerations(system, criterion.acoustic_scale):
         supervision = criterion.prepare(SYSTEMS[system][0], case.words, lambda s=case.scores: s)
-        if isinstance(criterion, DetectorCriterion):
+        if isinstance(criterion, DetectorKeys):
             supervision = criterion.complete(supervision, criterion.survey(supervision))
         outcome = criterion.evaluate(supervision, case.scores)
         objective, expected = case.value_and_gradient(OBJECTIVES[criterion.name](criterion, case))

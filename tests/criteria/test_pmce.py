@@ -6,7 +6,6 @@ from dist_train.criteria.pmce import PhoneClassificationError
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import NONE
 from dist_train.graphs.lattice import LatticeSettings
-from dist_train.models.emissions import Scorer
 from dist_train.models.scores import Scores
 from tests.builders import graph_of, three_phone_systems
 from tests.criteria.enumeration import bigram_probability
@@ -26,9 +25,9 @@ def prepared(criterion, system):
     return criterion.prepare(space, WORDS, lambda: scores), scores
 
 
-def naive(criterion, rivals, scores):
+def naive(criterion, competing, scores):
     """One full forward-backward for each string: the objective, its gradient, the reference."""
-    truth, topology = rivals.truth, rivals.topology
+    truth, topology = competing.reference, competing.topology
     phones, objective, frames, visits = truth.contexts.phone.tolist(), 0.0, 0.0, 0.0
 
     def full_pass(string):
@@ -37,18 +36,18 @@ def naive(criterion, rivals, scores):
         return forward_backward(chain, scores)
 
     right = full_pass(phones)
-    chosen = rivals.best(criterion.competitors, rivals.confusions())
-    for i, others in zip(rivals.tokens, chosen, strict=True):
+    chosen = competing.best(criterion.competitors, competing.confusions())
+    for i, others in zip(competing.tokens, chosen, strict=True):
         strings = [[*phones[:i], other, *phones[i + 1 :]] for other in others]
         wrong = list(map(full_pass, strings))
         priors = np.log([bigram_probability(each, phones, topology) for each in (phones, *strings)])
         joint = [each.log_total for each in (right, *wrong)] + criterion.bigram_weight * priors
-        leads = criterion.eta * (joint[1:] - joint[0])
-        d = logsumexp(leads, b=1 / len(leads)) / criterion.eta
+        log_ratios = criterion.eta * (joint[1:] - joint[0])
+        d = logsumexp(log_ratios, b=1 / len(log_ratios)) / criterion.eta
         d += criterion.margin * (truth.boundaries[i + 1] - truth.boundaries[i])
         loss = expit(criterion.slope * d + criterion.offset)
         objective -= loss
-        for each, share in zip(wrong, softmax(leads), strict=True):
+        for each, share in zip(wrong, softmax(log_ratios), strict=True):
             weight = criterion.slope * loss * (1 - loss) * share
             frames += weight * (right.posteriors.frames - each.posteriors.frames)
             visits += weight * (right.posteriors.visits - each.posteriors.visits)
@@ -61,7 +60,7 @@ def test_equals_one_full_pass_for_each_substituted_string(system, settings):
     criterion = PhoneClassificationError(slack=FRAMES, **settings)
     tokens, scores = prepared(criterion, system)
     objective, gradient, reference = criterion.evaluate(tokens, scores)
-    expected = naive(criterion, tokens.rivals, scores)
+    expected = naive(criterion, tokens.competing, scores)
     for one, other in zip((objective, *gradient, reference().frames), expected, strict=True):
         np.testing.assert_allclose(one, other, atol=1e-10)
 
@@ -72,7 +71,7 @@ def test_nears_the_full_passes_as_the_slack_grows(system):
     for slack in (1, 6, 15, 25):
         criterion = PhoneClassificationError(slack=slack)
         tokens, scores = prepared(criterion, system)
-        _, frames, *_ = naive(criterion, tokens.rivals, scores)
+        _, frames, *_ = naive(criterion, tokens.competing, scores)
         errors.append(np.abs(criterion.evaluate(tokens, scores).gradient.frames - frames).max())
     assert errors == sorted(errors, reverse=True)
     assert errors[0] > 0.01
@@ -83,7 +82,10 @@ def test_nears_the_full_passes_as_the_slack_grows(system):
 def test_reads_only_the_cells_that_it_asks_for(system):
     criterion = PhoneClassificationError(slack=2, **SETTINGS)
     tokens, _ = prepared(criterion, system)
-    scorer, features = Scorer(SYSTEMS[system][1]), np.random.default_rng(1).normal(size=(FRAMES, 2))
+    scorer, features = (
+        SYSTEMS[system][1].scorer(),
+        np.random.default_rng(1).normal(size=(FRAMES, 2)),
+    )
     some, whole = (scorer.score(features, wanted).scores for wanted in (tokens.wanted, None))
     assert np.isinf(some.frames).any()
     one, other = (criterion.evaluate(tokens, each).gradient.frames for each in (some, whole))
@@ -107,7 +109,7 @@ def test_the_work_is_linear_in_the_length(system):
         criterion = PhoneClassificationError(slack=4, competitors=2)
         _, strings, _, cells = criterion.prepare(space, np.tile([0, 2], repeats), lambda: scores)
         assert strings.detours.shape == (3 * repeats, 2)
-        _, start, end = strings.rivals.reach()
+        _, start, end = strings.competing.reach()
         return np.array([len(start), (end - start).sum(), len(cells.times)])  # arcs, rows, cells
 
     assert work(50) / work(5) == pytest.approx(10, rel=0.15)  # naively, 100
@@ -123,7 +125,7 @@ def test_the_competitor_is_the_phone_that_the_lattice_has_there(heard):
     misleading = np.ones((4, 4))
     misleading[A, B + C - heard] = 1000
     strings = criterion.complete(tokens, np.stack((misleading, NO_PAIRS))).strings
-    assert strings.rivals.graph.hmm[strings.detours[1]].tolist() == [heard]
+    assert strings.competing.graph.hmm[strings.detours[1]].tolist() == [heard]
 
 
 @pytest.mark.parametrize("confused", [B, C])
@@ -135,7 +137,7 @@ def test_the_confusions_choose_where_the_lattice_has_no_competitor(confused):
     confusions[A, [A, SILENCE, confused]] = 9, 9, 1
     confusions[B + C - confused, A] = 5  # the other direction does not count
     strings = criterion.complete(tokens, np.stack((confusions, NO_PAIRS))).strings
-    assert strings.rivals.graph.hmm[strings.detours].tolist() == [[confused]]
+    assert strings.competing.graph.hmm[strings.detours].tolist() == [[confused]]
 
 
 def test_the_bigram_is_that_of_the_whole_corpus():
@@ -145,13 +147,13 @@ def test_the_bigram_is_that_of_the_whole_corpus():
     confusions, pairs = criterion.survey(tokens)
     pairs[SILENCE, B] = pairs[B, SILENCE] = 11  # from other utterances
     _, strings, head_starts, _ = criterion.complete(tokens, np.stack((confusions, pairs)))
-    found = dict(zip(strings.rivals.graph.hmm[strings.detours[0]], head_starts[0], strict=True))
+    found = dict(zip(strings.competing.graph.hmm[strings.detours[0]], head_starts[0], strict=True))
     true = 2 * 2 / 5  # P(A | sil) P(sil | A), but for the total after silence, which cancels
     assert found == pytest.approx({B: np.log(12 * 12 / 15 / true), C: np.log(1 * 1 / 4 / true)})
 
 
 def test_neither_silence_nor_the_true_phone_competes():
-    rivals = prepared(PhoneClassificationError(), "monophones")[0].rivals
-    true = rivals.truth.contexts.phone[rivals.tokens]
-    chosen = rivals.best(9, rivals.confusions())
+    competing = prepared(PhoneClassificationError(), "monophones")[0].competing
+    true = competing.reference.contexts.phone[competing.tokens]
+    chosen = competing.best(9, competing.confusions())
     assert [set(row) for row in chosen] == [{A, B, C} - {phone} for phone in true]

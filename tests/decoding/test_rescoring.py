@@ -47,8 +47,9 @@ def test_a_lattice_with_room_for_one_history_at_a_node_keeps_whole_paths(monkeyp
     monkeypatch.setattr(rescoring, "MOST_ARCS", 1)
     tight = space.lattice(scores, UNPRUNED, WEIGHTS)
     assert len(tight.acoustic) < len(roomy.acoustic)
-    assert roomy.best_score(WEIGHTS) - 5 < tight.best_score(WEIGHTS) <= roomy.best_score(WEIGHTS)
-    assert len(tight.best_phones(WEIGHTS, scores).states) == 40
+    best = roomy.best_path(WEIGHTS).score
+    assert best - 5 < tight.best_path(WEIGHTS).score <= best
+    assert len(tight.phones(tight.best_path(WEIGHTS), scores).states) == 40
 
 
 def test_words_that_the_larger_model_lacks_are_unlikely_but_possible():

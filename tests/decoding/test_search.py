@@ -151,8 +151,8 @@ def test_the_cap_on_phones_leaves_whole_paths_and_the_best_one(arcs_per_frame, s
     (space, graph), scores = system(), random_scores(system()[0], 0, 60, spread)
     settings = WIDE.model_copy(update={"arcs_per_frame": arcs_per_frame})
     lattice = space.lattice(scores, settings, AS_THEY_ARE)
-    best = lattice.best_phones(AS_THEY_ARE, scores)
-    assert lattice.best_score(AS_THEY_ARE) == pytest.approx(best_path(graph, scores).score)
+    best = lattice.phones(lattice.best_path(AS_THEY_ARE), scores)
+    assert lattice.best_path(AS_THEY_ARE).score == pytest.approx(best_path(graph, scores).score)
     assert np.sum(lattice.graph.hmm != NONE) <= arcs_per_frame * 60 + len(best.word)
     last = lattice.graph.target.max()
     assert set(lattice.graph.source) == set(range(last))
@@ -182,8 +182,8 @@ def test_weights_tried_on_one_lattice_choose_as_their_own_searches_do(both, seed
     assert [together[i] for i in (0, 1, 3)] == [alone[i] for i in (0, 1, 3)]
     lattice = decoders[1].lattice(scores)
     assert together[2] == decoders[2].words_in(lattice)
-    best = decoders[2].lattice(scores).best_score(decoders[2].weights)
-    assert best - 1 < lattice.best_score(decoders[2].weights) <= best + 1e-9
+    best = decoders[2].lattice(scores).best_path(decoders[2].weights).score
+    assert best - 1 < lattice.best_path(decoders[2].weights).score <= best + 1e-9
 
 
 def test_a_numerator_is_as_small_among_many_words_as_among_few():

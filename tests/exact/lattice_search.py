@@ -48,26 +48,26 @@ def _collect(
     """
     first, states = graph.topology.first, graph.topology.states
     alpha = trellis.token_alpha
-    mark_beta = np.full(trellis.first_mark[-1], -math.inf)
-    mark_beta[-1] = 0.0
-    best = trellis.mark_alpha[len(mark_beta) - 1]
+    node_token_beta = np.full(trellis.first_node_token[-1], -math.inf)
+    node_token_beta[-1] = 0.0
+    best = trellis.node_alpha[len(node_token_beta) - 1]
     threshold = best - beam - ROUNDING
     node_beta = np.full(count_nodes(graph), -math.inf)  # at the boundary `end`
     beta = np.empty(alpha.shape[1] + 1)
     spans, behind = [], []
 
     for end in range(len(frames), -1, -1):
-        marks = range(trellis.first_mark[end + 1] - 1, trellis.first_mark[end] - 1, -1)
+        marks = range(trellis.first_node_token[end + 1] - 1, trellis.first_node_token[end] - 1, -1)
         for mark in marks:
-            node = trellis.mark_node[mark]
+            node = trellis.token_node[mark]
             for arc in range(graph.first_arc[node], graph.first_arc[node + 1]):
                 if graph.hmm[arc] == NONE:
                     onward = trellis.arc_value[arc] + node_beta[graph.target[arc]]
-                    if trellis.mark_alpha[mark] + onward > threshold:
+                    if trellis.node_alpha[mark] + onward > threshold:
                         spans.append((arc, end, end))
-                        behind.append(best - trellis.mark_alpha[mark] - onward)
-                        mark_beta[mark] = max(mark_beta[mark], onward)
-            node_beta[node] = mark_beta[mark]
+                        behind.append(best - trellis.node_alpha[mark] - onward)
+                        node_token_beta[mark] = max(node_token_beta[mark], onward)
+            node_beta[node] = node_token_beta[mark]
         if end == 0:
             break
 
@@ -91,14 +91,14 @@ def _collect(
                     else:
                         beta[j] = -math.inf
                 entry, onward = trellis.token_entry[token], trellis.arc_value[arc] + beta[0]
-                if entry != NONE and trellis.mark_alpha[entry] + onward > floor:
+                if entry != NONE and trellis.node_alpha[entry] + onward > floor:
                     spans.append((arc, start, end))
-                    behind.append(best - trellis.mark_alpha[entry] - onward)
-                    mark_beta[entry] = max(mark_beta[entry], onward)
+                    behind.append(best - trellis.node_alpha[entry] - onward)
+                    node_token_beta[entry] = max(node_token_beta[entry], onward)
                 for j in range(length):
                     beta[j] = max(beta[j], beta[j + 1])
                 token, start = trellis.token_previous[token], start - 1
         for mark in marks:
-            node_beta[trellis.mark_node[mark]] = -math.inf
+            node_beta[trellis.token_node[mark]] = -math.inf
 
     return np.array(spans), np.array(behind)

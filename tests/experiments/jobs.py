@@ -6,8 +6,8 @@ from mlflow import MlflowClient, pyfunc
 
 from dist_train.common.errors import Problems
 from dist_train.corpus.transcripts import read_transcripts
-from dist_train.experiments.job_file import load_job
 from dist_train.experiments.tracking import tracking_uri
+from dist_train.stages.registry import load_job
 
 ADAPTED_JOB = Path(__file__).with_name("adapted.toml")
 

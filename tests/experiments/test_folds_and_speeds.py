@@ -8,7 +8,7 @@ import pytest
 from dist_train.cluster.pool import InProcessPool
 from dist_train.corpus.arpa import format_arpa
 from dist_train.corpus.estimation import estimate_unigram
-from dist_train.corpus.settings import ROLES
+from dist_train.corpus.settings import SPLITS
 from dist_train.corpus.synthetic import LEXICON
 from dist_train.experiments.run import run_job
 from dist_train.training import passes
@@ -23,14 +23,14 @@ SPEAKERS = [f"speaker0{index}" for index in range(8)]
 
 def run_and_watch(job, out):
     """The results, and the sets that the workers were given each time."""
-    dealt, deal = [], InProcessPool.deal
+    dealt, distribute = [], InProcessPool.distribute
 
     def watched(pool, sets, whole_speakers):
         dealt.append(sets)
-        deal(pool, sets, whole_speakers)
+        distribute(pool, sets, whole_speakers)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(InProcessPool, "deal", watched)
+        patch.setattr(InProcessPool, "distribute", watched)
         return run_job(job, out, workers=0), dealt
 
 
@@ -48,7 +48,7 @@ def assert_copies_are_of_train_alone(sets):
     expected = [(f"speed{s}-{e.id}", e.words) for s in (0.9, 1.1) for e in sets["train"]]
     assert sorted((each.id, each.words) for each in sets["copies"]) == sorted(expected)
     # No speaker is in two sets, and no copy, whose speaker has another name, is in any.
-    assert sorted(name for role in ROLES for name in speakers(sets[role])) == SPEAKERS
+    assert sorted(name for split in SPLITS for name in speakers(sets[split])) == SPEAKERS
 
 
 def test_copies_are_trained_on_and_never_scored(synthetic, tmp_path):
@@ -60,9 +60,9 @@ def test_copies_are_trained_on_and_never_scored(synthetic, tmp_path):
         assert frames[f"speed0.9-{each.id}"] == pytest.approx(each.entry.frames / 0.9, abs=2)
     for name, stage in results["stages"].items():
         assert stage["objective"] != plain["stages"][name]["objective"]
-    for role in ROLES:
-        assert results["data"][role] == plain["data"][role]
-        scored = (tmp_path / run / f"mmi/{role}.ref.trn" for run in ("plain", "out"))
+    for split in SPLITS:
+        assert results["data"][split] == plain["data"][split]
+        scored = (tmp_path / run / f"mmi/{split}.ref.trn" for run in ("plain", "out"))
         assert len({path.read_text() for path in scored}) == 1
 
 
@@ -81,9 +81,9 @@ def test_counts_are_pooled_and_agree_with_score_and_compare(folded):
     (table,) = json.loads(output("compare", out, "--json"))["tables"]
     assert (table["by"], table["speakers"], table["baseline"]) == ("speaker", 8, "ml")
     for row, (name, stage) in zip(table["rows"], results["stages"].items(), strict=True):
-        for role in ROLES:
-            errors, words = (sum(f[role][k] for f in stage["folds"]) for k in ("errors", "words"))
-            assert (stage[role]["errors"], stage[role]["wer"]) == (errors, 100 * errors / words)
+        for split in SPLITS:
+            errors, words = (sum(f[split][k] for f in stage["folds"]) for k in ("errors", "words"))
+            assert (stage[split]["errors"], stage[split]["wer"]) == (errors, 100 * errors / words)
         files = (out / name / f"test.{side}.trn" for side in ("ref", "hyp"))
         assert json.loads(output("score", *files, "--json")) == stage["test"]
         assert row["error"]["value"] == pytest.approx(stage["test"]["wer"])
@@ -97,7 +97,7 @@ def test_a_finished_job_prints_its_pooled_table_without_training(folded, synthet
     monkeypatch.delattr(passes, "accumulate")
     printed = output(*run_arguments(synthetic, out, *BRIEF, SPEEDS, FOLDS), "--workers", 0)
     (row,) = (line.split() for line in printed.splitlines() if line.startswith("mmi"))
-    assert row[-5:-2] == [f"{results['stages']['mmi'][role]['wer']:.2f}" for role in ROLES]
+    assert row[-5:-2] == [f"{results['stages']['mmi'][split]['wer']:.2f}" for split in SPLITS]
     assert "pooled over 3 folds" in printed
 
 
@@ -141,9 +141,9 @@ def test_prepare_stores_and_lists_what_the_job_uses(synthetic, tmp_path, changes
     data = run_job(job, tmp_path / "out", workers=0)["data"]
     assert parts == {path: path.stat().st_ino for path in store.glob("*.arrow")}
     expected = [
-        [role, *map(str, fold[role].values())]
+        [split, *map(str, fold[split].values())]
         for fold in data.get("folds", [data])
-        for role in (*ROLES, "copies")
+        for split in (*SPLITS, "copies")
     ]
     assert [line.split()[-5:] for line in printed.splitlines()[2:]] == expected
 

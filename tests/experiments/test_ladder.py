@@ -2,15 +2,16 @@ import tomllib
 
 import pytest
 
-from dist_train.experiments.job import Job
 from dist_train.experiments.ladder import Size, ladder
+from dist_train.stages.registry import job_types
 
 ORDINARY = Size(4.5, 70_000, 41, whole_words=False, has_speakers=True, has_language_model=True)
 
 
 def job_for(**changes):
     text, notes = ladder(ORDINARY._replace(**changes))
-    return Job(name="first", corpus={"path": "."}, **tomllib.loads(text)), " ".join(notes)
+    job = job_types()[0](name="first", corpus={"path": "."}, **tomllib.loads(text))
+    return job, " ".join(notes)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from dist_train.experiments import tracking
 from dist_train.experiments.output import locked
 from dist_train.experiments.run import run_job
 from dist_train.optimizers.rprop import Rprop
-from dist_train.tasks.recognizer import Recognizer
+from dist_train.tasks.recognition.recognizer import Recognizer
 from dist_train.training import passes
 from tests.builders import assert_same_model, edit, small_job
 from tests.experiments.jobs import audio_of, stop_at, tracked_runs, transcripts
@@ -142,8 +142,8 @@ def test_an_utterance_without_a_phone_reference_is_listed(corpus_copy, tmp_path)
 
 
 def test_unknown_words_can_train_a_filler_and_count_as_errors_in_test(corpus_copy, tmp_path):
-    for role in ("train", "test"):
-        path = corpus_copy / f"etc/synthetic_{role}.transcription"
+    for split in ("train", "test"):
+        path = corpus_copy / f"etc/synthetic_{split}.transcription"
         path.write_text(path.read_text().replace("ME", "XYZ"))
     results = run_job(
         small_job(corpus_copy, *BRIEF, "corpus.unknown_words=filler"), tmp_path / "o", 0
@@ -157,7 +157,7 @@ def test_a_corpus_without_test_set_or_language_model_gets_both(corpus_copy, tmp_
     for name in ("synthetic_test.fileids", "synthetic.lm"):
         (corpus_copy / "etc" / name).unlink()
     data = run_job(small_job(corpus_copy, *BRIEF), tmp_path / "out", workers=0)["data"]
-    assert [data[role]["speakers"] for role in ("train", "dev", "test")] == [5, 1, 1]
+    assert [data[split]["speakers"] for split in ("train", "dev", "test")] == [5, 1, 1]
 
 
 def test_divergence_stops_with_a_message(synthetic, tmp_path, monkeypatch):

@@ -4,11 +4,11 @@ import json
 
 import pytest
 
-from dist_train.corpus.timit import PHONES, TO_39
-from dist_train.experiments.job_file import load_job
+from dist_train.corpus.layouts.timit import PHONES, TO_39
 from dist_train.experiments.run import run_job
-from dist_train.tasks.detector_files import load_detectors
-from dist_train.tasks.recognizer import Recognizer
+from dist_train.stages.registry import load_job
+from dist_train.tasks.detection.detector import load_detectors
+from dist_train.tasks.recognition.recognizer import Recognizer
 from tests.builders import QUICK_JOB
 from tests.cli.invoking import output
 from tests.experiments.jobs import transcripts

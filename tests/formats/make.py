@@ -17,13 +17,13 @@ from unittest import mock
 import soundfile
 
 from dist_train.corpus.synthetic import write_synthetic_corpus
-from dist_train.experiments.job_file import load_job
 from dist_train.experiments.run import run_job
 from dist_train.experiments.sweeps.file import load_sweep
 from dist_train.experiments.sweeps.running import run_sweep
 from dist_train.frontend.settings import FrontEndSettings
-from dist_train.tasks import grammar_files
-from dist_train.tasks.recognizer import Recognizer
+from dist_train.stages.registry import load_job
+from dist_train.tasks.recognition import grammar_files
+from dist_train.tasks.recognition.recognizer import Recognizer
 from tests.builders import SMALL
 from tests.experiments.jobs import ADAPTED_JOB, predicted
 from tests.layouts import features, read, write_lines

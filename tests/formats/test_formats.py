@@ -17,15 +17,14 @@ from dist_train.common.errors import NewerFormatError
 from dist_train.common.storage import read_arrays, read_json, write_arrays
 from dist_train.corpus import store
 from dist_train.corpus.utterance import Recording, Utterance
-from dist_train.experiments.outcomes import Outcomes
 from dist_train.experiments.output import claim, stage_inputs
-from dist_train.experiments.preflight import read_checked
-from dist_train.experiments.spots import Spots
 from dist_train.experiments.sweeps.file import load_sweep
 from dist_train.experiments.sweeps.study import Study
 from dist_train.frontend.settings import FrontEndSettings
-from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.gmm.model import GmmHmm
 from dist_train.models.prototypes import Prototypes
+from dist_train.tasks.detection.outcomes import Outcomes
+from dist_train.tasks.spotting.spots import Spots
 from dist_train.training import lattice_store
 from dist_train.training.checkpoint import Checkpoint
 from tests.cli.invoking import output
@@ -177,7 +176,9 @@ def test_the_stages_of_the_first_release_do_not_look_changed(synthetic, tmp_path
     stored = {name: read_json(V1 / "adapted" / name / "inputs.json", 1) for name in ("sat", "pmce")}
     changes = "frontend.cepstra=6", "frontend.deltas=1", "stages.tri.lda.dimensions=8"
     job, out = adapted_job(synthetic, *changes), shutil.copytree(V1 / "adapted", tmp_path / "run")
-    inputs = stage_inputs(job, stored["sat"]["inputs"]["data"], read_checked(job)[1])
+    inputs = stage_inputs(
+        job, stored["sat"]["inputs"]["data"], job.further_inputs(job.read_corpus())
+    )
     assert claim(out, job, inputs) == read_json(V1 / "adapted/job.json", 1)["key"]
     assert (out / "pmce/result.json").exists()
     assert not (out / "_superseded").exists()

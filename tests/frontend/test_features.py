@@ -6,10 +6,9 @@ import torch
 
 from dist_train.common.errors import Problems
 from dist_train.corpus.utterance import Recording, Utterance
-from dist_train.frontend.cepstra import FrontEnd, with_deltas
+from dist_train.frontend.cepstra import FrontEnd, power_spectra, with_deltas
 from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
-from dist_train.frontend.spectra import power_spectra
 
 NOISE = torch.from_numpy(np.random.default_rng(0).normal(0, 0.1, 4000).astype(np.float32))
 

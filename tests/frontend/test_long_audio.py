@@ -13,7 +13,7 @@ from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.filterbank import first_filterbank
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models import transforms
-from dist_train.models.fmllr import Fmllr, FmllrSettings
+from dist_train.models.gmm.fmllr import Fmllr, FmllrSettings
 from dist_train.models.topology import monophones
 from tests.builders import random_model
 

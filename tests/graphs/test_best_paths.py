@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from dist_train.graphs.graph import NONE
 from dist_train.graphs.nbest import n_best
 from dist_train.graphs.viterbi import best_path, best_path_posteriors
-from dist_train.models.emissions import Scorer
 from tests.builders import random_case, seeds, tiny_system, tiny_utterances
 from tests.oracles import every_path
 
@@ -57,7 +56,7 @@ def test_n_best_agrees_with_enumeration(seed, count, spread):
 def test_n_best_of_a_word_loop_merges_variants_and_silences():
     space, model = tiny_system()
     features, _ = tiny_utterances(frames=6)[0]
-    assert_n_best(space.whole(), Scorer(model).score(features).scores, 25)
+    assert_n_best(space.whole(), model.scorer().score(features).scores, 25)
 
 
 @given(seeds)

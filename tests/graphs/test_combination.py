@@ -6,7 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dist_train.common.word_spans import WordSpans
-from dist_train.graphs.combination import best_hypotheses, best_sentences, combination_graph
+from dist_train.tasks.word_detectors.combination import (
+    best_hypotheses,
+    best_sentences,
+    combination_graph,
+)
 from tests.builders import seeds
 
 FRAMES = 14

@@ -10,8 +10,7 @@ from dist_train.graphs import trellis
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import NONE, NoPathError
 from dist_train.graphs.viterbi import best_path
-from dist_train.models.emissions import Scorer
-from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.gmm.model import GmmHmm
 from dist_train.models.scores import Scores
 from dist_train.models.topology import monophones
 from tests.builders import graph_of, random_case, seeds
@@ -78,7 +77,7 @@ def test_agrees_with_hmmlearn(beam):
             arcs.append((1 + i, 1 + j, j, NONE, math.log(peer.transmat_[i, j] / (1 - stay[i]))))
     topology, first = monophones([1] * states, 0), np.arange(states + 1)
     model = GmmHmm(topology, stay, first, np.ones(states), peer.means_, variances, np.zeros(3))
-    graph, scores = graph_of(arcs, topology), Scorer(model).score(features).scores
+    graph, scores = graph_of(arcs, topology), model.scorer().score(features).scores
 
     total, posteriors = forward_backward(graph, scores, beam)
     peer_total, peer_posteriors = peer.score_samples(features)

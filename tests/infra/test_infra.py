@@ -17,7 +17,7 @@ import yaml
 from ray.scripts.scripts import start
 
 from dist_train.cli.app import app
-from dist_train.experiments.job_file import load_job
+from dist_train.stages.registry import load_job
 
 ROOT = Path(__file__).parents[2]
 INFRA = ROOT / "infra"

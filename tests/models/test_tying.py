@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from dist_train.models.questions import cluster_phones, gaussian_fit
 from dist_train.models.topology import (
     ENDS_WORD,
     Contexts,
@@ -12,7 +11,7 @@ from dist_train.models.topology import (
     state_phones,
     without_context,
 )
-from dist_train.models.tying import TreeSettings, tie_states
+from dist_train.models.tying import TreeSettings, cluster_phones, gaussian_fit, tie_states
 from tests.builders import every_context, sums_about
 
 SILENCE, FLOOR = 5, np.array([0.01])

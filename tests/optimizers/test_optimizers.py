@@ -1,6 +1,5 @@
 import re
 from dataclasses import replace
-from typing import get_args
 
 import numpy as np
 import pytest
@@ -8,29 +7,29 @@ from hypothesis import given
 
 from dist_train.common.errors import UserError
 from dist_train.common.storage import read_arrays, write_arrays
-from dist_train.criteria import AnyCriterion
-from dist_train.criteria.minimum_error import MinimumError
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.criteria.mmi import MutualInformation
-from dist_train.criteria.spotting import SpottingCriterion
-from dist_train.models.gmm_hmm import GmmHmm, flat_start
-from dist_train.models.gradient import GAUSSIAN_GROUPS, moved, steps_between
-from dist_train.models.statistics import Moments, Statistics
+from dist_train.models.gmm.model import GmmHmm, flat_start
+from dist_train.models.gmm.statistics import GmmStatistics, Moments
 from dist_train.models.topology import monophones
 from dist_train.optimizers.ebw import ExtendedBaumWelch, smallest_d
 from dist_train.optimizers.em import ExpectationMaximisation
 from dist_train.optimizers.gpd import ProbabilisticDescent
 from dist_train.optimizers.quickprop import Quickprop
 from dist_train.optimizers.rprop import Rprop
+from dist_train.tasks.spotting.base import SpotterKeys
+from dist_train.tasks.spotting.minimum_error import MinimumErrorKeys
 from tests.builders import (
+    GAUSSIAN_GROUPS,
     aimed,
+    hmm_criteria,
     seeds,
     small_job,
     statistics_function,
     tiny_system,
     tiny_utterances,
 )
-from tests.criteria import test_spotting as spotting
+from tests.tasks.spotting import test_criteria as spotting
 
 SPACE, MODEL = tiny_system()
 MMI = MutualInformation(acoustic_scale=0.5)
@@ -38,9 +37,8 @@ GRADIENT_METHODS = [Rprop, ProbabilisticDescent, Quickprop]
 GROUPED = [ExtendedBaumWelch, *GRADIENT_METHODS]
 OTHER_CRITERIA = [
     aimed(kind(acoustic_scale=0.5))
-    for kind in get_args(get_args(AnyCriterion)[0])
-    if kind not in (MaximumLikelihood, MutualInformation)
-    and not issubclass(kind, SpottingCriterion)
+    for kind in hmm_criteria()
+    if kind not in (MaximumLikelihood, MutualInformation) and not issubclass(kind, SpotterKeys)
 ]
 
 
@@ -58,7 +56,7 @@ def sums(numerator, denominator=None, reference=None, visits=0.0):
         np.array(each or 0 * np.array(numerator), float)
         for each in (numerator, denominator, reference)
     ]
-    return Statistics(*rows, np.array([visits]), filters=np.zeros(0))
+    return GmmStatistics(*rows, np.array([visits]), filters=np.zeros(0))
 
 
 def updated(optimizer, model, statistics):
@@ -101,7 +99,7 @@ def test_every_update_raises_the_objective(criterion, optimizer):
 def test_every_update_raises_a_spotters_objective(kind):
     system = spotting.SYSTEMS["monophones"]
     criterion, utterances = (
-        MinimumError(slope=0.2).spotting(system.network),
+        MinimumErrorKeys(slope=0.2).criterion(system.network),
         spotting.utterances(40),
     )
     assert_rises(
@@ -140,7 +138,7 @@ def test_only_the_chosen_groups_move(ratio, kind, group):
     ],
 )
 def test_what_has_no_data_keeps_its_parameters(optimizer):
-    model = updated(optimizer, MODEL, Statistics.zeros(MODEL))
+    model = updated(optimizer, MODEL, MODEL.statistics())
     for name, array in model.to_arrays().items():
         np.testing.assert_allclose(array, MODEL.to_arrays()[name], err_msg=name)
 
@@ -238,7 +236,7 @@ def test_a_ratio_scales_the_move_of_its_group_alone(kind, group, ratio):
     statistics = statistics_function(MMI, SPACE, MODEL, tiny_utterances())(MODEL)
     plain = updated(kind(), MODEL, statistics)
     model = updated(kind(ratios={group: ratio}), MODEL, statistics)
-    expected = moved(MODEL, {group: ratio * steps_between(MODEL, plain)[group]})
+    expected = MODEL.moved({group: ratio * MODEL.steps_to(plain)[group]})
     np.testing.assert_allclose(getattr(model, group), getattr(expected, group))
     for other in set(GAUSSIAN_GROUPS) - {group}:
         np.testing.assert_array_equal(getattr(model, other), getattr(plain, other))

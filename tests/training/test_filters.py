@@ -11,9 +11,7 @@ from dist_train.corpus.store import Spectra
 from dist_train.frontend.filterbank import first_filterbank
 from dist_train.frontend.learning import Refiltered
 from dist_train.frontend.settings import FrontEndSettings
-from dist_train.models.emissions import Scorer
 from dist_train.models.filterbanks import SHAPE_GROUPS, Filterbanks
-from dist_train.models.gradient import gradient, moved
 from dist_train.training.passes import accumulate, supervise
 from tests.builders import pool_over, random_model, spelled, tiny_utterances
 from tests.criteria.test_criteria import CRITERIA, SYSTEMS
@@ -60,10 +58,10 @@ def assert_finite_differences(criterion, settings, model, group):
     def statistics(model):
         return accumulate(pool, criterion, model, with_reference=False, with_filters=True)[0]
 
-    analytic = criterion.acoustic_scale * gradient(model, statistics(model))[group]
+    analytic = criterion.acoustic_scale * model.gradient(statistics(model))[group]
     assert np.abs(analytic).max() > 0.001
     for nudge in step * np.random.default_rng(0).normal(size=(3, *analytic.shape)):
-        up, down = (statistics(moved(model, {group: s * nudge})).objective for s in (1, -1))
+        up, down = (statistics(model.moved({group: s * nudge})).objective for s in (1, -1))
         assert (up - down) / (2 * step) == pytest.approx((analytic * nudge).sum() / step, abs=1e-7)
 
 
@@ -108,7 +106,7 @@ def test_with_several_banks_a_state_scores_its_likelihood_ratio_to_the_backgroun
     model = filtered_model(settings, (1, 2, 0, 0, 0))
     spectra = np.random.default_rng(0).lognormal(size=(FRAMES, settings.bins))
     (features,) = Refiltered(settings, model.filters.matrices, spectra, [FRAMES]).features
-    found, (mean, variance) = Scorer(model).score(features).scores.frames, model.filters.background
+    found, (mean, variance) = model.scorer().score(features).scores.frames, model.filters.background
     for state, bank in enumerate(model.filters.of_state):
         own = plain_scores(model, features[bank]).frames[:, state]
         background = norm.logpdf(features[bank], mean, np.sqrt(variance)).sum(axis=1)

@@ -1,4 +1,5 @@
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ UTTERANCES = tiny_utterances(frames=30)
 MMI = MutualInformation(lattice=LatticeSettings(beam=2), regenerate_every=3)
 
 
-def trainer(optimizer, score_dev=lambda model: DevScore(0, {}, {})):
+def trainer(optimizer):
     """On one new shard of the tiny utterances."""
     examples = [
         SimpleNamespace(id=i, words=spelled(words)) for i, (_, words) in enumerate(UTTERANCES)
@@ -24,19 +25,15 @@ def trainer(optimizer, score_dev=lambda model: DevScore(0, {}, {})):
     shard = SimpleNamespace(training=examples, features=lambda each: UTTERANCES[each.id][0])
     shard.transforms, shard.shared = [], None
     pool = pool_over([shard])
-    return HmmTrainer(pool, MMI, optimizer, SPACE, score_dev=score_dev)
+    return HmmTrainer(pool, MMI, optimizer, SPACE)
 
 
 @pytest.mark.parametrize(("errors", "best"), [([1, 2, 3], 0), ([5, 3, 4, 3, 6], 3), ([2, 1], 1)])
 def test_keeps_the_model_with_the_lowest_dev_error(errors, best):
-    measured = []
-
-    def score_dev(model):
-        measured.append(model)
-        return DevScore(errors[len(measured) - 1], {}, {})
-
-    state = Checkpoint.starting_from(MODEL)
-    list(trainer(Rprop(), score_dev).iterate(state, len(errors) - 1))
+    state, measured = Checkpoint.starting_from(MODEL), []
+    for iteration in trainer(Rprop()).iterate(state, len(errors) - 1):
+        measured.append(iteration.model)
+        state.record(iteration, DevScore(errors[iteration.number], {}, {}))
     assert measured[0] is MODEL
     assert (len(measured), state.best_iteration) == (len(errors), best)
     assert state.best is measured[best]
@@ -45,9 +42,10 @@ def test_keeps_the_model_with_the_lowest_dev_error(errors, best):
 @pytest.mark.parametrize("optimizer", [Rprop(), ExtendedBaumWelch(tau=5)])
 def test_resuming_after_every_iteration_changes_no_bit(optimizer, tmp_path):
     whole, resumed = Checkpoint.starting_from(MODEL), Checkpoint.starting_from(MODEL)
-    list(trainer(optimizer).iterate(whole, 5))
+    for iteration in trainer(optimizer).iterate(whole, 5):
+        whole.record(iteration, None)
     for _ in range(6):
-        next(trainer(optimizer).iterate(resumed, 5))
+        resumed.record(next(trainer(optimizer).iterate(resumed, 5)), None)
         resumed.save(tmp_path / "checkpoint")
         resumed = Checkpoint.load(tmp_path / "checkpoint", type(MODEL))
     assert [r.objective for r in resumed.history] == [r.objective for r in whole.history]
@@ -55,8 +53,10 @@ def test_resuming_after_every_iteration_changes_no_bit(optimizer, tmp_path):
 
 
 def test_smoothing_toward_ml_gets_the_ml_statistics():
-    optimizer = ExtendedBaumWelch(smooth_toward="ml")
-    found = next(trainer(optimizer).iterate(Checkpoint.starting_from(MODEL), 1))
+    with mock.patch.object(ExtendedBaumWelch, "update", return_value=(MODEL, {})) as update:
+        optimizer = ExtendedBaumWelch(smooth_toward="ml")
+        next(trainer(optimizer).iterate(Checkpoint.starting_from(MODEL), 1))
+    _, found, *_ = update.call_args.args
     expected = statistics_function(MMI, SPACE, MODEL, UTTERANCES)(MODEL)
     np.testing.assert_allclose(found.reference, expected.reference)
     assert found.reference[:, 0].sum() == pytest.approx(found.frames)

@@ -22,7 +22,7 @@ from dist_train.graphs.warping import best_paths
 from dist_train.models.filterbanks import FILTER_GROUPS, SHAPE_GROUPS, Filterbanks
 from dist_train.models.prototypes import Norms, Prototypes
 from dist_train.optimizers.descent import TokenDescent
-from dist_train.training.checkpoint import Checkpoint, DevScore
+from dist_train.training.checkpoint import Checkpoint
 from dist_train.training.prototype_trainer import (
     DescentTrainer,
     KMeansTrainer,
@@ -79,7 +79,7 @@ class Task:
 
     def trainer(self, criterion, **optimizer):
         own = criterion.compiled, TokenDescent(**optimizer), self._shard(self.examples), 0
-        return DescentTrainer(self.pool, self.reader, *own, score_dev=no_score)
+        return DescentTrainer(self.pool, self.reader, *own)
 
     def loss(self, criterion, model):
         return -trained(self.trainer(criterion), model, 0).history[0].objective * len(self.examples)
@@ -91,13 +91,10 @@ class Task:
         return {"prototypes": by_vectors} | model.filters.gradients(by_steps[None])
 
 
-def no_score(model):
-    return DevScore(0, {}, {})
-
-
 def trained(trainer, model, epochs):
     state = Checkpoint.starting_from(model)
-    list(trainer.iterate(state, epochs))
+    for iteration in trainer.iterate(state, epochs):
+        state.record(iteration, None)
     return state
 
 
@@ -143,9 +140,9 @@ def test_the_loss_is_that_of_enumeration(norms, measure, rival_norm, loss):
             paths = sorted(to_states[frames, path].sum() for path in every_path(len(frames), 3))
             by_class.append(norm(paths[: norms.paths], norms.over_paths))
         own = by_class.pop(LABELS[example.words[0]])
-        rivals = np.mean(np.power(by_class, -2.0)) ** -0.5 if rival_norm else min(by_class)
+        competitors = np.mean(np.power(by_class, -2.0)) ** -0.5 if rival_norm else min(by_class)
         total += LOSSES[loss](
-            0.2 * (1 - rivals / own if measure == "ratio" else own - rivals) + 0.1
+            0.2 * (1 - competitors / own if measure == "ratio" else own - competitors) + 0.1
         )
     criterion = TokenClassificationError(
         loss=loss, slope=0.2, offset=0.1, measure=measure, rival_norm=rival_norm
@@ -248,7 +245,7 @@ def test_filters_stay_valid_under_a_very_large_rate(groups, rate):
 def test_k_means_lowers_the_distance_until_prototypes_are_their_frames_means():
     task = Task(SHARP)
     start = replace(task.model, vectors=task.model.vectors[:, :1, :1].copy(), filters=None)
-    trainer = KMeansTrainer(task.pool, task.reader, score_dev=no_score)
+    trainer = KMeansTrainer(task.pool, task.reader)
     frames = np.concatenate([task.features(each) for each in task.examples[1::3]])
     assert trained(trainer, start, 1).model.vectors[1, 0, 0] == pytest.approx(frames.mean(axis=0))
     history = trained(trainer, replace(task.model, filters=None), 5).history

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dist_train.benchmarks.peers.work import Network, Work
+from dist_train.benchmarks.peers.work import PeerNetwork, Work
 from dist_train.benchmarks.timing import Pass, Side, timed
 
-
-def is_installed() -> bool:
-    return find_spec("hmmlearn") is not None
+INSTALLED = find_spec("hmmlearn") is not None
 
 
 def baum_welch(work: Work) -> Side:
@@ -22,7 +20,7 @@ def baum_welch(work: Work) -> Side:
         for each in (model.weights, model.means, model.variances)
     )
 
-    def hmm(network: Network) -> Any:
+    def hmm(network: PeerNetwork) -> Any:
         states, start, moves, _ = network
         made = GMMHMM(len(states), weights.shape[1], covariance_type="diag")
         made.startprob_, made.transmat_ = start / start.sum(), moves / moves.sum(1, keepdims=True)

@@ -8,17 +8,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from dist_train.benchmarks.peers.work import Network, Work
+from dist_train.benchmarks.peers.work import PeerNetwork, Work
 from dist_train.benchmarks.processes import measured
 from dist_train.benchmarks.timing import Pass, Side
 from dist_train.common.arrays import Floats
-from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.gmm.model import GmmHmm
 
 BEAM, RETRY_BEAM = 100.0, 400.0  # its recipes' 10 and 40, at their acoustic scale of 0.1
-
-
-def is_installed() -> bool:
-    return shutil.which("gmm-align-compiled") is not None
+INSTALLED = shutil.which("gmm-align-compiled") is not None
 
 
 def viterbi_training(work: Work) -> Side:
@@ -35,14 +32,13 @@ def viterbi_training(work: Work) -> Side:
         for n, x in enumerate(work.features)
     ]
     (work.folder / "features").write_bytes(b"".join(matrices))
-    options = [f"--beam={BEAM}", f"--retry-beam={RETRY_BEAM}", "--acoustic-scale=1"]
-    options += ["--transition-scale=0", "--self-loop-scale=0"]  # the graphs have those weights
+    align = ["gmm-align-compiled", f"--beam={BEAM}", f"--retry-beam={RETRY_BEAM}"]
+    # The graphs already have the weights of the transitions.
+    align += ["--acoustic-scale=1", "--transition-scale=0", "--self-loop-scale=0"]
 
     def iterate() -> Pass:
         starting = 2 * run("gmm-info", "model")  # each program loads its libraries and the model
-        seconds = run(
-            "gmm-align-compiled", *options, "model", "ark:graphs", "ark:features", "ark:ali"
-        )
+        seconds = run(*align, "model", "ark:graphs", "ark:features", "ark:ali")
         seconds += run("gmm-acc-stats-ali", "model", "ark:features", "ark:ali", "sums")
         sums = measured("gmm-sum-accs", "--binary=false", "-", "sums", folder=work.folder).output
         counts = " ".join(re.findall(r"<OCCUPANCY>\s+\[([^]]*)", sums)).split()
@@ -51,20 +47,20 @@ def viterbi_training(work: Work) -> Side:
     return iterate
 
 
-def transducer(network: Network, labels_each: int) -> str:
-    """OpenFst text. State s has the labels from s · labels_each + 1, of which one is used."""
+def transducer(network: PeerNetwork, labels_each: int) -> str:
+    """A network as OpenFst text. State s owns `labels_each` labels, and uses the first."""
     weights = np.vstack((network.start, network.moves))
-    labels = labels_each * network.states + 1
+    labels = labels_each * network.states + 1  # 0 is epsilon
     arcs = (
-        f"{source} {place + 1} {labels[place]} 0 {-np.log(weights[source, place])}\n"
-        for source, place in zip(*weights.nonzero(), strict=True)
+        f"{source} {node + 1} {labels[node]} 0 {-np.log(weights[source, node])}\n"
+        for source, node in zip(*weights.nonzero(), strict=True)
     )
-    ends = (f"{place + 1} {-np.log(network.end[place])}\n" for place in network.end.nonzero()[0])
+    ends = (f"{node + 1} {-np.log(network.end[node])}\n" for node in network.end.nonzero()[0])
     return "".join([*arcs, *ends])
 
 
 def _model_text(model: GmmHmm) -> Iterator[str]:
-    """Each state is a phone of its own, with two transitions."""
+    """A model as Kaldi text, in which each state is a phone of its own with two transitions."""
     phones = range(1, model.num_states + 1)
     yield f"<TransitionModel> <Topology> <TopologyEntry> <ForPhones> {' '.join(map(str, phones))}"
     yield "</ForPhones> <State> 0 <PdfClass> 0 <Transition> 0 0.5 <Transition> 1 0.5 </State>"

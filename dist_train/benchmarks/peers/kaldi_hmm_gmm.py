@@ -11,9 +11,7 @@ from dist_train.benchmarks.peers.kaldi import BEAM, RETRY_BEAM, transducer
 from dist_train.benchmarks.peers.work import Work
 from dist_train.benchmarks.timing import Pass, Side, timed
 
-
-def is_installed() -> bool:
-    return find_spec("kaldi_hmm_gmm") is not None
+INSTALLED = find_spec("kaldi_hmm_gmm") is not None
 
 
 def viterbi_training(work: Work) -> Side:

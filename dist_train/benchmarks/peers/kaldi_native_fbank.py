@@ -11,10 +11,7 @@ from dist_train.common.arrays import Features
 from dist_train.frontend.settings import FULL_SCALE, FrontEndSettings
 
 NO_SECOND_FRAME_MS = 1e6
-
-
-def is_installed() -> bool:
-    return find_spec("kaldi_native_fbank") is not None
+INSTALLED = find_spec("kaldi_native_fbank") is not None
 
 
 def cepstra(signals: Sequence[Features], settings: FrontEndSettings) -> Side:

@@ -9,19 +9,16 @@ from dist_train.benchmarks.timing import Pass
 from dist_train.common.arrays import Features
 from dist_train.corpus.arpa import format_arpa
 from dist_train.decoding.grammar import Grammar
-from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.gmm.model import GmmHmm
 
 PROGRAM = "pocketsphinx_batch"
-
-
-def is_installed() -> bool:
-    return shutil.which(PROGRAM) is not None
+INSTALLED = shutil.which(PROGRAM) is not None
 
 
 def decode(
     folder: Path, model: GmmHmm, grammar: Grammar, features: Sequence[Features], lm_weight: float
 ) -> Pass:
-    """The answer is the words of each utterance."""
+    """Decode the features. The pass's answer is the words of each utterance."""
     lexicon = grammar.lexicon
     names = {word: files.word_name(lexicon, number) for word, number in lexicon.word_ids.items()}
     files.write_model(folder, model, lexicon)

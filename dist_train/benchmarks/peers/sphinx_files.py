@@ -8,14 +8,14 @@ import numpy as np
 from dist_train.benchmarks.processes import measured
 from dist_train.common.arrays import Features, Floats
 from dist_train.corpus.lexicon import Lexicon
-from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.gmm.model import GmmHmm
 
 SILENCE, KEYS, FIRST_KEY = "<sil>", "keys", "first_key"
 HEADER = b"s3\nversion 1.0\nendhdr\n" + np.int32(0x11223344).tobytes()
 
 
 def word_name(lexicon: Lexicon, word: int, phones: Sequence[int] | None = None) -> str:
-    """Words and phones go by number, as Sphinx gives some characters a meaning."""
+    """A pronunciation's name for Sphinx: a number, as it gives some characters a meaning."""
     ways = lexicon.pronunciations[lexicon.words[word]]
     variant = 0 if phones is None else ways.index(tuple(lexicon.phones[p] for p in phones))
     return f"W{word}({variant + 1})" if variant else f"W{word}"
@@ -58,7 +58,7 @@ def write_model(folder: Path, model: GmmHmm, lexicon: Lexicon) -> None:
 
 
 def write_features(folder: Path, features: Sequence[Features]) -> list[str]:
-    """Returns the options that make Sphinx take them as they are."""
+    """Write the features, and return the options that make Sphinx take them as they are."""
     for number, frames in enumerate(features):
         (folder / f"u{number}.mfc").write_bytes(np.int32(frames.size).tobytes() + frames.tobytes())
     write_lines(folder / KEYS, (f"u{number}" for number in range(len(features))))
@@ -69,14 +69,14 @@ def write_features(folder: Path, features: Sequence[Features]) -> list[str]:
 def seconds_without_start(
     command: Sequence[str], keys_option: str, folder: Path, features: Sequence[Features]
 ) -> float:
-    """A run on the first utterance alone gives the time of starting."""
+    """Time a command without its start-up, which a run on the first utterance alone gives."""
     starting = measured(*command, keys_option, FIRST_KEY, folder=folder).seconds
     seconds = measured(*command, keys_option, KEYS, folder=folder).seconds - starting
     return seconds * sum(map(len, features)) / sum(map(len, features[1:]))
 
 
 def read_counts(path: Path, gaussians: int) -> Floats:
-    """The occupancies, which end the file but for a checksum."""
+    """Read the Gaussians' occupancies, which end the file but for a checksum."""
     data = path.read_bytes()
     return np.frombuffer(data[-4 * (gaussians + 1) : -4], np.float32).astype(np.float64)
 

@@ -13,10 +13,11 @@ from dist_train.criteria.competition import Competition
 from dist_train.graphs.graph import NONE
 from dist_train.graphs.lattice import Lattice
 
-PLACES = "/usr/lib/sphinxtrain:/usr/libexec/sphinxtrain:/usr/local/libexec/sphinxtrain"
-PROGRAM = shutil.which("bw", path=PLACES)
+FOLDERS = "/usr/lib/sphinxtrain:/usr/libexec/sphinxtrain:/usr/local/libexec/sphinxtrain"
+PROGRAM = shutil.which("bw", path=FOLDERS)
 BEAMS = ["-abeam", "1e-58", "-bbeam", "1e-10"]  # our forward beam; its recipes have 1e-90
 KINDS = ("numlat", "denlat")
+INSTALLED = PROGRAM is not None
 
 
 class WordArc(NamedTuple):
@@ -25,18 +26,14 @@ class WordArc(NamedTuple):
     word: str
 
 
-def is_installed() -> bool:
-    return PROGRAM is not None
-
-
 def baum_welch(work: Work) -> Side:
-    """It is told each utterance's silences and pronunciations, which it cannot choose."""
-    return partial(_run, work, _written(work), "gauden_counts")
+    """Prepare `bw`. It is given the silences and pronunciations, which it cannot choose."""
+    return partial(_run, work, _write_inputs(work), "gauden_counts")
 
 
 def mmi(work: Work, scale: float) -> Side:
-    """Its lattices hold the words of ours."""
-    options = [*_written(work), "-mmie", "yes", "-mmie_type", "ci", "-lw", str(1 / scale)]
+    """Prepare `bw` for MMI, on word lattices that are made from our lattices."""
+    options = [*_write_inputs(work), "-mmie", "yes", "-mmie_type", "ci", "-lw", str(1 / scale)]
     options += ["-mixwreest", "no", "-tmatreest", "no", "-latdir", "."]
     for number, competition in enumerate(work.competitions()):
         for kind, lattice in zip(KINDS, competition[:2], strict=True):
@@ -44,17 +41,17 @@ def mmi(work: Work, scale: float) -> Side:
             files.write_lines(work.folder / f"u{number}.{kind}", lines)
 
     def iterate() -> Pass:
-        above, below = (_run(work, [*options, "-latext", k], f"{k}_gauden_counts") for k in KINDS)
-        return Pass(above.seconds + below.seconds, above.answer - below.answer)
+        num, den = (_run(work, [*options, "-latext", k], f"{k}_gauden_counts") for k in KINDS)
+        return Pass(num.seconds + den.seconds, num.answer - den.answer)
 
     return iterate
 
 
-def _written(work: Work) -> list[str]:
-    """The options that name the files."""
+def _write_inputs(work: Work) -> list[str]:
+    """Write the model, features and transcripts, and return the options that name them."""
     files.write_model(work.folder, work.model, work.lexicon)
-    spoken = (" ".join(_spoken(each, work.lexicon)) for each in work.competitions())
-    files.write_lines(work.folder / "text", (f"{s} (u{n})" for n, s in enumerate(spoken)))
+    texts = (" ".join(_reference_words(each, work.lexicon)) for each in work.competitions())
+    files.write_lines(work.folder / "text", (f"{s} (u{n})" for n, s in enumerate(texts)))
     options = [*files.write_features(work.folder, work.features), *BEAMS, "-timing", "no"]
     options += ["-hmmdir", ".", "-dictfn", "dictionary", "-ts2cbfn", ".cont.", "-accumdir", "."]
     mixture = work.model.num_gaussians // work.model.num_states
@@ -67,9 +64,9 @@ def _run(work: Work, options: list[str], counts: str) -> Pass:
     return Pass(seconds, files.read_counts(work.folder / counts, work.model.num_gaussians))
 
 
-def _spoken(competition: Competition[Lattice], lexicon: Lexicon) -> list[str]:
-    words, phones = [], []
-    for phone, word in zip(competition.truth.contexts.phone, competition.truth.word, strict=True):
+def _reference_words(competition: Competition[Lattice], lexicon: Lexicon) -> list[str]:
+    reference, words, phones = competition.reference, [], []
+    for phone, word in zip(reference.contexts.phone, reference.word, strict=True):
         phones.append(phone)
         if word != NONE or phones == [competition.topology.silence]:
             words.append(files.SILENCE if word == NONE else files.word_name(lexicon, word, phones))
@@ -97,7 +94,7 @@ def _word_arcs(lattice: Lattice, lexicon: Lexicon) -> dict[WordArc, float]:
 
 
 def _lattice_lines(weights: dict[WordArc, float]) -> list[str]:
-    """Arcs and frames count from 1, and arc 0 is either end."""
+    """A lattice in Sphinx's format: arcs and frames count from 1, and arc 0 is either end."""
     arcs, starting, ending = sorted(weights), defaultdict(list), defaultdict(list)
     for number, arc in enumerate(arcs, 1):
         starting[arc.start].append(str(number))

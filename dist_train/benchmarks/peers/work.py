@@ -11,16 +11,16 @@ from dist_train.corpus.lexicon import Lexicon
 from dist_train.criteria.competition import Competition
 from dist_train.graphs.graph import NONE, Graph, count_nodes
 from dist_train.graphs.lattice import Lattice
-from dist_train.models.gmm_hmm import GmmHmm
+from dist_train.models.gmm.model import GmmHmm
 
 
-class Network(NamedTuple):
+class PeerNetwork(NamedTuple):
     """A transcript's graph as a plain HMM, with no empty arcs. The numbers are probabilities."""
 
-    states: Ints  # [places]
-    start: Floats  # [places]
-    moves: Floats  # [places, places]
-    end: Floats  # [places]
+    states: Ints  # [nodes]
+    start: Floats  # [nodes]
+    moves: Floats  # [nodes, nodes]
+    end: Floats  # [nodes]
 
 
 class Work(NamedTuple):
@@ -28,12 +28,12 @@ class Work(NamedTuple):
     model: GmmHmm
     lexicon: Lexicon
     features: Sequence[Features]
-    networks: Sequence[Network]
+    networks: Sequence[PeerNetwork]
     competitions: Callable[[], Sequence[Competition[Lattice]]]  # they take time to make
 
 
-def network(graph: Graph, model: GmmHmm, scale: float) -> Network:
-    """The graph's weights are raised to 1/scale, as the peers do not scale their scores."""
+def network(graph: Graph, model: GmmHmm, scale: float) -> PeerNetwork:
+    """Convert a graph. Its weights are raised to 1/scale, as the peers do not scale scores."""
     odds, empty, nodes = np.exp(graph.weight / scale), graph.hmm == NONE, count_nodes(graph)
     skips = np.zeros((nodes, nodes))
     np.add.at(skips, (graph.source[empty], graph.target[empty]), odds[empty])
@@ -49,4 +49,4 @@ def network(graph: Graph, model: GmmHmm, scale: float) -> Network:
     moves[exits] = 0
     moves[np.ix_(exits, entries)] = reach[np.ix_(target, source)] * odds[~empty]
     start[entries], end[exits] = reach[0, source] * odds[~empty], reach[target, -1]
-    return Network(states, start, np.diag(stay) + (1 - stay[:, None]) * moves, (1 - stay) * end)
+    return PeerNetwork(states, start, np.diag(stay) + (1 - stay[:, None]) * moves, (1 - stay) * end)

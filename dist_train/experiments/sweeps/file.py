@@ -12,10 +12,10 @@ from dist_train.common.errors import UserError, suggestion
 from dist_train.common.settings import Settings, flattened
 from dist_train.common.storage import Json
 from dist_train.common.text import read_text
-from dist_train.experiments.classifier_job import ClassifierJob
-from dist_train.experiments.job import Job
-from dist_train.experiments.job_file import Override, Value, load_settings, parsed, read_job
-from dist_train.experiments.shipped import find_job
+from dist_train.config.job import Job
+from dist_train.config.job_file import Override, Value, load_settings, parsed
+from dist_train.config.shipped import find_job
+from dist_train.stages.registry import read_job
 
 
 class Range(Settings):
@@ -67,7 +67,7 @@ class SweepSettings(Settings):
 
 
 def _ranges(table: Json, prefix: str = "") -> Json:
-    """TOML reads a dotted key as nested tables. A list alone stands for the choices."""
+    """Rejoin dotted keys, which TOML reads as nested tables. A bare list means the choices."""
     ranges: Json = {}
     for key, value in table.items():
         if isinstance(value, dict) and value and value.keys().isdisjoint(Range.model_fields):
@@ -85,16 +85,14 @@ class Sweep:
 
     @property
     def job_file(self) -> Path:
-        beside = self.path.parent / self.settings.job
-        return (
-            beside if beside.is_file() or self.settings.job.suffix else find_job(self.settings.job)
-        )
+        local = self.path.parent / self.settings.job
+        return local if local.is_file() or self.settings.job.suffix else find_job(self.settings.job)
 
-    def job(self, values: Mapping[str, Any]) -> Job | ClassifierJob:
+    def job(self, values: Mapping[str, Any]) -> Job:
         return self.read(values)[0]
 
-    def read(self, values: Mapping[str, Any]) -> tuple[Job | ClassifierJob, Json]:
-        """The job with these values, as far as the tuned stage; and its tables."""
+    def read(self, values: Mapping[str, Any]) -> tuple[Job, Json]:
+        """Return the job with these values, as far as the tuned stage, and its TOML tables."""
         tried = [Value(key, value, f"{self.path}: search") for key, value in values.items()]
         job, tables = read_job(self.job_file, [*self.overrides, *tried])
         if (stage := self.settings.stage) not in job.stages:
@@ -102,7 +100,7 @@ class Sweep:
             raise UserError(f"{self.path}: stage: {self.job_file.name} has no '{stage}'; {hint}")
         if job.corpus.folds:
             raise UserError(f"{self.path}: a sweep tunes on one dev set, so corpus.folds must be 0")
-        if isinstance(job, Job) and not job.stages[stage].scored:
+        if not job.stages[stage].scored:
             raise UserError(
                 f"{self.path}: stage: '{stage}' has score = false, so it has no dev score to tune"
             )
@@ -115,10 +113,9 @@ def is_sweep(path: Path) -> bool:
 
 
 def load_sweep(path: Path, overrides: Sequence[str]) -> Sweep:
-    """An override is the sweep's if it names one of its keys, and else the job's."""
-    own = [
-        e for e in overrides if e.split("=")[0].split(".")[0].strip() in SweepSettings.model_fields
-    ]
+    """Read a sweep. An override is the sweep's if it names one of its keys, else the job's."""
+    keys = SweepSettings.model_fields
+    own = [each for each in overrides if each.split("=")[0].split(".")[0].strip() in keys]
     path = find_job(path)
     settings = load_settings(SweepSettings, path, own, {})
     fixed = [Value(key, v, f"{path}: fixed") for key, v in flattened(settings.fixed).items()]

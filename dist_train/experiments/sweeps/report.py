@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from optuna.trial import TrialState
 
+from dist_train.common.drawing import drawing
 from dist_train.common.storage import Json
-from dist_train.experiments.reports.drawing import drawing
 from dist_train.experiments.sweeps.file import SweepSettings
 from dist_train.experiments.sweeps.study import Study
 
@@ -22,7 +22,7 @@ STATES = {TrialState.COMPLETE: "complete", TrialState.PRUNED: "pruned", TrialSta
 
 
 def summary(study: Study) -> list[Json]:
-    """A pruned trial has the lowest dev error that it reached."""
+    """List the trials for sweep.json. A pruned one has the lowest dev error that it reached."""
     return [
         {
             "number": each.number,

@@ -3,10 +3,10 @@
 import logging
 import threading
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextvars import copy_context
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import optuna
@@ -15,19 +15,20 @@ from optuna.trial import TrialState
 
 from dist_train.cluster.pool import Pool
 from dist_train.cluster.workers import open_pool
+from dist_train.common import names
 from dist_train.common.errors import SurroundingsError, UserError
+from dist_train.common.progress import Report, Watch, labelled, report_nothing
 from dist_train.common.settings import flattened
 from dist_train.common.storage import Json, fingerprint, read_json, write_json, write_text
-from dist_train.experiments import names, output
-from dist_train.experiments.preflight import read_checked
-from dist_train.experiments.progress import Report, labelled, report_nothing
-from dist_train.experiments.run import JobRunner, stage_labels
-from dist_train.experiments.stage_base import log_result
+from dist_train.experiments import output
+from dist_train.experiments.run import log_result, run_stages, stage_labels
 from dist_train.experiments.sweeps.file import Sweep
 from dist_train.experiments.sweeps.report import REPORTS, summary, write_sweep_report
 from dist_train.experiments.sweeps.study import Study
 from dist_train.experiments.sweeps.trials import Workbench, adopt, shared_stages, trial_folder
 from dist_train.experiments.tracking import Run, Tracker
+from dist_train.results.result import as_error
+from dist_train.stages.base import StageContext
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +46,7 @@ def run_sweep(
     with (
         output.locked(out),
         Tracker(job.experiment) as tracker,
-        open_pool(workers, address, read_checked(job)[0].size, job.device, job.cluster) as pool,
+        open_pool(workers, address, job.read_corpus().size, job.device, job.cluster) as pool,
     ):
         bench = Workbench(out, report)
         data, further = bench.prepare(job, pool)
@@ -57,11 +58,11 @@ def run_sweep(
             parent.reopen()  # for more trials than it had
             if shared:
                 baseline, folder = job.up_to(shared[-1]), out / names.BASELINE
-                bench.train(baseline, pool, folder, report, lambda _: None)
+                bench.train(baseline, pool, folder, report)
             trials = _Trials(sweep, study, bench, shared, tracker, parent, about["key"])
             lanes = pool.split(settings.parallel)
             trials.run_all(lanes)
-            results = about | trials.crown(lanes[0])
+            results = about | trials.score_winner(lanes[0])
             write_json(out / names.SWEEP_FILE, names.RESULT_VERSION, results)
             write_sweep_report(study, settings, out)
             parent.log_metrics({"best_dev_error": results["winner"]["dev_error"]})
@@ -70,7 +71,7 @@ def run_sweep(
 
 
 def _claim(out: Path, sweep: Sweep, inputs: Json) -> Json:
-    """Scores of other data, or from other ranges, cannot be in one study."""
+    """Return the folder's sweep.json. A study cannot mix scores of other data or other ranges."""
     space = sweep.settings.model_dump(mode="json", include={"stage", "search"})
     identity, path = fingerprint(space | {"inputs": inputs}), out / names.SWEEP_FILE
     if not path.exists():
@@ -116,9 +117,9 @@ class _Trials:
 
     def _work(self, pool: Pool) -> None:
         while not self._stopping.is_set() and (asked := self.study.next_trial()):
-            trial, error, why = asked[0], None, ""
+            (trial, values), error, why = asked, None, ""
             try:
-                error = self._train(*asked, pool)
+                error = self._train(trial, values, pool)
                 state = TrialState.PRUNED if error is None else TrialState.COMPLETE
             except SurroundingsError:
                 raise  # the trial stays open, and resumes with the sweep
@@ -130,26 +131,24 @@ class _Trials:
             self._show(f"trial {trial.number}: {outcome}")
 
     def _train(self, trial: optuna.Trial, values: Json, pool: Pool) -> float | None:
-        """Its dev error, unless it is pruned."""
+        """Train a trial, and return its dev error, or None if it is pruned."""
         job, stage, out = self.sweep.job(values), self.sweep.settings.stage, self.bench.out
         settings, tags = stage_labels(job, stage, self.bench.prepare(job, pool)[0].identity)
         name, folder = f"trial {trial.number}", trial_folder(out, trial.number)
-        labels = settings | values, tags | {"sweep": self.sweep.path.stem}
-        with self.tracker.run(f"{self.key}-{trial.number}", name, *labels, self.parent) as tracked:
+        key, tags = f"{self.key}-{trial.number}", tags | {"sweep": self.sweep.path.stem}
+        with self.tracker.run(key, name, settings | values, tags, self.parent) as tracked:
             adopt(out / names.BASELINE, folder, self.shared)
             watch = self._watcher(trial, tracked, job.stages[stage].iterations)
             try:
-                entry = self.bench.train(job, pool, folder, report_nothing, watch)
+                result = self.bench.train(job, pool, folder, report_nothing, watch)
             except optuna.TrialPruned:
                 tracked.log_tags({"trial": "pruned"})
                 return None
             tracked.log_tags({"trial": "complete"})
-            log_result(tracked, entry, folder / stage)
-        return names.as_error(entry["metric"], entry["dev"][entry["metric"]])
+            log_result(tracked, result, folder / stage)
+        return as_error(result.metric, result.scores["dev"][result.metric])
 
-    def _watcher(
-        self, trial: optuna.Trial, tracked: Run, iterations: int
-    ) -> Callable[[Sequence[Mapping[str, float]]], None]:
+    def _watcher(self, trial: optuna.Trial, tracked: Run, iterations: int) -> Watch:
         def watch(points: Sequence[Mapping[str, float]]) -> None:
             tracked.log_curves(points)
             if "dev_error" not in points[-1]:
@@ -164,8 +163,8 @@ class _Trials:
         done = sum(each.state.is_finished() for each in self.study.trials)
         self.bench.report("trials", done, max(self.sweep.settings.trials, done), note)
 
-    def crown(self, pool: Pool) -> Json:
-        """The winner's stages resume from their last checkpoints, so they are only scored."""
+    def score_winner(self, pool: Pool) -> Json:
+        """Score the best trial on test. Its stages resume from their last checkpoints."""
         out, listed = self.bench.out, summary(self.study)
         if (winner := self.study.winner()) is None:
             raise UserError(f"no trial has finished; the last: {listed[-1]['failure'] or 'pruned'}")
@@ -176,6 +175,6 @@ class _Trials:
         output.set_aside_outdated(folder, output.stage_inputs(job, data.identity, further))
         if (source := trial_folder(out, winner.number)).is_dir():
             adopt(source, folder, list(job.stages), leaving=[names.RESULT_FILE])
-        runner = JobRunner(job, folder, further, pool, self.tracker, self.bench.report, self.parent)
-        stages = replace(runner, report=labelled(runner.report, "winner")).train(data.whole)
+        context = StageContext(job, data.whole, pool, folder, labelled(self.bench.report, "winner"))
+        stages = run_stages(context, further, self.tracker, parent=self.parent)
         return {"trials": listed, "winner": listed[winner.number], "stages": stages["stages"]}

@@ -21,7 +21,7 @@ RANDOM_TRIALS, UNPRUNED_TRIALS = 8, 5  # at the start
 
 
 class Study:
-    """It minimises the dev error. Threads may share it."""
+    """An Optuna study that minimises the dev error. Threads may share it."""
 
     def __init__(self, settings: SweepSettings, name: str, url: str | None, out: Path) -> None:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -54,7 +54,7 @@ class Study:
             return self.optuna.trials
 
     def next_trial(self) -> tuple[optuna.Trial, Json] | None:
-        """And its job keys' values."""
+        """Return the next trial and its job keys' values, or None when there are enough."""
         with self._using():
             if self._interrupted:
                 study = self._storage.get_study_id_from_name(self.optuna.study_name)
@@ -71,12 +71,10 @@ class Study:
 
     def values(self, params: Mapping[str, Any]) -> Json:
         search = self._settings.search
-        return {
-            key: json.loads(params[key]) if search[key].choices else params[key] for key in search
-        }
+        return {k: json.loads(params[k]) if own.choices else params[k] for k, own in search.items()}
 
     def prunes(self, trial: optuna.Trial, iteration: int, lowest: float) -> bool:
-        """A stage keeps its best iteration, so trials compete by their lowest error so far."""
+        """Whether to stop a trial, by its lowest error yet: a stage keeps its best iteration."""
         with self._using(), warnings.catch_warnings(action="ignore"):  # of a step told again
             trial.report(lowest, iteration)
             return bool(self._settings.prune_after) and trial.should_prune()
@@ -88,7 +86,7 @@ class Study:
             self.optuna.tell(trial, error, state)
 
     def winner(self) -> FrozenTrial | None:
-        """Of equals, the first."""
+        """The complete trial with the lowest dev error; of equals, the first."""
         complete = (each for each in self.trials if each.state is TrialState.COMPLETE)
         return min(complete, key=lambda each: each.values, default=None)
 

@@ -9,19 +9,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dist_train.cluster.pool import Pool
+from dist_train.common import names
 from dist_train.common.errors import UserError
+from dist_train.common.progress import Report, Watch, watch_nothing
 from dist_train.common.storage import Json, fingerprint, replacing
-from dist_train.experiments import names, output
-from dist_train.experiments.classifier_job import ClassifierJob
-from dist_train.experiments.dataset import Dataset, make_dataset
-from dist_train.experiments.job import Job
-from dist_train.experiments.preflight import read_checked
-from dist_train.experiments.prepare import job_entries
-from dist_train.experiments.progress import Report, Watch
-from dist_train.experiments.run import stage_runner
+from dist_train.config.job import SHARED_TABLES, Job
+from dist_train.experiments import output
 from dist_train.experiments.sweeps.file import Sweep
+from dist_train.results.result import Result
+from dist_train.stages.base import StageContext
+from dist_train.stages.registry import make_stage
+from dist_train.training.dataset import Dataset, make_dataset
 
-DATA_TABLES = {"corpus", "frontend", "model", "classifier", "segments", "store"}
+DATA_TABLES = {"corpus", "segments", "store", *SHARED_TABLES}
 
 
 class Data(NamedTuple):
@@ -32,48 +32,48 @@ class Data(NamedTuple):
 
 @dataclass
 class Workbench:
-    """Threads may share it. Trials that differ only in their stages get the very same data."""
+    """Trains a sweep's jobs, in any thread. Those that differ only in stages share their data."""
 
     out: Path
     report: Report
     _known: dict[str, Data] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
-    def prepare(self, job: Job | ClassifierJob, pool: Pool) -> tuple[Data, Json]:
-        """Also its stages' further inputs."""
-        corpus, further = read_checked(job)
+    def prepare(self, job: Job, pool: Pool) -> tuple[Data, Json]:
+        """Return a job's data, and what `Job.further_inputs` gives."""
+        further = job.further_inputs(corpus := job.read_corpus())
         with self._lock:
             if (key := _data_key(job)) not in self._known:
-                corpus, entries = job_entries(job, corpus, job.store, pool, self.out, self.report)
+                corpus, entries = job.fill_store(corpus, job.store, pool, self.out, self.report)
                 whole = make_dataset(corpus, entries, job.corpus, self.out)
-                self._known[key] = Data(
-                    whole, whole.for_tuning(), whole.description()["fingerprint"]
-                )
+                identity = whole.description()["fingerprint"]
+                self._known[key] = Data(whole, whole.for_tuning(), identity)
             return self._known[key], further
 
     def train(
-        self, job: Job | ClassifierJob, pool: Pool, folder: Path, report: Report, watch: Watch
-    ) -> Json:
-        """The last stage's entry. Only that stage is watched."""
+        self, job: Job, pool: Pool, folder: Path, report: Report, watch: Watch = watch_nothing
+    ) -> Result:
+        """Run a job's stages and return the result of the last, which alone is watched."""
         data, further = self.prepare(job, pool)
         output.claim(folder, job, output.stage_inputs(job, data.identity, further))
-        runner = stage_runner(job, data.for_tuning, pool, folder, report)
-        *earlier, last = job.stages
-        for name in earlier:
-            runner.run(name, lambda _: None)
-        return runner.run(last, watch)
+        context = StageContext(job, data.for_tuning, pool, folder, report)
+        *earlier, last = (make_stage(context, name) for name in job.stages)
+        for stage in earlier:
+            if not stage.finished():
+                stage.run()
+        return last.finished() or last.run(watch)
 
 
-def _data_key(job: Job | ClassifierJob) -> str:
+def _data_key(job: Job) -> str:
     return fingerprint(job.model_dump(mode="json", include=DATA_TABLES) | {"": job.reads_spectra})
 
 
 def shared_stages(sweep: Sweep) -> list[str]:
-    """Those that no searched key affects. It also tries each key's extremes on the job."""
+    """Return the stages that no searched key affects, and check each key's extremes on the job."""
 
     def inputs(values: Mapping[str, object]) -> dict[str, Json]:
         job = sweep.job(values)
-        return output.stage_inputs(job, _data_key(job), read_checked(job)[1])
+        return output.stage_inputs(job, _data_key(job), job.further_inputs(job.read_corpus()))
 
     base, stage = inputs({}), sweep.settings.stage
     shared = [name for name in base if name != stage]

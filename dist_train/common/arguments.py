@@ -1,0 +1,15 @@
+"""The arguments of the commands that run a model on audio files."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ModelFolder = Annotated[Path, typer.Argument(metavar="MODEL_DIR")]
+AudioFiles = Annotated[list[Path], typer.Argument(metavar="AUDIO...")]
+Separately = Annotated[
+    bool,
+    typer.Option(
+        "--separately", help="Take each file, not each folder, as one speaker to normalise."
+    ),
+]

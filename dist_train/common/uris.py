@@ -1,0 +1,84 @@
+"""Arrow files at a path, or at a URI that pyarrow opens."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+from urllib.parse import urlsplit, urlunsplit
+
+import pyarrow as pa
+from pydantic import BeforeValidator
+
+from dist_train.common.errors import SurroundingsError, UserError
+from dist_train.common.storage import replacing
+
+
+def is_uri(uri: str) -> bool:
+    return "://" in uri
+
+
+def _without_secret(uri: object) -> object:
+    if isinstance(uri, str) and is_uri(uri) and urlsplit(uri).password:
+        raise ValueError("would be stored with its password; give that through the environment")
+    return str(uri) if isinstance(uri, Path) else uri
+
+
+Uri = Annotated[str, BeforeValidator(_without_secret)]
+
+
+def inside(folder: str, name: str) -> str:
+    if not is_uri(folder):
+        return str(Path(folder, name))
+    parts = urlsplit(folder)
+    return urlunsplit(parts._replace(path=f"{parts.path.rstrip('/')}/{name}"))
+
+
+def stem(uri: str) -> str:
+    return Path(urlsplit(uri).path if is_uri(uri) else uri).stem
+
+
+def mapped(uri: str) -> pa.Buffer:
+    """The file's bytes, which take no private memory."""
+    if not is_uri(uri):
+        with pa.memory_map(uri) as file:
+            return file.read_buffer()
+    system, path = _file_system(uri)
+    with system.open_input_file(path) as file:
+        return spilled(file.read_buffer())
+
+
+def spilled(data: pa.Buffer | bytes) -> pa.Buffer:
+    """Move data to a mapped file without a name, so a killed process leaves nothing behind."""
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(data)
+        file.flush()
+        return mapped(file.name)
+
+
+@contextmanager
+def writing(uri: str) -> Iterator[pa.NativeFile]:
+    """Open a file that appears only once it is whole, as an object store's does by itself."""
+    if not is_uri(uri):
+        with replacing(Path(uri)) as scratch, pa.OSFile(str(scratch), "wb") as file:
+            yield file
+        return
+    system, path = _file_system(uri)
+    if system.type_name == "local":
+        with writing(path) as file:
+            yield file
+        return
+    try:
+        with system.open_output_stream(path) as file:
+            yield file
+    except OSError as error:
+        raise SurroundingsError(f"{uri}: cannot be written: {error}") from None
+
+
+def _file_system(uri: str) -> tuple["pa.fs.FileSystem", str]:
+    from pyarrow import fs
+
+    try:
+        return fs.FileSystem.from_uri(uri)
+    except (OSError, ValueError, NotImplementedError, ImportError) as error:
+        raise UserError(f"{uri}: pyarrow cannot open it: {error}") from None

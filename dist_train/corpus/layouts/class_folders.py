@@ -1,0 +1,46 @@
+"""A folder of audio files for each class, directly or in a folder for each set."""
+
+import unicodedata
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+
+from dist_train.common.errors import Problems
+from dist_train.corpus.audio import audio_files
+from dist_train.corpus.layouts.sets import pool_sets
+from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.tables import subfolders
+from dist_train.corpus.utterance import Layout, Recording, Utterance, labelled
+
+DESCRIPTION = "a folder for each class (CLASS/*.wav or train/CLASS/*.wav)"
+
+
+def matches(folder: Path) -> bool:
+    if folder.name == "wav" and any(folder.parent.glob("etc/*.fileids")):
+        return False  # a Sphinx corpus's audio, whose folders are speakers
+    return any(len(_classes(each)) > 1 for each in (folder, *_subfolders(folder)))
+
+
+def read(settings: CorpusSettings, problems: Problems) -> Layout:
+    root = settings.path
+    if len(classes := _classes(root)) > 1:
+        available = {settings.only_set: classes}
+    else:
+        available = {each.name: found for each in _subfolders(root) if (found := _classes(each))}
+
+    def utterances(classes: list[list[Path]]) -> Iterator[Utterance]:
+        for path in chain.from_iterable(classes):
+            # Some file systems decompose a name's accents.
+            key = unicodedata.normalize("NFC", path.relative_to(root).with_suffix("").as_posix())
+            words, place = tuple(key.split("/")[-2].split()), str(path)
+            yield Utterance(key, key, Recording(path), words, 0, None, place, place)
+
+    return labelled(pool_sets(available, settings, utterances))
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    return subfolders(folder, "[^._].*")  # not __MACOSX, nor Speech Commands' _background_noise_
+
+
+def _classes(folder: Path) -> list[list[Path]]:
+    return [paths for each in _subfolders(folder) if (paths := audio_files(each))]

@@ -1,1 +1,0 @@
-"""The tables and plots that stages and comparisons write."""

@@ -1,0 +1,1 @@
+"""HMMs whose states emit mixtures of Gaussians: scoring, statistics and adaptation."""

@@ -1,0 +1,1 @@
+"""What stages report: typed results, their tables and plots, and comparing them."""

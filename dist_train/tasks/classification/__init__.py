@@ -1,0 +1,1 @@
+"""Classifying whole clips by their distance to prototypes."""

@@ -1,0 +1,1 @@
+"""Detecting classes of phones, each with a phone recognizer of its own."""

@@ -1,0 +1,30 @@
+"""The `detect` command."""
+
+from typing import Annotated
+
+import typer
+
+from dist_train.common.arguments import AudioFiles, ModelFolder, Separately
+
+
+def detect(
+    model: ModelFolder,
+    audio: AudioFiles,
+    classes: Annotated[
+        list[str] | None,
+        typer.Option("--class", metavar="NAME", help="Only this detector. May be repeated."),
+    ] = None,
+    min_score: Annotated[
+        float, typer.Option(min=0, max=1, metavar="P", help="Drop detections that score less.")
+    ] = 0.0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line per file.")] = False,
+    separately: Separately = False,
+) -> None:
+    """Print each audio file's detections, with times and scores, as a NIST CTM."""
+    from dist_train.tasks.detection.inference import detect_files
+
+    for lines in detect_files(model, audio, separately, classes or [], min_score, as_json):
+        print(lines, end="", flush=True)
+
+
+COMMAND = detect

@@ -1,0 +1,1 @@
+"""Recognizing words or phones. The tasks on HMMs all start from its recognizer."""

@@ -1,0 +1,47 @@
+"""A grammar in a model directory: its lexicon, and its language models."""
+
+from dataclasses import fields
+from pathlib import Path
+
+from dist_train.common import storage
+from dist_train.corpus.arpa import read_arpa, write_arpa
+from dist_train.corpus.language_model import LanguageModel
+from dist_train.corpus.lexicon import Lexicon
+from dist_train.decoding.grammar import Grammar
+
+VERSION = 1  # of a language model in arrays
+FIRST_PASS, RESCORING = "lm", "rescoring_lm"
+LARGEST_AS_TEXT = 50_000  # n-grams; larger models are kept as arrays, which load far faster
+
+
+def describe_grammar(grammar: Grammar) -> storage.Json:
+    lexicon = {each.name: getattr(grammar.lexicon, each.name) for each in fields(Lexicon)}
+    rescores = grammar.rescoring_model is not None
+    silence = grammar.silence_probability
+    return {"silence_probability": silence, "rescores": rescores, "lexicon": lexicon}
+
+
+def save_models(grammar: Grammar, folder: Path) -> None:
+    for name, model in ((FIRST_PASS, grammar.language_model), (RESCORING, grammar.rescoring_model)):
+        if model and model.size <= LARGEST_AS_TEXT:
+            write_arpa(model, folder / f"{name}.arpa")
+        elif model:
+            storage.write_arrays(folder / f"{name}.npz", VERSION, {}, model.to_arrays())
+
+
+def load_grammar(folder: Path, described: storage.Json) -> Grammar:
+    lexicon = dict(described["lexicon"])
+    variants = {word: list(map(tuple, own)) for word, own in lexicon.pop("pronunciations").items()}
+    return Grammar(
+        Lexicon(variants, **lexicon),
+        _load_model(folder, FIRST_PASS),
+        described["silence_probability"],
+        _load_model(folder, RESCORING) if described.get("rescores") else None,
+    )
+
+
+def _load_model(folder: Path, name: str) -> LanguageModel:
+    if not (path := folder / f"{name}.npz").exists():
+        return read_arpa(folder / f"{name}.arpa")
+    with storage.reading(path):
+        return LanguageModel.from_arrays(storage.read_arrays(path, VERSION)[1])

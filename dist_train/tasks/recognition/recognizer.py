@@ -1,0 +1,131 @@
+"""A model directory: all that decoding needs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import ClassVar
+
+from dist_train.common import storage
+from dist_train.common.arrays import Features, grouped
+from dist_train.common.errors import Problems, UserError
+from dist_train.corpus.transcripts import WordsById
+from dist_train.corpus.utterance import Utterance
+from dist_train.decoding.adaptation import Adaptation, Adapter, Step, load_steps, save_steps
+from dist_train.decoding.decoder import Decoder
+from dist_train.decoding.grammar import Grammar
+from dist_train.decoding.lattices import Weights
+from dist_train.decoding.results import Clock, Transcribed, decoded
+from dist_train.decoding.space import Space
+from dist_train.frontend.caching import normalisation_groups
+from dist_train.frontend.extraction import Extractor
+from dist_train.frontend.settings import FrontEndSettings
+from dist_train.models.acoustic import AcousticModel
+from dist_train.models.kinds import KINDS, USUAL_KIND, named_kind
+from dist_train.tasks import model_kind
+from dist_train.tasks.recognition.grammar_files import describe_grammar, load_grammar, save_models
+
+VERSION, PARAMETERS_VERSION = 2, 1
+SETTINGS_FILE, PARAMETERS_FILE = "model.json", "parameters.npz"
+STEPS_FILE = "steps.npz"
+
+
+@dataclass(frozen=True)
+class Recognizer:
+    has_times: ClassVar[bool] = True
+
+    frontend: FrontEndSettings
+    steps: tuple[Step, ...]
+    model: AcousticModel
+    grammar: Grammar
+    weights: Weights
+    beam: float
+    max_active: int | None = None
+
+    @cached_property
+    def decoder(self) -> Decoder:
+        space = Space(self.grammar, self.model.topology)
+        return Decoder(space, self.weights, self.beam, self.max_active)
+
+    def clock(self) -> Clock:
+        return Clock(self.grammar.lexicon, self.frontend.shift_samples / self.frontend.sample_rate)
+
+    def features(
+        self,
+        utterances: Sequence[Utterance],
+        problems: Problems,
+        transcripts: WordsById | None = None,
+    ) -> Iterator[tuple[str, Features]]:
+        """The id and the model's input for each usable utterance. The others go to `problems`.
+
+        Given `transcripts`, adaptation is supervised and uses only the utterances that have one.
+        """
+        extractor = Extractor(self.frontend)
+        steps = [Adapter(s, self.grammar) if isinstance(s, Adaptation) else s for s in self.steps]
+        learned = self.model.filters.matrices if self.model.filters else None
+        recordings = {utterance.id: utterance.recording for utterance in utterances}
+        for own in grouped(utterances, lambda each: each.speaker).values():
+            usable = {}
+            for group in normalisation_groups(own, self.frontend):
+                for row in extractor.rows(group, problems, learned):
+                    if row.problem:
+                        problems.add(recordings[row.id], row.problem)
+                    else:
+                        usable[row.id] = row.features
+            adapting = [key for key in usable if transcripts is None or key in transcripts]
+            references = None if transcripts is None else [transcripts[key] for key in adapting]
+            for step in steps:
+                if isinstance(step, Adapter):
+                    step = step.estimate([usable[key] for key in adapting], references)
+                usable = {key: step.apply(features) for key, features in usable.items()}
+            yield from usable.items()
+
+    def without_length_limit(self) -> "Recognizer":
+        return replace(self, frontend=self.frontend.without_length_limit())
+
+    def transcribe(self, utterances: Sequence[Utterance], problems: Problems) -> Transcribed:
+        scorer = self.model.scorer()
+        for key, features in self.without_length_limit().features(utterances, problems):
+            yield key, decoded(self.decoder, self.clock(), scorer.stream(features))
+
+    def save(self, folder: Path) -> None:
+        settings = {
+            **named_kind(self.model),
+            "frontend": self.frontend.model_dump(mode="json"),
+            "weights": self.weights._asdict(),
+            "beam": self.beam,
+            "max_active": self.max_active,
+            **describe_grammar(self.grammar),
+        }
+        with storage.replacing(folder) as scratch:
+            storage.write_json(scratch / SETTINGS_FILE, VERSION, settings)
+            parameters = self.model.to_arrays()
+            storage.write_arrays(scratch / PARAMETERS_FILE, PARAMETERS_VERSION, {}, parameters)
+            save_steps(scratch / STEPS_FILE, self.steps)
+            save_models(self.grammar, scratch)
+            if self.model.filters:
+                self.model.filters.export(self.frontend, scratch)
+
+    @classmethod
+    def load(cls, folder: Path) -> "Recognizer":
+        if not (folder / SETTINGS_FILE).is_file():
+            if refusal := model_kind(folder).refusal:
+                raise UserError(f"{folder}: {refusal}")
+            raise UserError(
+                f"{folder}: is not a model directory: it has no {SETTINGS_FILE}; "
+                "a run keeps its models in OUT/STAGE/model"
+            )
+        settings = storage.read_json(folder / SETTINGS_FILE, VERSION)
+        if (kind := str(settings.get("kind", USUAL_KIND))) not in KINDS:
+            raise UserError(f"{folder}: holds a model of the kind '{kind}'; upgrade dist-train")
+        _, arrays = storage.read_arrays(folder / PARAMETERS_FILE, PARAMETERS_VERSION)
+        with storage.reading(folder):
+            return cls(
+                FrontEndSettings(**settings["frontend"]),
+                load_steps(folder / STEPS_FILE),
+                KINDS[kind].from_arrays(arrays),
+                load_grammar(folder, settings),
+                Weights(**settings["weights"]),
+                settings["beam"],
+                settings.get("max_active"),
+            )

@@ -1,0 +1,1 @@
+"""Spotting keywords in running speech."""

@@ -1,0 +1,28 @@
+"""What the criteria for keyword spotters share. The model's last state is the garbage model."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+from pydantic import Field
+
+from dist_train.common.arrays import Ints
+from dist_train.criteria.base import Criterion, CriterionSettings
+from dist_train.graphs.keywords import BEAM, KeywordNetwork
+from dist_train.graphs.phone_string import PhoneString, phone_string
+from dist_train.graphs.space import SearchSpace
+from dist_train.graphs.viterbi import best_path
+from dist_train.models.scores import Scores
+
+
+class SpotterKeys(CriterionSettings):
+    has_reference: ClassVar[bool] = False
+
+    acoustic_scale: float = Field(1.0, ge=1, le=1)  # a spotter has no language model to weigh
+
+    @abstractmethod
+    def criterion(self, network: KeywordNetwork) -> Criterion[Any]: ...
+
+
+def aligned(space: SearchSpace, words: Ints, scores: Scores) -> PhoneString:
+    numerator = space.numerator(words)
+    return phone_string(numerator, best_path(numerator, scores, BEAM))

@@ -1,0 +1,43 @@
+"""The `spot` command."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dist_train.common.arguments import AudioFiles, ModelFolder, Separately
+
+
+def spot(
+    model: ModelFolder,
+    audio: AudioFiles,
+    keywords: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--keyword",
+            metavar="WORD",
+            help="Any word of the lexicon. May be repeated.",
+            show_default="the trained ones",
+        ),
+    ] = None,
+    lexicon: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Pronunciations of further words.")
+    ] = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(metavar="SCORE", help="Keep what scores more.", show_default="chosen on dev"),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line per file.")] = False,
+    separately: Separately = False,
+) -> None:
+    """Print the keywords in audio of any length, with times and confidences, as a NIST CTM."""
+    if threshold is not None and not math.isfinite(threshold):
+        raise typer.BadParameter("--threshold should be a finite number")
+    from dist_train.tasks.spotting.inference import spot_files
+
+    for lines in spot_files(model, audio, separately, keywords or [], lexicon, threshold, as_json):
+        print(lines, end="", flush=True)
+
+
+COMMAND = spot

@@ -1,0 +1,1 @@
+"""Detection-based recognition: a detector for each word, pruned and then joined."""

@@ -1,0 +1,84 @@
+"""Getting a corpus's features into the store, on the workers."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+from typing import TypeAlias
+
+from dist_train.cluster.pool import Pool
+from dist_train.common.errors import Problems, SurroundingsError, UserError
+from dist_train.common.progress import Report
+from dist_train.common.uris import is_uri
+from dist_train.corpus.reading import Corpus
+from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.store import Entry
+from dist_train.corpus.utterance import Utterance
+from dist_train.frontend.caching import Utterances, fill_part, plan_parts
+from dist_train.frontend.settings import FrontEndSettings
+
+log = logging.getLogger(__name__)
+
+Entries: TypeAlias = dict[Utterance, Entry]
+
+
+def fill_store(
+    corpus: Corpus,
+    settings: CorpusSettings,
+    frontend: FrontEndSettings,
+    store: str,
+    pool: Pool,
+    report: Report,
+    with_spectra: bool = False,
+) -> Entries:
+    """Each utterance's entry, and those of the copies at other speeds that training may need."""
+    trainable = corpus.sets.values() if settings.folds else [corpus.sets["train"]]
+    copies = [[u.at_speed(s) for u in each] for each in trainable for s in settings.other_speeds]
+    sets = [*corpus.sets.values(), *copies]
+    plan = [part for each in sets for part in plan_parts(each, frontend)]
+    store = store if is_uri(store) else str(Path(store).absolute())
+    fill = partial(_fill_or_error, frontend=frontend, store=store, spectra=with_spectra)
+    audio = [part[0][0].recording.path for part in plan]
+    entries: Entries = {}
+    problems = Problems()
+    report("features", 0, len(plan))
+    with _marked(store) as marks:
+        for index, result in enumerate(pool.map(fill, plan, [*marks, *audio])):
+            if isinstance(result, UserError):
+                problems.include(result)
+            else:
+                entries |= {each: result[each.id] for group in plan[index] for each in group}
+            report("features", index + 1, len(plan))
+    problems.raise_if_any()
+
+    rates = [entry.source_rate for each, entry in entries.items() if each.speed == 1]
+    if low := [rate for rate in rates if 0 < rate < frontend.sample_rate]:
+        message = "%d utterances are upsampled from as low as %d Hz to frontend.sample_rate = %d"
+        log.warning(message, len(low), min(low), frontend.sample_rate)
+    return entries
+
+
+@contextmanager
+def _marked(store: str) -> Iterator[list[Path]]:
+    """Yield paths that a worker sees only if it has this very store, not a folder of its name."""
+    with ExitStack() as stack:
+        marks = [] if is_uri(store) else [Path(store)]
+        with suppress(OSError):  # a full store may be read-only
+            for folder in tuple(marks):
+                folder.mkdir(parents=True, exist_ok=True)
+                mark = stack.enter_context(NamedTemporaryFile(dir=folder, prefix=".mark"))
+                marks.append(Path(mark.name))
+        yield marks
+
+
+def _fill_or_error(
+    part: list[Utterances], frontend: FrontEndSettings, store: str, spectra: bool
+) -> dict[str, Entry] | UserError:
+    try:
+        return fill_part(part, frontend, store, spectra)
+    except SurroundingsError:
+        raise
+    except UserError as error:  # one part's faults must not hide those of the others
+        return error

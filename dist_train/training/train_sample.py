@@ -1,0 +1,38 @@
+"""The part of a large training set on which a recognizer's training error is measured."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dist_train.cluster.shard import Example, count_frames
+from dist_train.common.storage import Json
+
+WHOLE_MINUTES, SAMPLE_MINUTES = 60.0, 15.0  # a set up to the first is decoded whole
+
+
+class TrainSample(NamedTuple):
+    minutes: dict[str, float]  # by utterance id
+
+    def description(self, examples: Sequence[Example]) -> Json:
+        """The sample's size among a stage's examples, which omit any with no phone reference."""
+        own = [self.minutes[each.id] for each in examples if each.id in self.minutes]
+        return {"utterances": len(own), "minutes": round(sum(own), 2)}
+
+
+def train_sample(examples: Sequence[Example], shift_ms: float) -> TrainSample | None:
+    """Sample a large set. Speakers take turns to give an utterance, ordered by hashed id."""
+    minutes = {each.id: each.entry.frames * shift_ms / 60_000 for each in examples}
+    if count_frames(examples) * shift_ms <= WHOLE_MINUTES * 60_000:
+        return None
+    given, turns = Counter[str](), {}
+    for example in sorted(examples, key=lambda each: hashlib.sha256(each.id.encode()).digest()):
+        turns[example.id] = given[example.speaker]
+        given[example.speaker] += 1
+    chosen, total = {}, 0.0
+    for key in sorted(turns, key=turns.__getitem__):
+        if total >= SAMPLE_MINUTES:
+            break
+        chosen[key] = minutes[key]
+        total += minutes[key]
+    return TrainSample(chosen)

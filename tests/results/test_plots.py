@@ -1,0 +1,55 @@
+import pytest
+from matplotlib.figure import Figure
+
+from dist_train.common.errors import UserError
+from dist_train.results.comparison import compare_stages
+from dist_train.results.gain_plot import draw_gains, plot_gains
+from dist_train.results.loading import read_stages
+from dist_train.stages.registry import result_kinds
+from tests.finished_runs import stage, write_run
+
+
+def compare(*folders):
+    return compare_stages(
+        read_stages(folders, "test", "f", None, result_kinds()), [], "test", "speaker", 200
+    )
+
+
+def test_each_stage_is_drawn_against_its_own_start(tmp_path):
+    write_run(
+        tmp_path,
+        small=stage(8),
+        large=stage(4, gaussians=800),
+        mmi_large=stage(3, "mmi", "large", gaussians=790),
+        mmi_small=stage(4, "mmi", "small"),
+        mpe_small=stage(2, "mpe", "small"),
+        phones=stage([1] + [0] * 11, metric="per"),
+        mmi_phones=stage(1, "mmi", "phones", metric="per"),
+    )
+    draw_gains(figure := Figure(), compare(tmp_path))
+    words, phones = figure.axes
+    _, mmi, mpe = words.lines
+    assert (list(mmi.get_ydata()), list(mpe.get_ydata())) == ([50, 25], [75])
+    assert list(mmi.get_xdata()) == pytest.approx([100, 800], rel=0.03)
+    assert words.get_xscale() == "log"
+    assert [tick.get_text() for tick in words.get_xticklabels()] == ["100 (80.0%)", "800 (40.0%)"]
+    assert [text.get_text() for text in words.get_legend().texts] == ["mmi", "mpe"]
+    (open_interval,) = phones.collections[0].get_segments()
+    assert open_interval[0, 1] == phones.get_ylim()[0]
+
+
+@pytest.mark.parametrize(("name", "magic"), [("a.PNG", b"\x89PNG"), ("a.svg", b"<?xml")])
+def test_files_are_written_and_names_are_not_mathtext(tmp_path, name, magic):
+    run = write_run(tmp_path / "run", **{"$^$": stage(), "mmi": stage(1, "$_$", "$^$")})
+    plot_gains(compare(run), tmp_path / "plots" / name)
+    (written,) = (tmp_path / "plots").iterdir()
+    assert written.read_bytes().startswith(magic)
+
+
+def test_plots_that_cannot_be_made(tmp_path):
+    write_run(tmp_path, ml=stage(0), mmi=stage(1, "mmi", "ml"))
+    with pytest.raises(UserError, match=r"must end in \.png or \.svg"):
+        plot_gains(compare(tmp_path), tmp_path / "a.jpg")
+    for folder in (tmp_path, tmp_path / "mmi"):  # a start without errors, and no start
+        with pytest.raises(UserError, match="needs a discriminative stage"):
+            plot_gains(compare(folder), tmp_path / "a.png")
