@@ -1,12 +1,14 @@
 """What every benchmark is given, and what it returns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from dist_train.benchmarks.recipe.steps import Step
+from dist_train.benchmarks.recipe.subject import Recipe
 from dist_train.benchmarks.subject import Subject
 from dist_train.common.names import MODEL_FOLDER
 from dist_train.common.progress import Report
@@ -20,6 +22,13 @@ class Bench:
     corpus: Path
     folder: Path  # for models and made-up data, which a later run uses again
     report: Report
+    job_file: Path  # of the recipe
+    kaldi: Path | None = None  # a checkout, whose scripts run the peer's recipe
+    resumes: bool = False  # whether that keeps the steps that an earlier run finished
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(self.job_file, self.corpus, self.folder / "recipe" / "dist-train")
 
     @cached_property
     def subject(self) -> Subject:
@@ -45,6 +54,7 @@ class Measurement:
     at_most: bool = False
     details: Json = field(default_factory=dict)  # the measurements behind the figure
     agrees: bool = True  # whether both sides gave the same answer
+    steps: Mapping[str, Sequence[Step]] = field(default_factory=dict)  # of a recipe, by side
 
     @property
     def holds(self) -> bool | None:

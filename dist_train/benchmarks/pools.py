@@ -1,9 +1,7 @@
-"""Fresh Ray workers for each side of a comparison, and their memory."""
+"""Fresh Ray workers for each side of a comparison."""
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from dist_train.cluster.pool import Pool
 from dist_train.cluster.ray_session import local_ray
@@ -18,18 +16,3 @@ def idle_pools(workers: int) -> Iterator[Callable[[int], Pool]]:
 
         placer = Placer("cpu", gpus=0, waits=False)
         yield lambda count: RayPool(placer, placer.placements(count))
-
-
-def private_gib(pool: Pool) -> float:
-    return max(pool.each(lambda _: _status("RssAnon")))
-
-
-def peak_gib(pool: Pool) -> float:
-    """The highest peak of resident memory among the workers, mapped files included."""
-    return max(pool.each(lambda _: _status("VmHWM")))
-
-
-def _status(key: str) -> float:
-    found = re.search(rf"{key}:\s*(\d+) kB", Path("/proc/self/status").read_text())
-    assert found
-    return int(found[1]) / 2**20

@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,16 +17,30 @@ GIB = 2**30
 
 class Usage(NamedTuple):
     seconds: float
+    cpu_seconds: float  # of the command and all that it waited for
     peak_gib: float  # resident, in its largest process
     output: str
 
 
-def measured(*command: str | Path, cores: int = 1, folder: Path | None = None) -> Usage:
-    """Run a command from a small launcher, as Linux adds a parent's memory to a child's peak."""
-    launcher = [sys.executable, "-m", __name__, str(cores), *map(str, command)]
-    done = subprocess.run(launcher, capture_output=True, text=True, cwd=folder, check=False)
+def measured(
+    *command: str | Path,
+    cores: int = 1,
+    folder: Path | None = None,
+    spare: int = 0,
+    variables: Mapping[str, str] | None = None,
+) -> Usage:
+    """Run a command from a small launcher, as Linux adds a parent's memory to a child's peak.
+
+    It gets the machine's last cores, but for `spare` ones, and these environment `variables`.
+    """
+    usable = sorted(os.sched_getaffinity(0), reverse=True)
+    own = [usable[index % len(usable)] for index in range(spare, spare + cores)]
+    launcher = [sys.executable, "-m", __name__, json.dumps(own), *map(str, command)]
+    env = {**os.environ, **(variables or {})}
+    done = subprocess.run(launcher, capture_output=True, cwd=folder, env=env, check=False)
     if done.returncode:
-        raise UserError(f"{' '.join(launcher[4:])}: failed: {done.stderr.strip()[-2000:]}")
+        cause = done.stderr.decode(errors="replace").strip()[-2000:]
+        raise UserError(f"{' '.join(launcher[4:])}: failed: {cause}")
     return Usage(*json.loads(done.stdout))
 
 
@@ -34,11 +49,12 @@ def dist_train(*arguments: str | Path, cores: int = 1, folder: Path | None = Non
 
 
 def _launch(cores: str, *command: str) -> int:
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-int(cores) :])
+    os.sched_setaffinity(0, json.loads(cores))
     started = time.perf_counter()
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
-    peak = 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / GIB
-    print(json.dumps(Usage(time.perf_counter() - started, peak, done.stdout)))
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, errors="replace", check=False)
+    seconds, used = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN)
+    peak = 1024 * used.ru_maxrss / GIB
+    print(json.dumps(Usage(seconds, used.ru_utime + used.ru_stime, peak, done.stdout)))
     print(done.stdout, file=sys.stderr)
     return done.returncode
 

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from dist_train.benchmarks.bench import Bench, Measurement
-from dist_train.benchmarks.pools import idle_pools, private_gib
+from dist_train.benchmarks.memory import private_gib
+from dist_train.benchmarks.pools import idle_pools
 from dist_train.benchmarks.subject import Subject, Training
 from dist_train.benchmarks.timing import Pass, race, seconds_of, timed
 from dist_train.cluster.shard import Example
@@ -40,7 +41,7 @@ def scale(bench: Bench) -> list[Measurement]:
                 ratio = TIMES * best[name].seconds / best["plain"].seconds
                 work = f"{TIMES} times the {name}, {stage.upper()}"
                 rows.append(Measurement(work, ratio, "× the time", TARGET, True, details))
-        memory = {name: private_gib(pool) for name, pool in pools.items()}
+        memory = {name: pool.total(lambda _: private_gib()) for name, pool in pools.items()}
     ratio, work = memory["corpus"] / memory["plain"], f"{TIMES} times the corpus, private memory"
     return [*rows, Measurement(work, ratio, "× the memory", MEMORY_TARGET, True, {"gib": memory})]
 

@@ -48,6 +48,12 @@ class Training(NamedTuple):
         self.optimizer.update(self.model, statistics, {}, 0)
         return cast(GmmStatistics, statistics)
 
+    def updated(self) -> "Training":
+        """The stage after one iteration."""
+        reads = self.optimizer.needs_reference
+        statistics, _ = passes.accumulate(self.pool, self.criterion, self.model, reads)
+        return self._replace(model=self.optimizer.update(self.model, statistics, {}, 0)[0])
+
     def timed(self) -> Pass:
         return timed(self.iterate)
 

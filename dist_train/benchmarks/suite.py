@@ -13,6 +13,10 @@ from dist_train import __version__
 from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.decoding import decoding
 from dist_train.benchmarks.features import features
+from dist_train.benchmarks.recipe.against_kaldi import recipe
+from dist_train.benchmarks.recipe.scale import recipe_scale
+from dist_train.benchmarks.recipe.subject import JOB
+from dist_train.benchmarks.recipe.workers import recipe_workers
 from dist_train.benchmarks.scale import scale
 from dist_train.benchmarks.search_memory import search_memory
 from dist_train.benchmarks.spotting import spotting
@@ -22,12 +26,13 @@ from dist_train.benchmarks.whole_job import whole_job
 from dist_train.benchmarks.workers import workers
 from dist_train.common.errors import UserError, suggestion
 from dist_train.common.progress import Report
-from dist_train.common.storage import write_json
+from dist_train.common.storage import Json, write_json
+from dist_train.config.shipped import find_job
 from dist_train.corpus.synthetic import write_synthetic_corpus
 from dist_train.experiments.tracking import SQLITE
 
 VERSION = 1
-BENCHMARKS: dict[str, Callable[[Bench], list[Measurement]]] = {
+USUAL: dict[str, Callable[[Bench], list[Measurement]]] = {
     "ml": maximum_likelihood,
     "mmi": mutual_information,
     "features": features,
@@ -39,10 +44,20 @@ BENCHMARKS: dict[str, Callable[[Bench], list[Measurement]]] = {
     "search_memory": search_memory,
     "spotting": spotting,
 }
+# These take hours, so they run only when they are named.
+OF_RECIPE = {each.__name__: each for each in (recipe, recipe_workers, recipe_scale)}
+BENCHMARKS = USUAL | OF_RECIPE
 
 
 def run_benchmarks(
-    corpus: Path | None, only: Sequence[str], folder: Path, listing: Path | None, report: Report
+    corpus: Path | None,
+    only: Sequence[str],
+    folder: Path,
+    listing: Path | None,
+    report: Report,
+    job: Path | None = None,
+    kaldi: Path | None = None,
+    resume: bool = False,
 ) -> tuple[str, list[Measurement]]:
     """Return a line on the corpus and machine, and the rows. `listing` gets both as JSON."""
     for name in only:
@@ -53,8 +68,11 @@ def run_benchmarks(
     folder = folder.absolute()
     folder.mkdir(parents=True, exist_ok=True)
     os.environ["MLFLOW_TRACKING_URI"] = f"{SQLITE}{folder / 'mlflow.db'}"  # not among users' runs
-    bench = Bench((corpus or _usual_corpus(folder)).absolute(), folder, report)
-    rows, names = [], only or list(BENCHMARKS)
+    if corpus is None:
+        corpus = Path("data", JOB) if OF_RECIPE.keys() & set(only) else _usual_corpus(folder)
+    job_file = find_job(job or Path(JOB)).absolute()
+    bench = Bench(corpus.absolute(), folder, report, job_file, kaldi, resume)
+    rows, names = [], only or list(USUAL)
     with threadpool_limits(1):
         for done, name in enumerate(names):
             report("benchmarks", done, len(names), name)
@@ -62,10 +80,15 @@ def run_benchmarks(
     report("benchmarks", len(names), len(names))
     machine = _machine()
     if listing:
-        listed = [asdict(row) | {"holds": row.holds} for row in rows]
+        listed = [asdict(row) | {"holds": row.holds, "steps": _steps(row)} for row in rows]
         about = {"dist_train": __version__, "machine": machine, "corpus": bench.corpus.name}
         write_json(listing, VERSION, about | {"rows": listed})
-    return f"Corpus: {bench.corpus.name}. Machine: {machine}.", rows
+    resumed = " Kaldi's steps may be those of an earlier run." if kaldi and resume else ""
+    return f"Corpus: {bench.corpus.name}. Machine: {machine}.{resumed}", rows
+
+
+def _steps(row: Measurement) -> Json:
+    return {side: [step._asdict() for step in own] for side, own in row.steps.items()}
 
 
 def _usual_corpus(folder: Path) -> Path:

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dist_train.benchmarks.bench import Bench, Measurement
-from dist_train.benchmarks.pools import idle_pools, peak_gib
-from dist_train.benchmarks.projection import measure_costs, projected_rows
+from dist_train.benchmarks.memory import peak_gib
+from dist_train.benchmarks.pools import idle_pools
 from dist_train.benchmarks.subject import Subject
 from dist_train.benchmarks.timing import timed
 from dist_train.corpus.estimation import estimate_bigram
@@ -28,12 +28,12 @@ def vocabulary(bench: Bench) -> list[Measurement]:
         before = training.iterate()
         updated = training.optimizer.update(model, before, {}, 0)[0]
         after = training._replace(model=updated).iterate()
-        peak, costs = peak_gib(pool), measure_costs(training)
+        (peak,) = pool.each(lambda _: peak_gib())
     details = {"arcs": arcs, "ngrams": grammar.language_model.size}
     details |= {"graph_seconds": building, "objective": [before.objective, after.objective]}
     works = after.objective > before.objective and after.utterances == len(examples)
     work = f"{len(grammar.lexicon.words):,} words with a bigram, lattices and MMI"
-    return [Measurement(work, peak, "GiB", 2, True, details, works), *projected_rows(costs)]
+    return [Measurement(work, peak, "GiB", 2, True, details, works)]
 
 
 def large_grammar(subject: Subject) -> Grammar:

@@ -86,6 +86,9 @@ class RecognizerSettings(HmmStageSettings):
         "unigram", description="What training competes under: a model of the training text's words."
     )
     criterion: AnyCriterion
+    shortest: int | None = Field(
+        None, ge=1, strict=True, description="Iterate on this many utterances alone, the shortest."
+    )
     decode: DecodeSettings | None = Field(
         None, description="Keys of `[decode]` that differ for this stage alone."
     )

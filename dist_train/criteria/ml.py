@@ -9,7 +9,7 @@ from pydantic import Field
 from dist_train.common.arrays import Floats, Ints
 from dist_train.criteria.base import OfPathSums, Outcome
 from dist_train.graphs.forward_backward import forward_backward
-from dist_train.graphs.graph import Graph
+from dist_train.graphs.graph import Graph, used_states
 from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
 from dist_train.graphs.viterbi import best_path_posteriors
@@ -18,7 +18,7 @@ from dist_train.models.scores import Reached, Scores
 
 class NumeratorGraph(NamedTuple):
     graph: Graph
-    wanted: Reached = Reached()
+    wanted: Reached
 
 
 class MaximumLikelihood(OfPathSums[NumeratorGraph]):
@@ -34,7 +34,8 @@ class MaximumLikelihood(OfPathSums[NumeratorGraph]):
     def prepare(
         self, space: SearchSpace, words: Ints, score: Callable[[], Scores]
     ) -> NumeratorGraph:
-        return NumeratorGraph(space.numerator(words))
+        graph = space.numerator(words)
+        return NumeratorGraph(graph, Reached(used_states(graph)))
 
     @property
     def only_sums(self) -> bool:

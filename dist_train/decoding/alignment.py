@@ -7,7 +7,7 @@ import numpy as np
 from dist_train.common.arrays import Features
 from dist_train.decoding.grammar import Grammar
 from dist_train.decoding.space import Space
-from dist_train.graphs.graph import NoPathError
+from dist_train.graphs.graph import NoPathError, used_states
 from dist_train.graphs.phone_string import PhoneString, phone_string
 from dist_train.graphs.viterbi import best_path
 from dist_train.models.acoustic import AcousticModel
@@ -29,7 +29,7 @@ class Aligner:
             return None
         try:
             spelled = self._space.numerator(np.array([self._word_ids[w] for w in words], np.int64))
-            scores = self._scorer.score(features, Reached()).scores
+            scores = self._scorer.score(features, Reached(used_states(spelled))).scores
             return phone_string(spelled, best_path(spelled, scores, BEAM))
         except NoPathError:
             return None

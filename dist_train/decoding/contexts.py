@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from dist_train.common.arrays import Int32s, Ints, owners
 from dist_train.common.compiled import inline
+from dist_train.decoding.lookahead import PhoneLoop, phone_loop
 from dist_train.models.topology import Topology, longest_hmm
 
 
@@ -25,6 +26,7 @@ class Hmms(NamedTuple):
     left_class: Ints  # [HMMs] those of one class can follow the same HMMs
     right_class: Ints  # [HMMs] those of one class can precede the same HMMs
     silence: int  # the HMM, which also stands beyond the ends of an utterance
+    loop: PhoneLoop
 
 
 def tabulate_hmms(topology: Topology) -> Hmms:
@@ -42,16 +44,18 @@ def tabulate_hmms(topology: Topology) -> Hmms:
         rows = np.column_stack((phone, np.packbits(side, axis=1)))
         return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
 
+    length, right_class = np.diff(topology.first), classes(rights)
     return Hmms(
         np.array(table, np.int32, order="C"),
         states,
-        np.diff(topology.first).astype(np.int32),
+        length.astype(np.int32),
         phone.astype(np.int32),
         lefts,
         rights,
         classes(lefts),
-        classes(rights),
+        right_class,
         int(table[0, 0, topology.silence, 0]),
+        phone_loop(states, length, topology.phone, lefts, rights, right_class),
     )
 
 

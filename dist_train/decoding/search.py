@@ -9,6 +9,7 @@ from dist_train.common.arrays import Floats, Ints
 from dist_train.decoding import history
 from dist_train.decoding.assembly import Phones
 from dist_train.decoding.contexts import Hmms
+from dist_train.decoding.lookahead import Futures, with_futures
 from dist_train.decoding.network import Network
 from dist_train.decoding.tokens import EXIT, Pruning, advance, allocate
 from dist_train.graphs.graph import NONE, NoPathError
@@ -55,9 +56,10 @@ def search(
     pruning = Pruning(float(settings.search_beam), cap, every_start, looks_ahead)
     run, scale, penalty = _Search(network, hmms, pruning), float(scale), float(word_penalty)
     used = np.arange(hmms.states.shape[1]) < hmms.length[:, None]
-    visits = scale * scores.visits[hmms.states].sum(axis=1, where=used)
-    for frames in scores.blocks():
-        while len(frames := frames[run.advance(frames, scale, visits, penalty) :]):
+    weights = scale, scale * (scores.visits[hmms.states] * used).sum(axis=1), penalty
+    for frames, futures in with_futures(hmms.loop, scores, scale):
+        done = 0
+        while (done := done + run.advance(frames[done:], futures[done:], weights)) < len(frames):
             run.forget(settings.beam)
     found = run.finish(settings, scale, penalty)
     return _near_best_starts(found, settings.boundary_beam) if every_start else found
@@ -71,9 +73,12 @@ class _Search:
         self._exits = np.empty(HISTORY + pruning.max_active, EXIT)
         self._exits[0] = 0.0, NONE, NONE, hmms.silence, 0, 0  # the start
 
-    def advance(self, frames: Floats, scale: float, visits: Floats, penalty: float) -> int:
+    def advance(
+        self, frames: Floats, futures: Futures, weights: tuple[float, Floats, float]
+    ) -> int:
+        """Consume frames until the history is full. `weights` are the scale, visits and penalty."""
         network, hmms, pruning, live = self._network, self._hmms, self._pruning, self._live
-        return advance(network, hmms, frames, scale, visits, penalty, pruning, live, self._exits)
+        return advance(network, hmms, frames, futures, *weights, pruning, live, self._exits)
 
     def forget(self, beam: float) -> None:
         """Drop the exits that no live path can bring within the lattice's beam."""

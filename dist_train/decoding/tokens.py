@@ -8,6 +8,7 @@ from dist_train.common.arrays import Floats, Int32s, Records
 from dist_train.common.compiled import inline, lean_kernel, wide
 from dist_train.common.prefetch import prefetch
 from dist_train.decoding.contexts import Hmms, as_context, hmm_between
+from dist_train.decoding.lookahead import Futures, entering, leaving
 from dist_train.decoding.network import Network, follow_empty
 from dist_train.graphs.graph import NONE
 
@@ -46,7 +47,6 @@ ENTRY = np.dtype(
 MET = np.dtype([("ahead", np.float64), ("expansion", np.int64)])
 PROGRESS = np.dtype(
     [
-        ("cutoff", np.float64),  # of the latest frame
         ("beam", np.float64),  # for the next frame's entries; narrower while the cap binds
         ("time", np.int64),
         ("tokens", np.int64),
@@ -73,6 +73,12 @@ class Pruning(NamedTuple):
     looks_ahead: bool
 
 
+class Frame(NamedTuple):
+    scores: Floats  # [states]
+    scale: float
+    future: Futures
+
+
 class Tokens(NamedTuple):
     """All that a search holds between frames. Its size follows the cap, never the network."""
 
@@ -82,7 +88,7 @@ class Tokens(NamedTuple):
     entries: Records
     entry_slots: Int32s  # a cache of their indices, in which a collision only repeats work
     met: Records  # [HMMs]
-    bests: Floats  # [tokens] over its states
+    bests: Floats  # [tokens] over its states, of the score and the future: what the beam compares
     histogram: Int32s
     progress: Records  # [1]
 
@@ -101,7 +107,7 @@ def allocate(network: Network, hmms: Hmms, pruning: Pruning) -> Tokens:
         met=np.zeros(len(hmms.length), MET),
         bests=np.empty(room),
         histogram=np.empty(BINS + 1, np.int32),
-        progress=np.array([(-np.inf, pruning.beam, 0, 0, 1, 0, 0, 0)], PROGRESS),
+        progress=np.array([(pruning.beam, 0, 0, 1, 0, 0, 0)], PROGRESS),
     )
 
 
@@ -110,6 +116,7 @@ def advance(
     network: Network,
     hmms: Hmms,
     frames: Floats,
+    futures: Futures,
     scale: float,
     visits: Floats,
     word_penalty: float,
@@ -122,55 +129,70 @@ def advance(
     for done in range(len(frames)):
         if progress.exits + pruning.max_active > len(exits):
             return done
-        best = _step(hmms, frames[done], scale, live)
+        frame = Frame(frames[done], scale, futures[done])
+        best = _step(hmms, frame, live)
         while progress.first_fresh < progress.exits:
-            count = _gather(network, hmms, word_penalty, live, exits)
-            best = _enter(network, hmms, frames[done], scale, visits, pruning, live, count, best)
+            count = _gather(network, hmms, frame, word_penalty, live, exits, best - progress.beam)
+            best = _enter(network, hmms, frame, visits, pruning, live, count, best)
         progress.time += 1
-        _prune(hmms, pruning, live, exits, best)
+        _prune(hmms, frame, pruning, live, exits, best)
     return len(frames)
 
 
 @inline
-def _step(hmms: Hmms, frame: Floats, scale: float, live: Tokens) -> float:
+def _step(hmms: Hmms, frame: Frame, live: Tokens) -> float:
     """Each state keeps its path or takes that of the state before it. Returns the best score."""
     tokens, paths, bests, best = live.tokens, live.paths, live.bests, -np.inf
     for token in range(live.progress[0].tokens):
         hmm, own_best = tokens[token].hmm, -np.inf
         before, before_previous = -np.inf, 0
         for j in range(hmms.length[hmm]):
-            path = paths[token, j]
+            path, state = paths[token, j], hmms.states[hmm, j]
             score, previous = path.score, path.previous
             path.previous = before_previous if before > score else previous
-            path.score = max(before, score) + scale * frame[hmms.states[hmm, j]]
-            own_best, before, before_previous = max(own_best, path.score), score, previous
+            path.score = max(before, score) + frame.scale * frame.scores[state]
+            own_best = max(own_best, path.score + frame.future[state])
+            before, before_previous = score, previous
         bests[token], best = own_best, max(best, own_best)
     return best
 
 
 @inline
-def _gather(network: Network, hmms: Hmms, word_penalty: float, live: Tokens, exits: Records) -> int:
+def _gather(
+    network: Network,
+    hmms: Hmms,
+    frame: Frame,
+    word_penalty: float,
+    live: Tokens,
+    exits: Records,
+    cutoff: float,
+) -> int:
     """List the arcs that the latest exits enter, as far as there is room. Returns how many.
 
     Arcs come best first, so the loop over them stops at the first that is outside the beam.
     """
     progress, arcs, first_arc = live.progress[0], network.arcs, network.first_arc
-    entries, floor, count = live.entries, progress.cutoff + min(word_penalty, 0.0), 0
+    entries, count = live.entries, 0
     last, previous = progress.exits - 1, progress.first_fresh
     while previous <= last and 2 * count < len(entries):
         prefetch(first_arc, exits[min(previous + 2 * EARLY, last)].node)
         prefetch(arcs, first_arc[exits[min(previous + EARLY, last)].node])
         ended = exits[previous]
         left, node, at_node = hmms.phone[ended.hmm], wide(ended.node), ended.score
+        hope = leaving(hmms.loop, frame.future, hmms.right_class[ended.hmm]) - min(
+            word_penalty, 0.0
+        )
         while node != NONE:
             for index in range(first_arc[node], first_arc[node + 1]):
                 arc = arcs[index]
                 score = at_node + arc.weight
-                if score <= floor or count == len(entries):
+                if score + hope <= cutoff or count == len(entries):
                     break
                 if arc.target == NONE or not hmms.rights[ended.hmm, as_context(hmms, arc.phone)]:
                     continue
                 score -= word_penalty if arc.pronunciation != NONE else 0.0
+                if score + entering(hmms.loop, frame.future, left, arc.phone) <= cutoff:
+                    continue
                 slot = _hashed(index, left, live.entry_slots)
                 entry = entries[live.entry_slots[slot]]
                 if live.entry_slots[slot] >= count or entry.arc != index or entry.left != left:
@@ -191,8 +213,7 @@ def _gather(network: Network, hmms: Hmms, word_penalty: float, live: Tokens, exi
 def _enter(
     network: Network,
     hmms: Hmms,
-    frame: Floats,
-    scale: float,
+    frame: Frame,
     visits: Floats,
     pruning: Pruning,
     live: Tokens,
@@ -204,16 +225,17 @@ def _enter(
     An arc takes a different HMM for each class of phones that can follow it.
     """
     progress, arcs, first_arc = live.progress[0], network.arcs, network.first_arc
-    cutoff, beam, entries = progress.cutoff, progress.beam, live.entries
+    beam, entries = progress.beam, live.entries
     for number in range(count):
         prefetch(first_arc, entries[min(number + 2 * EARLY, count - 1)].target)
         prefetch(arcs, first_arc[entries[min(number + EARLY, count - 1)].target])
         entry, expansion = entries[number], progress.expansions + number + 1
         node, at_node = wide(entry.target), 0.0
+        hope = entry.score + entering(hmms.loop, frame.future, entry.left, entry.phone)
         while node != NONE:
             for index in range(first_arc[node], first_arc[node + 1]):
                 ahead = at_node + arcs[index].weight if pruning.looks_ahead else 0.0
-                if entry.score + ahead <= cutoff:
+                if hope + ahead <= best - beam:
                     break
                 right = as_context(hmms, arcs[index].phone)
                 hmm = hmm_between(hmms, entry.place, entry.left, entry.phone, right)
@@ -221,9 +243,10 @@ def _enter(
                 if met.expansion == expansion and met.ahead >= ahead:
                     continue
                 met.expansion, met.ahead = expansion, ahead
-                score = entry.score + visits[hmm] + scale * frame[hmms.states[hmm, 0]]
-                if score + ahead > best - beam:
-                    best = max(best, _offer(live, entry, hmm, ahead, score))
+                state = hmms.states[hmm, 0]
+                score = entry.score + visits[hmm] + frame.scale * frame.scores[state]
+                if score + ahead + frame.future[state] > best - beam:
+                    best = max(best, _offer(live, entry, hmm, ahead, score, frame.future[state]))
                 if hmms.rights.shape[1] == 1:
                     break
             node, step = follow_empty(network, node)
@@ -251,8 +274,10 @@ def _slot(live: Tokens, arc: int, hmm: int) -> int:
 
 
 @inline
-def _offer(live: Tokens, entry: Records, hmm: int, ahead: float, score: float) -> float:
-    """Offer a path to the first state of a token, which may be new. Returns the path's score."""
+def _offer(
+    live: Tokens, entry: Records, hmm: int, ahead: float, score: float, future: float
+) -> float:
+    """Offer a path to a token, which may be new. Returns the sum of its score and its future."""
     progress, slot = live.progress[0], _slot(live, entry.arc, hmm)
     if live.slots[slot] <= progress.stale:
         if progress.tokens == len(live.tokens):
@@ -268,16 +293,18 @@ def _offer(live: Tokens, entry: Records, hmm: int, ahead: float, score: float) -
     path, score = live.paths[token, 0], score + live.tokens[token].ahead
     if score > path.score:
         path.score, path.previous = score, entry.previous
-        live.bests[token] = max(live.bests[token], score)
-    return score
+        live.bests[token] = max(live.bests[token], score + future)
+    return score + future
 
 
 @inline
-def _prune(hmms: Hmms, pruning: Pruning, live: Tokens, exits: Records, best: float) -> None:
+def _prune(
+    hmms: Hmms, frame: Frame, pruning: Pruning, live: Tokens, exits: Records, best: float
+) -> None:
     """Keep the tokens within the beam and the cap, and record those that can leave their HMM."""
     progress, tokens, paths = live.progress[0], live.tokens, live.paths
     cutoff, crowded_below, room = _cutoff(pruning, live, best)
-    progress.cutoff, progress.beam = cutoff, min(pruning.beam, best - cutoff + BEAM_SLACK)
+    progress.beam = min(pruning.beam, best - cutoff + BEAM_SLACK)
     progress.stale += progress.tokens
     if progress.stale > MOST_STALE:
         live.slots[:], progress.stale = 0, 0
@@ -298,7 +325,7 @@ def _prune(hmms: Hmms, pruning: Pruning, live: Tokens, exits: Records, best: flo
         kept += 1
         if not pruning.every_start:
             live.slots[_slot(live, token.arc, token.hmm)] = progress.stale + kept
-        if last.score > cutoff:
+        if last.score + frame.future[hmms.states[token.hmm, hmms.length[token.hmm] - 1]] > cutoff:
             ended = exits[progress.exits]
             ended.score, ended.previous = last.score - token.ahead, last.previous
             ended.arc, ended.hmm, ended.end = token.arc, token.hmm, progress.time

@@ -37,7 +37,7 @@ def _backward(trellis: Trellis, graph: Graph, frames: Floats) -> tuple[Floats, F
     β starts at one over the forward total, so that α·β is a posterior as it stands.
     """
     semiring, alpha = trellis.semiring, trellis.token_alpha
-    first, states = graph.topology.first, graph.topology.states
+    first, states = graph.topology.first, trellis.columns
     nothing, negligible = zero(semiring), from_log(semiring, math.log(NEGLIGIBLE_POSTERIOR))
     posteriors, crossings = np.zeros(frames.shape), np.zeros(len(graph.hmm))
     node_token_beta = np.full(trellis.first_node_token[-1], nothing)

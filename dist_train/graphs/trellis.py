@@ -31,6 +31,7 @@ class Trellis(NamedTuple):
     """
 
     semiring: int
+    columns: Ints  # of the scores, for each link of the topology
     arc_value: Floats  # [arcs] `arc_scores`, in the semiring
     shift: Floats  # [frames] the log of each frame's rescaling
     first_node_token: Ints  # [frames + 2] offsets; a boundary's tokens are in node order
@@ -88,8 +89,10 @@ def _allocate(graph: Graph, scores: Scores, semiring: int, room: int) -> Trellis
     # `_fill` checks for room once a frame, so there is always space for one frame at its fullest.
     tokens, node_tokens = min(frames * arcs, room) + arcs, min(frames * nodes, room) + nodes
     arc_value = arc_scores(graph, scores.visits)
+    states = graph.topology.states
     return Trellis(
         semiring,
+        columns=states if scores.columns is None else scores.columns[states],
         arc_value=np.exp(arc_value) if semiring == PROBABILITY else arc_value,
         shift=np.empty(frames),
         first_node_token=np.zeros(frames + 2, np.int64),
@@ -111,7 +114,7 @@ def _fill(trellis: Trellis, graph: Graph, frames: Floats, pending: Mixtures, bea
     It is one function because a call that passes arrays costs more than a narrow frame does.
     """
     semiring, alpha = trellis.semiring, trellis.token_alpha
-    first, states = graph.topology.first, graph.topology.states
+    first, states = graph.topology.first, trellis.columns
     nothing, one, margin = zero(semiring), from_log(semiring, 0.0), from_log(semiring, -beam)
     nodes, arcs = count_nodes(graph), len(graph.hmm)
     # What has reached each node, at the even boundaries and at the odd ones.

@@ -20,6 +20,7 @@ class Scores(NamedTuple):
     frames: Floats  # [frames, states]
     visits: Floats  # [states]
     pending: Mixtures | None = None  # with these, a search fills in each NaN that it reaches
+    columns: Ints | None = None  # [states] each one's column, if `frames` has only those `Reached`
 
     def scaled(self, factor: float) -> "Scores":
         assert self.pending is None
@@ -53,6 +54,8 @@ class Cells(NamedTuple):
 
 class Reached(NamedTuple):
     """A request for whichever cells a search reaches: for a transcript, a narrow band."""
+
+    states: Ints | None = None  # all that it can reach, so that the scores need no other columns
 
 
 Wanted: TypeAlias = Cells | Reached | Ints  # the last are states, in every frame

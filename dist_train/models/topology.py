@@ -45,7 +45,7 @@ def count_phones(topology: Topology) -> int:
 
 
 def longest_hmm(topology: Topology) -> int:
-    return max((topology.first[1:] - topology.first[:-1]).tolist())
+    return int((topology.first[1:] - topology.first[:-1]).max())
 
 
 def hmms_of(topology: Topology, contexts: Contexts) -> Ints:

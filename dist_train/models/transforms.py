@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Features, Floats
-from dist_train.common.compiled import kernel
+from dist_train.common.compiled import kernel, vector_kernel
 
 FRAMES_AT_ONCE = 2**15  # an utterance of usual length is one block, and is rounded as one
 
@@ -20,22 +20,48 @@ class Transform(NamedTuple):
     def apply(self, features: Features) -> Features:
         matrix = self.matrix.astype(features.dtype)
         columns = (matrix.shape[1] - 1) // (2 * self.context + 1)
+        weights = np.ascontiguousarray(matrix[:, :-1].T)
         mapped = np.empty((len(features), len(matrix)), features.dtype)
         for first in range(0, len(features), FRAMES_AT_ONCE):
             block = slice(first, first + FRAMES_AT_ONCE)
-            inputs = spliced(features[:, :columns], self.context, block)
-            mapped[block] = inputs @ matrix[:, :-1].T + matrix[:, -1]
+            own = features[:, :columns]
+            inputs = spliced(own, self.context, block) if self.context else own[block]
+            np.matmul(inputs, weights, out=mapped[block])
+        mapped += matrix[:, -1]
         return mapped
 
 
 def spliced(features: Features, context: int, frames: slice = slice(None)) -> Features:
     """Each of these frames beside its neighbours. The end frames repeat."""
-    times = np.arange(*frames.indices(len(features)))[:, None] + np.arange(-context, context + 1)
-    return features[times.clip(0, len(features) - 1)].reshape(len(times), -1)
+    first, last, _ = frames.indices(len(features))
+    padded = features[np.arange(first - context, last + context).clip(0, len(features) - 1)]
+    return np.hstack([padded[shift : shift + last - first] for shift in range(2 * context + 1)])
 
 
 def with_one(features: Features) -> Floats:
     return np.column_stack((features, np.ones(len(features))))
+
+
+@vector_kernel
+def outer_products(z: Features) -> Features:
+    """The lower triangle of each z_t·z_tᵀ, row after row."""
+    size = z.shape[1]
+    products = np.empty((len(z), size * (size + 1) // 2), z.dtype)
+    for t in range(len(z)):
+        for j in range(size):
+            row, factor = products[t, j * (j + 1) // 2 :], z[t, j]
+            for k in range(j + 1):
+                row[k] = factor * z[t, k]
+    return products
+
+
+def symmetric(triangles: Floats) -> Floats:
+    """The whole matrices of rows of lower triangles."""
+    size = math.isqrt(2 * triangles.shape[1])
+    rows, columns = np.tril_indices(size)
+    matrices = np.empty((len(triangles), size, size))
+    matrices[:, rows, columns] = matrices[:, columns, rows] = triangles
+    return matrices
 
 
 def improve_rows(

@@ -1,7 +1,7 @@
 """Measuring a recognizer on the workers: tuning on dev, and final transcripts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -26,29 +26,47 @@ class Candidate(NamedTuple):
     decoder: Decoder
 
 
+class _DevDecoding(NamedTuple):
+    model: AcousticModel
+    score: DevScore
+    hypotheses: Transcripts  # of the model's best candidate
+
+
 @dataclass(frozen=True)
 class Evaluator:
     pool: Pool
     data: Dataset
     candidates: Sequence[Candidate]
     metric: str  # the key of `metrics` that chooses among them
+    _best: list[_DevDecoding] = field(default_factory=list, init=False)  # so far, if any
 
     def score_dev(self, model: AcousticModel) -> DevScore:
         """Score a model on dev with its own best candidate, so that no model is favoured."""
+        decoding = self._decode_dev(model)
+        self._best[:] = [min((decoding, *self._best), key=lambda each: each.score.error)]
+        return decoding.score
+
+    def _decode_dev(self, model: AcousticModel) -> _DevDecoding:
+        if self._best and self._best[0].model is model:
+            return self._best[0]
         found = self._decode("dev", model, [each.decoder for each in self.candidates], None)
         references = self.data.references("dev")
         metrics = [self.metrics(references, hypotheses) for hypotheses in found]
         errors = [as_error(self.metric, each[self.metric]) for each in metrics]
         best = best_candidate(errors)
-        return DevScore(errors[best], metrics[best], self.candidates[best].tuned)
+        score = DevScore(errors[best], metrics[best], self.candidates[best].tuned)
+        return _DevDecoding(model, score, found[best])
 
     def transcribe(
         self, split: str, state: Checkpoint[AcousticModel], folder: Path, only: Sample = None
     ) -> dict[str, float]:
         """Decode one set as dev chose, write its hypotheses, and count its label errors."""
-        decoder = next(each.decoder for each in self.candidates if each.tuned == state.tuned)
+        if split == "dev":
+            hypotheses = self._decode_dev(state.best).hypotheses
+        else:
+            decoder = next(each.decoder for each in self.candidates if each.tuned == state.tuned)
+            (hypotheses,) = self._decode(split, state.best, [decoder], only)
         references = self.data.references(split, only)
-        (hypotheses,) = self._decode(split, state.best, [decoder], only)
         self.write(split, references, hypotheses, folder)
         return total_errors(references, hypotheses).metrics(self.data.metric)
 

@@ -25,7 +25,7 @@ from dist_train.training.checkpoint import Checkpoint, DevScore
 from dist_train.training.dataset import Dataset
 from dist_train.training.features import adopt_steps
 from dist_train.training.hmm_trainer import HmmTrainer
-from dist_train.training.train_sample import train_sample
+from dist_train.training.train_sample import shortest, train_sample
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +82,9 @@ class RecognizerStage(TrainedStage[OwnHmmJob, RecognizerSettings, AcousticModel]
             Space(weak, model.topology),
             lattices=self.data.lattice_folder,
             renewed_lattices=self.folder / names.LATTICES,
+            only=shortest(self.data.sets["train"], settings.shortest)
+            if settings.shortest
+            else None,
         )
 
     def make_evaluator(self, candidates: Sequence[Candidate]) -> Evaluator:

@@ -26,6 +26,7 @@ class HmmTrainer(Trainer[AcousticModel]):
     space: Space  # of every sentence that training may meet
     lattices: Path | None = None  # stores the starting model's, which other stages may use
     renewed_lattices: Path | None = None  # stores the latest that a later model made
+    only: frozenset[str] | None = None  # the ids of the utterances to train on, if not all
     _unsupervised: list[Skip] = field(default_factory=list, init=False)  # by the latest search
 
     def _discard_renewed_lattices(self) -> None:
@@ -43,7 +44,7 @@ class HmmTrainer(Trainer[AcousticModel]):
             renewed = any(map(criterion.renews_at, range(iteration + 1)))
             folder = self.renewed_lattices if renewed else self.lattices
             self._unsupervised = passes.supervise(
-                pool, criterion, state.supervisor, self.space, iteration == 0, folder
+                pool, criterion, state.supervisor, self.space, iteration == 0, folder, self.only
             )
         with_filters = optimizer.learns_filters and iteration < updates
         statistics, unaligned = passes.accumulate(

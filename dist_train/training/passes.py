@@ -54,18 +54,21 @@ def supervise(
     space: Space,
     share: bool = False,
     lattices: Path | None = None,
+    only: frozenset[str] | None = None,
 ) -> list[Skip]:
     """Have each shard make and keep its utterances' graphs or lattices.
 
     With `share`, the next criterion that would make the same search gets this one's result. The
     workers that see the folder `lattices` store their searches there, and take any that it has.
+    Later passes read `only` the utterances of these ids.
     """
     inputs = digests(model.to_arrays()), space.grammar.key, space.reweighting
-    search = partial(_search, criterion=criterion, model=model, space=space)
+    search = partial(_search, criterion=criterion, model=model, space=space, only=only)
     if lattices and criterion.discriminative:
         make_folder(lattices)
         search = partial(search, stored=(lattices, (inputs, criterion.acoustic_scale)))
-    key = (criterion.search_key, inputs) if share and criterion.search_key is not None else None
+    shares = share and criterion.search_key is not None
+    key = (criterion.search_key, inputs, only) if shares else None
     label = "making lattices" if criterion.discriminative else "making graphs"
     skips = pool.each(partial(_supervise, search=search, key=key), Change.SUPERVISION, label)
     if criterion.surveys:
@@ -92,6 +95,7 @@ def _search(
     criterion: Criterion[Any],
     model: AcousticModel,
     space: Space,
+    only: Sample,
     stored: tuple[Path, object] | None = None,
 ) -> Searched:
     scorer, skips, store = model.scorer(criterion.acoustic_scale), [], None
@@ -104,7 +108,8 @@ def _search(
 
     def prepared() -> Iterator[tuple[str, Any]]:
         word_ids = space.grammar.lexicon.word_ids
-        for example, features, _ in read_features(shard, shard.training, model.filters):
+        examples = [each for each in shard.training if only is None or each.id in only]
+        for example, features, _ in read_features(shard, examples, model.filters):
             words = np.array([word_ids[word] for word in example.words], np.int64)
             own = space.recalling(partial(store.recall, example.id)) if store else space
             try:

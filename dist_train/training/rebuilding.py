@@ -20,7 +20,7 @@ from dist_train.models.topology import (
     state_links,
     without_context,
 )
-from dist_train.models.transforms import Transform, spliced, with_one
+from dist_train.models.transforms import Transform, outer_products, spliced, symmetric, with_one
 from dist_train.models.tying import Questions, TreeSettings, tie_states
 from dist_train.optimizers.em import ExpectationMaximisation
 from dist_train.training.aligned import class_sums, total_scatter
@@ -33,10 +33,7 @@ def estimate_projection(pool: Pool, columns: int, settings: LdaSettings) -> Tran
     matrix = lda(sums, total_scatter(pool, splice), settings.dimensions)
     projection = Transform(matrix, settings.context)
     _, scatters = class_sums(pool, partial(_outer_products, projection=projection))
-    size = len(matrix) + 1
-    packed = np.zeros((size, size), np.int64)  # each pair's index in the upper triangle
-    packed[np.triu_indices(size)] = np.arange(scatters.shape[1])
-    rotation = mllt(scatters[:, np.maximum(packed, packed.T)], settings.mllt_iterations)
+    rotation = mllt(symmetric(scatters), settings.mllt_iterations)
     return projection._replace(matrix=rotation @ matrix)
 
 
@@ -49,9 +46,7 @@ def _spliced_frames(
 def _outer_products(
     features: Features, string: PhoneString, projection: Transform
 ) -> tuple[Ints, Floats]:
-    """The upper triangle of z·zᵀ for each frame, row by row."""
-    z = with_one(projection.apply(features))
-    return string.states, np.hstack([z[:, [row]] * z[:, row:] for row in range(z.shape[1])])
+    return string.states, outer_products(with_one(projection.apply(features)))
 
 
 def restart_model(

@@ -1,4 +1,4 @@
-"""The part of a large training set on which a recognizer's training error is measured."""
+"""Parts of a large training set: to measure the training error on, and to start training on."""
 
 import hashlib
 from collections import Counter
@@ -36,3 +36,9 @@ def train_sample(examples: Sequence[Example], shift_ms: float) -> TrainSample | 
         chosen[key] = minutes[key]
         total += minutes[key]
     return TrainSample(chosen)
+
+
+def shortest(examples: Sequence[Example], count: int) -> frozenset[str]:
+    """The ids of the shortest utterances, which a flat start aligns best and most cheaply."""
+    by_length = sorted(examples, key=lambda each: (each.entry.frames, each.id))
+    return frozenset(each.id for each in by_length[:count])

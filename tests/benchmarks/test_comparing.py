@@ -3,7 +3,7 @@ import pytest
 
 from dist_train.benchmarks.bench import Measurement
 from dist_train.benchmarks.peers.work import network
-from dist_train.benchmarks.projection import BYTES_PER_SECOND, FRAMES, Costs
+from dist_train.benchmarks.recipe.projection import BYTES_PER_SECOND, FRAMES, Costs
 from dist_train.benchmarks.timing import Pass, race
 from dist_train.benchmarks.training import share_that_differs
 from tests.builders import tiny_system, tiny_utterances

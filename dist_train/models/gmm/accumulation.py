@@ -86,7 +86,7 @@ def _accumulate(
                 of_side = maximum((1 - 2 * side) * per_share, 0)
                 if greatest(of_side) == 0:
                     continue
-                for gaussian in range(first, mixtures.first[state + 1]):
+                for gaussian in range(first, first + mixtures.sizes[state]):
                     own = of_side * load(mixtures.shares, (gaussian - first) * LANES)
                     if greatest(own) < negligible:
                         continue

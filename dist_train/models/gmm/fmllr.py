@@ -1,16 +1,23 @@
 """fMLLR: the affine map of one speaker's features that makes them likeliest under a model."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Features, Floats, Ints
-from dist_train.common.compiled import kernel, vector_kernel
+from dist_train.common.compiled import inline, vector_kernel
 from dist_train.common.settings import Settings
 from dist_train.models.gmm.model import GmmHmm
 from dist_train.models.topology import state_phones
-from dist_train.models.transforms import Transform, improve_rows, with_one
+from dist_train.models.transforms import (
+    Transform,
+    improve_rows,
+    outer_products,
+    symmetric,
+    with_one,
+)
 
 SWEEPS = 20
 FRAMES_AT_ONCE = 256  # their products stay in the cache
@@ -51,18 +58,20 @@ class Fmllr:
                 counted = np.flatnonzero(self._state_weights[states])
                 for first in range(0, len(counted), FRAMES_AT_ONCE):
                     block = counted[first : first + FRAMES_AT_ONCE]
-                    g, k = self._statistics(with_one(features[block]), states[block], matrix)
+                    g, k = self._statistics(features[block], states[block], matrix)
                     quadratic, linear = quadratic + g, linear + k
-            matrix = improve_rows(matrix, _symmetric(quadratic, size + 1), linear, count, SWEEPS)
+            matrix = improve_rows(matrix, symmetric(quadratic), linear, count, SWEEPS)
         return Transform(matrix)
 
-    def _statistics(self, z: Floats, states: Ints, matrix: Floats) -> tuple[Floats, Floats]:
-        y, first = z @ matrix.T, self._model.first_gaussian
+    def _statistics(self, x: Features, states: Ints, matrix: Floats) -> tuple[Floats, Floats]:
+        """The sums over a few frames, for which the features' own precision is enough."""
+        z, first = with_one(x), self._model.first_gaussian
         precisions, linear = _averages(
-            y, states, first, self._constants, self._linear, self._precisions
+            z @ matrix.T, states, first, self._constants, self._linear, self._precisions
         )
         weights = self._state_weights[states, None]
-        return (weights * precisions).T @ _products(z), (weights * linear).T @ z
+        quadratic = (weights * precisions).astype(x.dtype).T @ outer_products(z.astype(x.dtype))
+        return quadratic.astype(np.float64), (weights * linear).T @ z
 
     def _expected_statistics(self) -> tuple[Floats, Floats]:
         """The statistics of frames drawn from the model itself, whose best map is the identity."""
@@ -74,49 +83,36 @@ class Fmllr:
         quadratic[:, np.flatnonzero(rows == columns)[:-1]] = weights.T @ model.variances
         for first in range(0, len(z), FRAMES_AT_ONCE):
             block = slice(first, first + FRAMES_AT_ONCE)
-            quadratic += weights[block].T @ _products(z[block])
+            quadratic += weights[block].T @ outer_products(z[block])
         return quadratic, (gamma * self._linear).T @ z
 
 
-def _symmetric(triangles: Floats, size: int) -> Floats:
-    rows, columns = np.tril_indices(size)
-    matrices = np.empty((len(triangles), size, size))
-    matrices[:, rows, columns] = matrices[:, columns, rows] = triangles
-    return matrices
-
-
 @vector_kernel
-def _products(z: Floats) -> Floats:
-    """The lower triangle of each z_t·z_tᵀ, row after row."""
-    size = z.shape[1]
-    products = np.empty((len(z), size * (size + 1) // 2))
-    for t in range(len(z)):
-        for j in range(size):
-            row, factor = products[t, j * (j + 1) // 2 :], z[t, j]
-            for k in range(j + 1):
-                row[k] = factor * z[t, k]
-    return products
-
-
-@kernel
 def _averages(
     y: Floats, states: Ints, first: Ints, constants: Floats, linear: Floats, precisions: Floats
 ) -> tuple[Floats, Floats]:
     """Each frame's Σ γ/σ² and Σ γ·μ/σ², where γ shares it among the Gaussians of its state."""
     mean_precisions, mean_linear = np.zeros(y.shape), np.zeros(y.shape)
+    shares = np.empty(np.diff(first).max())
     for t in range(len(y)):
-        start = first[states[t]]
-        scores = constants[start : first[states[t] + 1]].copy()
-        for g in range(len(scores)):
-            scores[g] += _exponent(y[t], linear[start + g], precisions[start + g])
-        shares = np.exp(scores - scores.max())
-        shares /= shares.sum()
-        for g in range(len(shares)):
-            share = shares[g]
-            for i in range(y.shape[1]):
-                mean_precisions[t, i] += share * precisions[start + g, i]
-                mean_linear[t, i] += share * linear[start + g, i]
+        start, size = first[states[t]], first[states[t] + 1] - first[states[t]]
+        for g in range(size):
+            exponent = _exponent(y[t], linear[start + g], precisions[start + g])
+            shares[g] = constants[start + g] + exponent
+        peak, total = shares[:size].max(), 0.0
+        for g in range(size):
+            shares[g] = math.exp(shares[g] - peak)
+            total += shares[g]
+        for g in range(size):
+            _add(mean_precisions[t], shares[g] / total, precisions[start + g])
+            _add(mean_linear[t], shares[g] / total, linear[start + g])
     return mean_precisions, mean_linear
+
+
+@inline
+def _add(total: Floats, factor: float, terms: Floats) -> None:
+    for i in range(len(total)):
+        total[i] += factor * terms[i]
 
 
 @vector_kernel

@@ -16,7 +16,8 @@ LOWEST_LOG_SHARE = -40.0
 class Mixtures(NamedTuple):
     """A model and one utterance, in the precision of its features."""
 
-    first: Ints  # [states + 1] offsets of the Gaussians
+    first: Ints  # [states] each one's first Gaussian; the states are the columns of the scores
+    sizes: Ints  # [states] Gaussians
     factors: Features  # [Gaussians, 1 + 2·dimensions] on 1, x and x²
     log_stay: Floats  # [states]
     bank: Ints  # [states]
@@ -27,14 +28,14 @@ class Mixtures(NamedTuple):
 
 _INTS, _SINGLES = np.zeros(0, np.int64), np.zeros((0, 0), np.float32)
 # It stands in for None, with which numba would compile a search a second time.
-NO_MIXTURES = Mixtures(_INTS, _SINGLES, np.zeros(0), _INTS, 1.0, _SINGLES[None], _SINGLES)
+NO_MIXTURES = Mixtures(_INTS, _INTS, _SINGLES, np.zeros(0), _INTS, 1.0, _SINGLES[None], _SINGLES)
 
 
 @inline
 def weigh_run(mixtures: Mixtures, state: int, start: int) -> tuple[Lanes, Lanes]:
     """Fill `shares` with each density over the highest. Return the highest's log, and their sum."""
     factors, columns, shares = mixtures.factors, mixtures.columns, mixtures.shares
-    first, size = mixtures.first[state], mixtures.first[state + 1] - mixtures.first[state]
+    first, size = mixtures.first[state], mixtures.sizes[state]
     _, width, stride = columns.shape
     origin = mixtures.bank[state] * width * stride + start
     step = factors.shape[1]

@@ -54,8 +54,8 @@ class GmmScorer(Scorer):
         reuse_freed_memory()
         factors, self._log_stay, visits, self._bank, self._banks = pack(model)
         self.visits, self._states = acoustic_scale * visits, np.arange(model.num_states)
-        self._room = np.diff(model.first_gaussian).max() + 1, LANES
-        self._first, self._scale = model.first_gaussian, float(acoustic_scale)
+        self._first, self._sizes = model.first_gaussian[:-1], np.diff(model.first_gaussian)
+        self._room, self._scale = (self._sizes.max() + 1, LANES), float(acoustic_scale)
         single = factors.astype(np.float32)
         self._factors: dict[type, Features] = {np.float32: single, np.float64: factors}
 
@@ -66,18 +66,23 @@ class GmmScorer(Scorer):
         if factors.shape[1] != 1 + 2 * width:  # the kernels check no bounds
             raise ValueError(f"features of {width} dimensions do not fit the model")
         features = features.reshape(self._banks, length, width)
+        waits = isinstance(wanted, Reached) and kind is np.float32  # searches take no other
+        own, columns = self._states, None
+        if isinstance(wanted, Reached) and wanted.states is not None:
+            own, columns = wanted.states, np.zeros(len(own), np.int64)
+            columns[own] = np.arange(len(own))
         mixtures = Mixtures(
-            self._first,
+            self._first[own],
+            self._sizes[own],
             factors,
-            self._log_stay,
-            self._bank,
+            self._log_stay[own],
+            self._bank[own],
             self._scale,
             _columns(features),
             shares,
         )
 
-        waits = isinstance(wanted, Reached) and kind is np.float32  # searches take no other
-        frames = np.empty((length, len(self._states)))
+        frames = np.empty((length, len(own)))
         if wanted is not None:
             frames.fill(np.nan if waits else -np.inf)
         if waits:
@@ -85,9 +90,9 @@ class GmmScorer(Scorer):
         elif isinstance(wanted, Cells):
             _score_cells(mixtures, wanted, frames)
         else:
-            states = wanted if isinstance(wanted, np.ndarray) else self._states
+            states = wanted if isinstance(wanted, np.ndarray) else self._states[: len(own)]
             _score_states(mixtures, states, frames)
-        scores = Scores(frames, self.visits, mixtures if waits else None)
+        scores = Scores(frames, self.visits, mixtures if waits else None, columns)
         return GmmEmissions(scores, mixtures, features)
 
 

@@ -4,12 +4,16 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from dist_train.benchmarks.bench import Measurement
 from dist_train.benchmarks.subject import Training
 from dist_train.benchmarks.timing import Side, race, seconds_of, timed
 from dist_train.cluster.lattice_cache import LatticeCache
 from dist_train.cluster.pool import FAN_IN
 from dist_train.cluster.shard import Shard
+from dist_train.models.gmm.model import GmmHmm
+from dist_train.models.gmm.statistics import GmmStatistics
 
 FRAMES = 1000 * 3600 * 100
 WORKERS = (8, 64, 256)
@@ -35,24 +39,32 @@ class Costs(NamedTuple):
         return sending + computing + reducing + self.update_seconds
 
 
-def measure_costs(training: Training) -> Costs:
-    pool, model, sums = training.pool, training.model, training.iterate()
-    empty = model.statistics
+def measure_costs(training: Training, frames: int, iteration: float) -> Costs:
+    """Divide up the seconds of an `iteration` over so many frames."""
+    pool, model = training.pool, training.model
+    sums = _filled(model)
     sides: dict[str, Side] = {
-        "iteration": training.timed,
-        "reduce": partial(timed, lambda: sums + pool.total(lambda _: empty())),
+        "reduce": partial(timed, lambda: sums + pool.total(lambda _: _filled(model))),
         "update": partial(timed, lambda: training.optimizer.update(model, sums, {}, 0)),
     }
-    iteration, reduce, update = seconds_of(race(sides, rounds=3)).values()
+    reduce, update = seconds_of(race(sides, rounds=3)).values()
     return Costs(
-        training.search_seconds / sums.frames,
-        (iteration - reduce - update) / sums.frames,
-        pool.total(_lattice_bytes) / sums.frames,
+        training.search_seconds / frames,
+        (iteration - reduce - update) / frames,
+        pool.total(_lattice_bytes) / frames,
         sum(array.nbytes for array in model.to_arrays().values()),
         sums.numerator.nbytes + sums.denominator.nbytes + sums.reference.nbytes,
         reduce,
         update,
     )
+
+
+def _filled(model: GmmHmm) -> GmmStatistics:
+    """Statistics that fit the model. Sums that are zero would not be sent."""
+    sums = model.statistics()
+    powers = np.column_stack((np.ones(model.size), model.means, model.means**2 + model.variances))
+    sums.numerator[:], sums.denominator[:], sums.reference[:] = 2 * powers, powers, 2 * powers
+    return sums
 
 
 def _lattice_bytes(shard: Shard) -> int:
@@ -68,7 +80,7 @@ def projected_rows(costs: Costs) -> list[Measurement]:
             "search_seconds": FRAMES / workers * costs.search_seconds_per_frame,
             "lattice_gib_per_worker": FRAMES / workers * costs.lattice_bytes_per_frame / 2**30,
         }
-        work = f"its iteration on 1,000 hours, {workers} workers"
+        work = f"an MMI iteration on 1,000 hours, {workers} workers"
         seconds = costs.iteration_seconds(workers)
         rows.append(Measurement(work, seconds, "seconds", None, details=details))
     return rows

@@ -1,0 +1,1 @@
+"""The benchmarks on a whole recipe for ordinary speech, which take hours."""
