@@ -13,6 +13,8 @@ from dist_train.experiments.run import run_job
 from dist_train.experiments.sweeps.file import load_sweep
 from dist_train.experiments.sweeps.running import run_sweep
 from dist_train.models.gmm.model import GmmHmm
+from dist_train.models.gmm.statistics import GmmStatistics
+from dist_train.stages import evaluation
 from dist_train.stages.registry import load_job
 from dist_train.tasks.detection.outcomes import Outcomes
 from dist_train.tasks.recognition.recognizer import Recognizer
@@ -99,6 +101,18 @@ def test_the_sample_starts_above_an_hour_and_is_spread_over_the_speakers():
     assert sample == train_sample.train_sample(examples[::-1], 10)
     assert sample.description(examples)["minutes"] == pytest.approx(15, abs=0.11)
     assert sorted(Counter(key[0] for key in sample.minutes).values())[:9] == [15] * 9
+
+
+def test_the_shortest_utterances_alone_are_trained_on_and_dev_is_decoded_once(synthetic, tmp_path):
+    job = small_job(synthetic, "stages.ml.shortest=5", "stages.ml.dev_every=0").up_to("ml")
+    lengths, splits, add, decode = [], [], GmmStatistics.add, evaluation.decode
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(GmmStatistics, "add", lambda *a: lengths.append(len(a[3].frames)) or add(*a))
+        patch.setattr(evaluation, "decode", lambda *a: splits.append(a[1]) or decode(*a))
+        train = run_job(job, tmp_path, workers=0)["data"]["train"]
+    assert len(lengths) == 5 * (job.stages["ml"].iterations + 1)
+    assert max(lengths) < train["frames"] / train["utterances"]
+    assert sorted(splits) == ["dev", "test", "train"]
 
 
 def test_folds_pool_what_there_is(synthetic, tmp_path):

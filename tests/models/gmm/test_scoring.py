@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from dist_train.graphs.forward_backward import forward_backward
+from dist_train.graphs.graph import NONE, used_states
+from dist_train.graphs.viterbi import best_path_posteriors
 from dist_train.models.scores import Cells, Posteriors, Reached
-from tests.builders import tiny_system, tiny_utterances
+from tests.builders import graph_of, tiny_system, tiny_utterances
 from tests.oracles import gaussian_log_densities, plain_scores
 
 SPACE, MODEL = tiny_system()
@@ -44,6 +46,24 @@ def test_a_search_that_scores_as_it_goes_finds_the_same_sum(beam):
     assert found.log_total == pytest.approx(expected.log_total, rel=1e-12)
     np.testing.assert_allclose(found.posteriors.frames, expected.posteriors.frames, atol=1e-12)
     assert np.isnan(lazy.frames).any()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("search", [forward_backward, best_path_posteriors])
+def test_columns_for_a_transcripts_states_alone_give_the_same_statistics(search, dtype):
+    graph = graph_of(
+        [(0, 1, hmm := len(MODEL.topology.phone) - 1, NONE, 0.0), (1, 2, hmm - 1, NONE, 0.0)],
+        MODEL.topology,
+    )
+    states, sums = used_states(graph), []
+    for wanted in (None, Reached(states)):
+        emissions, statistics = MODEL.scorer().score(dtype(FEATURES), wanted), MODEL.statistics()
+        statistics.add(emissions, *search(graph, emissions.scores))
+        sums.append(statistics)
+    assert emissions.scores.frames.shape[1] == len(states) < MODEL.num_states
+    assert sums[1].objective == pytest.approx(sums[0].objective)
+    np.testing.assert_allclose(sums[1].numerator, sums[0].numerator, atol=1e-4)
+    np.testing.assert_allclose(sums[1].visits, sums[0].visits)
 
 
 def test_features_of_another_width_are_refused():
