@@ -1,9 +1,9 @@
 """Passes over fixed alignments, from which transforms and tying trees are estimated."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -14,7 +14,7 @@ from dist_train.cluster.pool import Change, Pool
 from dist_train.cluster.shard import Shard
 from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.errors import UserError
-from dist_train.common.exact_sums import on_grid
+from dist_train.common.exact_sums import CARRY_UNIT, ExactSum, on_grid, peak
 from dist_train.decoding.alignment import Aligner
 from dist_train.graphs.phone_string import PhoneString
 from dist_train.training.features import read_features
@@ -23,6 +23,15 @@ Kept = TypeVar("Kept")
 # From an utterance and its alignment: a class for each frame, and a row to add to that class.
 Terms = Callable[[Features, PhoneString], tuple[Ints, Floats]]
 ClassSums = tuple[Ints, Floats]
+
+UTTERANCES_AT_ONCE = 32  # whose own sums wait to be merged, which bounds the memory
+
+
+class _ExactClassSums(NamedTuple):
+    """Sums in the two parts of an `ExactSum`. Few classes are frequent enough for a high one."""
+
+    low: ClassSums
+    high: ClassSums
 
 
 def align_training(pool: Pool, aligner: Aligner) -> None:
@@ -59,35 +68,49 @@ def class_sums(pool: Pool, terms: Terms) -> ClassSums:
     """The classes that occur in the aligned data, in order, and the sum of each one's rows."""
     sums = pool.total(partial(_class_sums, terms=terms), _both, label="summing alignments")
     assert sums, "`align_training` refuses data that has no alignment"
-    return sums
+    return _merged(sums)
 
 
-def _both(one: ClassSums | None, other: ClassSums | None) -> ClassSums | None:
-    return _merged([one, other]) if one and other else one or other
+def _both(one: _ExactClassSums | None, other: _ExactClassSums | None) -> _ExactClassSums | None:
+    if one and other:
+        return _carried([one.low, other.low], [one.high, other.high])
+    return one or other
 
 
-def _class_sums(shard: Shard, terms: Terms) -> ClassSums | None:
-    parts: list[ClassSums] = []
+def _class_sums(shard: Shard, terms: Terms) -> _ExactClassSums | None:
+    lows: list[ClassSums] = []
+    highs: list[ClassSums] = []
+    waiting = 0.0  # the most that merging can add to one sum
     for features, string in _alignments(shard):
         classes, rows = terms(features, string)
         present, index = np.unique(classes, return_inverse=True)
         sums = csc_array((np.ones(len(index)), index, np.arange(len(index) + 1))) @ rows
-        parts.append((present, on_grid(sums, float(np.finfo(features.dtype).eps))))
-        if len(parts) > 32:  # bounds the memory
-            parts = [_merged(parts)]
-    return _merged(parts) if parts else None
+        lows.append((present, on_grid(sums, float(np.finfo(features.dtype).eps))))
+        waiting += peak(sums)
+        if len(lows) > UTTERANCES_AT_ONCE or waiting >= CARRY_UNIT:
+            low, high = _carried(lows, highs)
+            lows, highs, waiting = [low], [high], 0.0
+    return _carried(lows, highs) if lows else None
+
+
+def _carried(lows: list[ClassSums], highs: list[ClassSums]) -> _ExactClassSums:
+    classes, totals = _merged(lows)
+    large = np.maximum(totals.max(axis=1), -totals.min(axis=1)) >= CARRY_UNIT
+    high = on_grid(totals[large], CARRY_UNIT)
+    totals[large] -= high
+    return _ExactClassSums((classes, totals), _merged([*highs, (classes[large], high)]))
 
 
 def total_scatter(pool: Pool, terms: Terms) -> Floats:
     """Sum row·rowᵀ over the aligned data."""
-    return pool.total(partial(_total_scatter, terms=terms), label="summing the scatter")
+    return pool.total(partial(_total_scatter, terms=terms), label="summing the scatter").value
 
 
-def _total_scatter(shard: Shard, terms: Terms) -> Floats:
-    total = np.zeros((1, 1))  # it broadcasts to the rows' width
+def _total_scatter(shard: Shard, terms: Terms) -> ExactSum:
+    total = ExactSum()
     for features, string in _alignments(shard):
         _, rows = terms(features, string)
-        total = total + on_grid(rows.T @ rows, float(np.finfo(features.dtype).eps))
+        total += on_grid(rows.T @ rows, float(np.finfo(features.dtype).eps))
     return total
 
 
@@ -97,7 +120,7 @@ def _alignments(shard: Shard) -> Iterator[tuple[Features, PhoneString]]:
             yield shard.features(example), shard.supervision[example.id]
 
 
-def _merged(parts: list[ClassSums]) -> ClassSums:
+def _merged(parts: Sequence[ClassSums]) -> ClassSums:
     classes = np.unique(np.concatenate([present for present, _ in parts]))
     totals = np.zeros((len(classes), parts[0][1].shape[1]))
     for present, sums in parts:

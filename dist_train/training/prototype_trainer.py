@@ -1,5 +1,6 @@
 """Training the prototype classifier: its first model, segmental k-means, and epochs of GPD."""
 
+import math
 import operator
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,6 +14,7 @@ from dist_train.cluster.meter import advance, expect
 from dist_train.cluster.pool import Pool, add_parts
 from dist_train.cluster.shard import Example, Shard
 from dist_train.common.arrays import Features, Floats, grouped, offsets
+from dist_train.common.exact_sums import ExactSum
 from dist_train.criteria.prototype import Measure
 from dist_train.frontend.compiled import Recipe
 from dist_train.models.prototypes import ClassifierSettings, Norms, Prototypes
@@ -59,16 +61,20 @@ class KMeansTrainer(Trainer[Prototypes]):
         self, state: Checkpoint[Prototypes], iteration: int, updates: int, cold: bool
     ) -> float:
         nearest = partial(_nearest_sums, reader=self.reader, model=state.model)
-        distance, sums = self.pool.total(nearest, add_parts, label="accumulating")
+        totals = self.pool.total(nearest, add_parts, label="accumulating")
+        distance, sums = (each.value for each in totals)
         if iteration < updates:
             state.model = replace(state.model, vectors=Lloyd().update(state.model.vectors, sums))
         return -distance / float(sums[..., 0].sum())
 
 
-def _nearest_sums(shard: Shard, reader: Reader, model: Prototypes) -> tuple[float, Floats]:
-    sums = np.zeros((*model.vectors.shape[:3], 1 + model.vectors.shape[3]))
-    batches = reader.tokens(shard, shard.training, model)
-    return sum(tokens.add_nearest(batch, model.vectors, sums) for batch in batches), sums
+def _nearest_sums(shard: Shard, reader: Reader, model: Prototypes) -> tuple[ExactSum, ExactSum]:
+    distance, sums = ExactSum(), ExactSum()
+    for batch in reader.tokens(shard, shard.training, model):
+        own = np.zeros((*model.vectors.shape[:3], 1 + model.vectors.shape[3]))
+        distance += tokens.add_nearest(batch, model.vectors, own)
+        sums += own
+    return distance, sums
 
 
 @dataclass(frozen=True)
@@ -85,7 +91,7 @@ class DescentTrainer(Trainer[Prototypes]):
     ) -> float:
         model, examples = state.model, sorted(self.whole.training, key=lambda each: each.id)
         on_shard = partial(_total_loss, reader=self.reader, model=model, measure=self.measure)
-        loss = self.pool.total(on_shard, label="measuring the loss")
+        loss = math.fsum(self.pool.total(on_shard, label="measuring the loss"))
         if iteration < updates:
             order = np.random.default_rng([self.seed, iteration]).permutation(len(examples))
             batches = -(-len(examples) // self.optimizer.batch)
@@ -126,12 +132,13 @@ def with_parameters(model: Prototypes, moved: Parameters) -> Prototypes:
     return replace(model, vectors=moved.vectors, filters=filters)
 
 
-def _total_loss(shard: Shard, reader: Reader, model: Prototypes, measure: Measure) -> float:
-    own, total = parameters(model), 0.0
+def _total_loss(shard: Shard, reader: Reader, model: Prototypes, measure: Measure) -> list[float]:
+    """The loss of each batch. Each is exact, so `math.fsum` of all is the same in any batches."""
+    own, losses = parameters(model), []
     for batch in reader.tokens(shard, shard.training, model):
         distances = tokens.class_distances(batch, own, reader.recipe, model.norms)
-        total += tokens.total_loss(distances, batch.labels, measure)
-    return total
+        losses.append(tokens.total_loss(distances, batch.labels, measure))
+    return losses
 
 
 def summed_gradients(

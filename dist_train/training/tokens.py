@@ -13,7 +13,7 @@ from dist_train.graphs.warping import unwarp, warp
 from dist_train.models.prototypes import Norms
 from dist_train.optimizers.descent import Parameters, descended
 
-GRID = 2.0**-32  # of sums over tokens, which are then exact up to 2^21
+GRID = 2.0**-32  # of sums over a batch of tokens, which are then exact up to 2^21
 
 
 class TokenBatch(NamedTuple):
