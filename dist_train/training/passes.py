@@ -14,7 +14,7 @@ from dist_train.cluster.pool import Change, Pool, add_parts
 from dist_train.cluster.shard import Example, Shard
 from dist_train.common.arrays import Features, Floats
 from dist_train.common.devices import on_tensors
-from dist_train.common.exact_sums import on_grid
+from dist_train.common.exact_sums import ExactSum, on_grid
 from dist_train.common.storage import digests, make_folder
 from dist_train.corpus.utterance import Skip, unaligned
 from dist_train.criteria.base import Criterion
@@ -22,6 +22,7 @@ from dist_train.decoding.decoder import Decoder, transcribe_together
 from dist_train.decoding.space import Space
 from dist_train.graphs.graph import NoPathError
 from dist_train.models.acoustic import AcousticModel, Emissions, Statistics, UtterancePass
+from dist_train.models.exact_statistics import ExactStatistics
 from dist_train.models.gmm.model import GmmHmm
 from dist_train.models.scores import Scores
 from dist_train.training.features import Item, read_features
@@ -34,12 +35,12 @@ Searched: TypeAlias = tuple[LatticeCache, list[Skip]]  # supervision by utteranc
 
 def feature_moments(pool: Pool) -> tuple[Floats, Floats]:
     """The mean and the variance of the training features."""
-    count, first, second = pool.total(_feature_sums, label="measuring the features")
+    count, first, second = pool.total(_feature_sums, label="measuring the features").value
     return first / count, second / count - (first / count) ** 2
 
 
-def _feature_sums(shard: Shard) -> Floats:
-    sums = np.zeros((3, 1))  # of 1, x and x²; it broadcasts to the features' width
+def _feature_sums(shard: Shard) -> ExactSum:
+    sums = ExactSum()  # of 1, x and x²
     for example in counted(shard.training):
         features = shard.features(example)
         terms = np.stack([(features.astype(np.float64) ** power).sum(axis=0) for power in range(3)])
@@ -69,7 +70,7 @@ def supervise(
     label = "making lattices" if criterion.discriminative else "making graphs"
     skips = pool.each(partial(_supervise, search=search, key=key), Change.SUPERVISION, label)
     if criterion.surveys:
-        surveyed = pool.total(partial(_survey, criterion=criterion))
+        surveyed = pool.total(partial(_survey, criterion=criterion)).value
         pool.each(partial(_complete, criterion=criterion, surveyed=surveyed), Change.AMENDMENT)
     return [skip for some in skips for skip in some]
 
@@ -117,9 +118,9 @@ def _search(
     return LatticeCache(prepared(), shared), skips
 
 
-def _survey(shard: Shard, criterion: Criterion[Any]) -> Floats:
-    counts = map(criterion.survey, shard.supervision.values())
-    return sum((on_grid(each, float(np.finfo(np.float32).eps)) for each in counts), np.zeros(1))
+def _survey(shard: Shard, criterion: Criterion[Any]) -> ExactSum:
+    counts, zero = map(criterion.survey, shard.supervision.values()), ExactSum(np.zeros(1))
+    return sum((on_grid(each, float(np.finfo(np.float32).eps)) for each in counts), zero)
 
 
 def _complete(shard: Shard, criterion: Criterion[Any], surveyed: Floats) -> None:
@@ -137,13 +138,14 @@ def accumulate(
     """Sum the criterion's statistics over the training data, and list what had no path."""
     if criterion.tallies:
         tally = partial(_tally, criterion=criterion, model=model)
-        criterion = criterion.given(pool.total(tally, label="tallying"))
+        criterion = criterion.given(pool.total(tally, label="tallying").value)
     work = partial(_accumulate, criterion, model, with_reference, with_filters)
-    return pool.total(work, add_parts, label="accumulating")
+    total, skips = pool.total(work, add_parts, label="accumulating")
+    return total.value, skips
 
 
-def _tally(shard: Shard, criterion: Criterion[Any], model: AcousticModel) -> Floats:
-    total = np.zeros(1)  # it broadcasts
+def _tally(shard: Shard, criterion: Criterion[Any], model: AcousticModel) -> ExactSum:
+    total = ExactSum(np.zeros(1))  # it broadcasts
     for item, supervision, emissions in _scored(shard, criterion, model):
         tallied = criterion.tally(supervision, emissions.scores)
         total = total + on_grid(tallied, float(np.finfo(item.features.dtype).eps))
@@ -156,12 +158,13 @@ def _accumulate(
     with_reference: bool,
     with_filters: bool,
     shard: Shard,
-) -> tuple[Statistics, list[Skip]]:
+) -> tuple[ExactStatistics, list[Skip]]:
     if on_tensors() and isinstance(model, GmmHmm):
         from dist_train.training.on_device import accumulate_on_device  # only this needs torch
 
-        return accumulate_on_device(shard, criterion, model, with_reference, with_filters)
-    statistics, skips = model.statistics(), []
+        sums, skips = accumulate_on_device(shard, criterion, model, with_reference, with_filters)
+        return ExactStatistics(sums), skips
+    total, skips = ExactStatistics(statistics := model.statistics()), []
     by_filters = statistics.filters if with_filters else None
     for item, supervision, emissions in _scored(shard, criterion, model, by_filters):
         try:
@@ -172,7 +175,8 @@ def _accumulate(
         statistics.add(emissions, outcome.objective, outcome.gradient, item.gradient)
         if with_reference and outcome.reference:
             statistics.add_reference(emissions, outcome.reference())
-    return statistics, skips
+        total.carry_if_due()
+    return total, skips
 
 
 def _scored(
