@@ -119,8 +119,10 @@ def _search(
 
 
 def _survey(shard: Shard, criterion: Criterion[Any]) -> ExactSum:
-    counts, zero = map(criterion.survey, shard.supervision.values()), ExactSum(np.zeros(1))
-    return sum((on_grid(each, float(np.finfo(np.float32).eps)) for each in counts), zero)
+    total = ExactSum(np.zeros(1))  # it broadcasts
+    for counts in map(criterion.survey, shard.supervision.values()):
+        total += on_grid(counts, float(np.finfo(np.float32).eps))
+    return total
 
 
 def _complete(shard: Shard, criterion: Criterion[Any], surveyed: Floats) -> None:
