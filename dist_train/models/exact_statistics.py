@@ -34,7 +34,7 @@ class ExactStatistics:
     def _due(self) -> dict[str, Any]:
         """The high bits of each field of `low` that has any."""
         named = ((each.name, getattr(self.low, each.name)) for each in fields(self.low))
-        found = {name: high_bits(sums) for name, sums in named if np.result_type(sums) == float}
+        found = {name: high_bits(own) for name, own in named if np.result_type(own) == np.float64}
         return {name: high for name, high in found.items() if high is not None}
 
     def _carried(self) -> "ExactStatistics":
