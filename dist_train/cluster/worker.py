@@ -36,7 +36,7 @@ class Worker:
         return [each for each in wanted if not (uris.is_uri(each) or Path(each).exists())]
 
     def receive(self, excerpts: dict[str, bytes]) -> None:
-        self._shard.parts |= {key: Part(key, uris.spilled(data)) for key, data in excerpts.items()}
+        self._shard.parts |= {key: Part(key, data) for key, data in excerpts.items()}
 
     def apply(self, function: Callable[[Any], Result], item: object) -> Result:
         if self._has_other_code:

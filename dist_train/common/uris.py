@@ -1,8 +1,11 @@
 """Arrow files at a path, or at a URI that pyarrow opens."""
 
+import ctypes
+import mmap
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit, urlunsplit
@@ -10,6 +13,7 @@ from urllib.parse import urlsplit, urlunsplit
 import pyarrow as pa
 from pydantic import BeforeValidator
 
+from dist_train.common import cache_use
 from dist_train.common.errors import SurroundingsError, UserError
 from dist_train.common.storage import replacing
 
@@ -38,13 +42,26 @@ def stem(uri: str) -> str:
     return Path(urlsplit(uri).path if is_uri(uri) else uri).stem
 
 
+def note_use(uri: str) -> None:
+    """Record a file's use for pruning. An object store keeps no such time."""
+    if not is_uri(uri):
+        cache_use.note_use(Path(uri))
+
+
+def opened(uri: str) -> pa.NativeFile:
+    """Open a file, of which only what is read is fetched."""
+    if not is_uri(uri):
+        return pa.OSFile(uri)
+    system, path = _file_system(uri)
+    return system.open_input_file(path)
+
+
 def mapped(uri: str) -> pa.Buffer:
     """The file's bytes, which take no private memory."""
     if not is_uri(uri):
         with pa.memory_map(uri) as file:
             return file.read_buffer()
-    system, path = _file_system(uri)
-    with system.open_input_file(path) as file:
+    with opened(uri) as file:
         return spilled(file.read_buffer())
 
 
@@ -54,6 +71,21 @@ def spilled(data: pa.Buffer | bytes) -> pa.Buffer:
         file.write(data)
         file.flush()
         return mapped(file.name)
+
+
+def release_pages(mapping: pa.Buffer) -> None:
+    """Stop holding the pages of what `mapped` returned. They stay in the system's file cache.
+
+    Arrays over it remain valid. Other memory must not be given, as it would be zeroed.
+    """
+    with suppress(AttributeError, OSError, TypeError):  # a system without madvise
+        address, size = ctypes.c_void_p(mapping.address), ctypes.c_size_t(mapping.size)
+        _c_library().madvise(address, size, mmap.MADV_DONTNEED)
+
+
+@cache
+def _c_library() -> ctypes.CDLL:
+    return ctypes.CDLL(None)  # Python's own maps have madvise, but each keeps its file open
 
 
 @contextmanager

@@ -4,7 +4,7 @@ A file is a *part*, with one row per utterance. Parts are memory-mapped and neve
 """
 
 from collections.abc import Container, Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,7 @@ from dist_train.common.settings import Settings
 from dist_train.common.storage import check_version, reading
 
 VERSION = 1
+COLUMNS = ["id", "features", "source_rate", "problem"]  # a part may also have "frames"
 
 
 class Row(NamedTuple):
@@ -57,19 +58,45 @@ def _write(file: pa.NativeFile, rows: Sequence[Row], dimensions: int) -> None:
         "features": pa.LargeListArray.from_arrays(first, frames),
         "source_rate": pa.array([row.source_rate for row in rows], pa.int32()),
         "problem": pa.array([row.problem for row in rows], pa.string()),
+        "frames": pa.array(np.diff(first)),  # so that the entries can be read without the features
     }
     table = pa.table(columns, metadata={"version": str(VERSION)})
     with pa.ipc.new_file(file, table.schema) as writer:
         writer.write_table(table)
 
 
+def read_entries(uri: str) -> dict[str, Entry]:
+    """A part's entries by utterance id. Its features are neither read nor fetched."""
+    with reading(uri), uris.opened(uri) as file:
+        names = _checked(uri, file).schema.names
+        if "frames" not in names:  # the first release did not write them
+            return Part(uri).entries()
+        small = [index for index, name in enumerate(names) if name != "features"]
+        options = pa.ipc.IpcReadOptions(included_fields=small, use_threads=False)
+        rows = pa.ipc.open_file(file, options=options).get_batch(0).to_pylist()
+        return _entries(uri, rows, [row["frames"] for row in rows])
+
+
+def _entries(uri: str, rows: list[dict[str, Any]], frames: Sequence[int]) -> dict[str, Entry]:
+    return {
+        row["id"]: Entry(uri, index, frames[index], row["source_rate"], row["problem"])
+        for index, row in enumerate(rows)
+    }
+
+
+def _checked(uri: str, source: pa.Buffer | pa.NativeFile) -> pa.RecordBatchFileReader:
+    reader = pa.ipc.open_file(source)
+    check_version(uri, int(reader.schema.metadata[b"version"]), VERSION)
+    return reader
+
+
 class Part:
-    def __init__(self, uri: str, content: pa.Buffer | None = None) -> None:
+    def __init__(self, uri: str, excerpt: bytes | None = None) -> None:
+        """Map the part at `uri`, or else the `excerpt` of it that another node has made."""
         self._uri = uri
         with reading(uri):
-            reader = pa.ipc.open_file(uris.mapped(uri) if content is None else content)
-            check_version(uri, int(reader.schema.metadata[b"version"]), VERSION)
-            self._columns = reader.get_batch(0)
+            self._mapping = uris.mapped(uri) if excerpt is None else uris.spilled(excerpt)
+            self._columns = _checked(uri, self._mapping).get_batch(0)
             features = self._columns["features"]
             self._first = np.asarray(features.offsets.to_pylist())
             values = np.from_dlpack(features.values.values)  # to_numpy would import pandas
@@ -83,6 +110,10 @@ class Part:
         first = self._first[rows.start : rows.stop + 1]
         return self._frames[first[0] : first[-1]], np.diff(first).tolist()
 
+    def release_pages(self) -> None:
+        """Take what has been read out of this process's memory. It can be read again."""
+        uris.release_pages(self._mapping)
+
     def excerpt(self, kept: Container[int]) -> bytes:
         """The bytes of a copy of the part in which only the `kept` rows have their frames."""
         rows = [
@@ -94,9 +125,4 @@ class Part:
 
     def entries(self) -> dict[str, Entry]:
         rows = self._columns.drop_columns("features").to_pylist()
-        return {
-            row["id"]: Entry(
-                self._uri, index, len(self.features(index)), row["source_rate"], row["problem"]
-            )
-            for index, row in enumerate(rows)
-        }
+        return _entries(self._uri, rows, np.diff(self._first).tolist())

@@ -6,9 +6,9 @@ from typing import TypeAlias
 from dist_train.common.arrays import grouped
 from dist_train.common.errors import NewerFormatError, Problems, UserError
 from dist_train.common.storage import fingerprint
-from dist_train.common.uris import inside
+from dist_train.common.uris import inside, note_use
 from dist_train.corpus import store
-from dist_train.corpus.audio import digest
+from dist_train.corpus.digests import remembered_digests
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
@@ -42,7 +42,7 @@ def fill_part(
     groups: list[Utterances], settings: FrontEndSettings, folder: str, with_spectra: bool = False
 ) -> dict[str, store.Entry]:
     """Make what the store does not have whole, and return the part's entries by utterance id."""
-    key = _key(groups, settings)
+    key = _key(groups, settings, folder)
     entries = _filled(inside(folder, f"{key}.arrow"), groups, settings, spectra=False)
     if with_spectra:
         _filled(path := inside(folder, f"{key}.spectra.arrow"), groups, settings, spectra=True)
@@ -56,8 +56,9 @@ def fill_part(
 def _filled(
     path: str, groups: list[Utterances], settings: FrontEndSettings, spectra: bool
 ) -> dict[str, store.Entry]:
+    note_use(path)
     try:
-        return store.Part(path).entries()
+        return store.read_entries(path)
     except NewerFormatError:
         raise
     except UserError:
@@ -67,13 +68,13 @@ def _filled(
     rows = [row for group in groups for row in extract(group, problems)]
     problems.raise_if_any()
     store.write_part(path, rows, settings.bins if spectra else settings.dimensions)
-    return store.Part(path).entries()
+    return store.read_entries(path)
 
 
-def _key(groups: list[Utterances], settings: FrontEndSettings) -> str:
+def _key(groups: list[Utterances], settings: FrontEndSettings, folder: str) -> str:
     """A hash of all that the features depend on, the audio's bytes included."""
-    recordings = {utterance.recording for group in groups for utterance in group}
-    digests = {each: [digest(each), each.channel] for each in recordings}
+    found = remembered_digests((each.recording for group in groups for each in group), folder)
+    digests = {recording: [digest, recording.channel] for recording, digest in found.items()}
     audio = [
         [(u.id, digests[u.recording], u.start, u.end, u.speed) for u in group] for group in groups
     ]

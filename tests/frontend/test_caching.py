@@ -1,12 +1,20 @@
+import io
+import os
+import shutil
+import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import soundfile
 import soxr
 
-from dist_train.common.errors import UserError
-from dist_train.corpus.store import Part
+from dist_train.common import uris
+from dist_train.common.errors import NewerFormatError, SurroundingsError, UserError
+from dist_train.corpus import digests
+from dist_train.corpus.store import Part, Row, read_entries, write_part
 from dist_train.corpus.utterance import Recording, Utterance
 from dist_train.frontend.caching import fill_part, plan_parts
 from dist_train.frontend.settings import FrontEndSettings
@@ -38,6 +46,70 @@ def test_a_part_is_reused_until_its_audio_or_settings_change(wav):
     assert entry_of(wav, filters=20).part != part
     soundfile.write(wav, SAMPLES[::-1], 16000)
     assert entry_of(wav).part != part
+
+
+@pytest.fixture
+def hashing(wav, monkeypatch):
+    """Counts the recordings that are hashed. The audio is older than a tick of the clock."""
+    time.sleep(2 * digests.FINE_TICK / digests.SECOND)
+    monkeypatch.setattr(digests, "digest", counted := mock.Mock(wraps=digests.digest))
+    return counted
+
+
+def test_audio_is_hashed_once_whatever_the_settings(wav, hashing):
+    part = entry_of(wav).part
+    assert (entry_of(wav).part, hashing.call_count) == (part, 1)
+    assert (entry_of(wav, filters=20).part != part, hashing.call_count) == (True, 1)
+
+
+def test_changed_audio_is_noticed_even_with_its_old_size_and_time(wav, hashing):
+    part, before = entry_of(wav).part, wav.stat()
+    soundfile.write(wav, SAMPLES[::-1], 16000)
+    os.utime(wav, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert (wav.stat().st_size, wav.stat().st_ino) == (before.st_size, before.st_ino)
+    time.sleep(2 * digests.FINE_TICK / digests.SECOND)
+    assert entry_of(wav).part != part
+
+
+def test_commands_and_files_that_may_still_change_are_hashed_each_time(wav, hashing, monkeypatch):
+    assert entry_of(wav, command="cat *.wav") == entry_of(wav, command="cat *.wav")
+    monkeypatch.setattr(digests, "FINE_TICK", 3600 * digests.SECOND)
+    assert (entry_of(wav) == entry_of(wav), hashing.call_count) == (True, 4)
+
+
+def test_damaged_digests_are_made_again_and_newer_ones_are_refused(wav, hashing):
+    entry, (path,) = entry_of(wav), wav.parent.glob("store/*.digests.json")
+    for text in ("", "[]", '{"version": 1, "digests": 3}'):
+        path.write_text(text)
+        assert entry_of(wav) == entry
+    assert (entry_of(wav), hashing.call_count) == (entry, 4)
+    path.write_text('{"version": 99}')
+    with pytest.raises(NewerFormatError):
+        entry_of(wav)
+
+
+def test_a_released_store_is_hit_even_if_it_is_read_only(tmp_path, monkeypatch):
+    released = Path(__file__).parents[1] / "formats/v1"
+    part = tmp_path / "fdb01527f13b7fec920e8e905376e1c6.arrow"  # as the first release names it
+    shutil.copy(next(released.glob("store/*")), part)
+    monkeypatch.setattr(uris, "writing", mock.Mock(side_effect=SurroundingsError("read-only")))
+    speech = [[Utterance("speech", "speech", Recording(released / "speech.flac"))]]
+    found = fill_part(speech, FrontEndSettings(cepstra=4, deltas=0), str(tmp_path))
+    assert [(each.part, each.frames) for each in found.values()] == [(str(part), 141)]
+
+
+def test_a_part_is_listed_without_fetching_its_features(tmp_path, monkeypatch):
+    class Counting(io.FileIO):
+        def read(self, size=-1):
+            sizes.append(len(data := super().read(size)))
+            return data
+
+    rows = [Row(str(n), np.ones((100 * n, 39)), 8000, None if n else "short") for n in range(20)]
+    write_part(path := str(tmp_path / "a.arrow"), rows, 39)
+    sizes, expected = [], Part(path).entries()
+    monkeypatch.setattr(uris, "opened", lambda uri: pa.PythonFile(Counting(uri), "r"))
+    assert read_entries(path) == expected
+    assert 0 < sum(sizes) < Path(path).stat().st_size / 100
 
 
 def test_a_damaged_part_is_made_again(wav):
