@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from enum import Enum, auto
 from functools import reduce
 from pathlib import Path
@@ -32,6 +33,8 @@ class Change(Enum):
 
 
 class Pool(Protocol):
+    held: ExitStack  # what must last as long as the workers; `open_pool` lets it go
+
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], reads: Sequence[Path]
     ) -> Iterator[Result]:
@@ -74,7 +77,7 @@ def add_parts(one: Result, other: Result) -> Result:
 
 class InProcessPool(Pool):
     def __init__(self, device: Device = "cpu") -> None:
-        self._worker = Worker(device)
+        self._worker, self.held = Worker(device), ExitStack()
 
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], reads: Sequence[Path]

@@ -2,23 +2,24 @@
 
 import logging
 import operator
-import pickle
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
 import ray
-from ray import cloudpickle
 from ray.exceptions import ObjectLostError, OutOfMemoryError, RayActorError, RayTaskError
 
 from dist_train.cluster.journal import Journal
+from dist_train.cluster.parcels import Packer
 from dist_train.cluster.placement import Placement, Placer
 from dist_train.cluster.pool import FAN_IN, Change, Combine, Item, OnShard, Result
 from dist_train.cluster.ray_board import Board, board_for
-from dist_train.cluster.shard import Sets, divide, rows_by_part
+from dist_train.cluster.shard import Sets, rows_by_part
+from dist_train.cluster.sharding import divide
 from dist_train.common.errors import SurroundingsError, UserError
 from dist_train.corpus.store import Part
 
@@ -35,11 +36,12 @@ class RayPool:
         self._shards: list[Sets] = [{} for _ in placements]
         self._journal: Journal[Any] = Journal()
         self._closed = threading.Event()
+        self._packer, self.held = Packer(_put), ExitStack()
 
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], reads: Sequence[Path]
     ) -> Iterator[Result]:
-        shared, waiting, deaths = _shared(function), deque(range(len(items))), Counter[int]()
+        shared, waiting, deaths = self._shared(function), deque(range(len(items))), Counter[int]()
         seeing = self._gather(partial(self._ask_sees, reads))
         idle = [worker for worker, sees in enumerate(seeing) if sees]
         running: dict[Any, tuple[int, int]] = {}
@@ -79,7 +81,7 @@ class RayPool:
     def each(
         self, function: OnShard[Result], change: Change | None = None, label: str | None = None
     ) -> list[Result]:
-        shared = _shared(function)
+        shared = self._shared(function)
         with board_for(label, len(self._placements)) as board:
             results = self._gather(partial(self._start, shared, board), board=board)
         if change:
@@ -95,7 +97,7 @@ class RayPool:
         if len(self._placements) <= FAN_IN:
             return reduce(combine, self.each(function, label=label))
         with board_for(label, len(self._placements)) as board:
-            return self._total_by_tree(_shared(function), combine, board)
+            return self._total_by_tree(self._shared(function), combine, board)
 
     def _total_by_tree(self, shared: Any, combine: Combine[Result], board: Board) -> Result:
         deaths, workers = Counter[int](), range(len(self._placements))
@@ -116,12 +118,19 @@ class RayPool:
     def split(self, count: int) -> Sequence["RayPool"]:
         placements, self._placements = self._placements, []
         count = min(count, len(placements))
-        return [RayPool(self._placer, placements[first::count]) for first in range(count)]
+        pools = [RayPool(self._placer, placements[first::count]) for first in range(count)]
+        for pool in pools:
+            pool._packer, pool.held = self._packer, self.held
+        return pools
 
     def close(self) -> None:
         self._closed.set()
         for placement in self._placements:
             placement.release()
+
+    def _shared(self, function: Callable[[Any], Any]) -> Any:
+        """Put a function into Ray's object store, so that the parameters in it go out once."""
+        return ray.put(self._packer.pack(function))
 
     def _actor(self, worker: int) -> Any:
         return self._placements[worker].actor
@@ -178,22 +187,9 @@ class RayPool:
             _get(self._actor(worker).receive.remote({p: Part(p).excerpt(rows[p]) for p in some}))
 
 
-def _shared(function: object) -> Any:
-    """Put a function into Ray's object store, so that the parameters in it go out once."""
-    return ray.put(_Copied(function))
-
-
-class _Copied:
-    """A wrapper that is unpickled as a copy of its content.
-
-    Ray would hand out read-only views of the arrays, for which numba compiles each kernel again.
-    """
-
-    def __init__(self, content: object) -> None:
-        self._bytes = cloudpickle.dumps(content)
-
-    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
-        return pickle.loads, (self._bytes,)
+def _put(content: object) -> Callable[[], Any]:
+    """Put something into Ray's object store, and return how any worker can fetch it."""
+    return partial(_get, ray.put(content))
 
 
 def _get(pending: Any) -> Any:

@@ -31,7 +31,8 @@ def open_pool(
         raise UserError("--workers 0 runs without Ray, so it cannot have an --address")
     local_gpus = _local_gpus() if gpus and not address else 0
     if workers == 0:
-        yield InProcessPool(device)
+        with (pool := InProcessPool(device)).held:
+            yield pool
         return
     reuse_freed_memory()  # for the driver's sums and updates
     with ExitStack() as stack:
@@ -49,7 +50,9 @@ def open_pool(
         from dist_train.cluster.ray_pool import RayPool
 
         placer = Placer(device, gpus, waits=settings.wait_for_autoscaling and bool(address))
-        yield RayPool(placer, placer.placements(count))
+        actors = RayPool(placer, placer.placements(count))
+        stack.enter_context(actors.held)
+        yield actors
 
 
 def _room(cpus: float, gpus: float, gpus_each: float) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 
+from dist_train.common.per_object import once_per_object
 from dist_train.common.storage import fingerprint
 from dist_train.corpus.estimation import estimate_unigram
 from dist_train.corpus.language_model import END, LanguageModel, Ngram, from_tables
@@ -59,9 +60,18 @@ class Grammar:
 
     def uniform(self) -> "Grammar":
         """A grammar of any sequence of the lexicon's words, whatever the model allows."""
-        return self.with_model(estimate_unigram([], self.lexicon.words))
+        return self._uniform
+
+    @cached_property
+    def _uniform(self) -> "Grammar":
+        return self.with_model(_uniform_model(self.lexicon))
 
     def loop(self, words: Iterable[str]) -> "Grammar":
         """A grammar of any sequence of these words, at no cost."""
         free: dict[Ngram, float] = {(word,): 0.0 for word in (*sorted(words), END)}
         return self.with_model(from_tables(free, {}))
+
+
+@once_per_object
+def _uniform_model(lexicon: Lexicon) -> LanguageModel:
+    return estimate_unigram([], lexicon.words)

@@ -1,5 +1,6 @@
 """From a corpus in the feature store to train, dev and test examples."""
 
+import sys
 from collections import Counter
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -103,8 +104,11 @@ class Dataset:
 
     def training_grammar(self, kind: str, silence_probability: float) -> Grammar:
         """A weak model of the training text, in which only the words of that text compete."""
-        vocabulary = sorted({word for each in self.sets["train"] for word in each.words})
-        return Grammar(self.lexicon, self._estimated(kind, vocabulary), silence_probability)
+        if (key := ("training", kind, silence_probability)) not in self._grammars:
+            vocabulary = sorted({word for each in self.sets["train"] for word in each.words})
+            weak = self._estimated(kind, vocabulary)
+            self._grammars[key] = Grammar(self.lexicon, weak, silence_probability)
+        return self._grammars[key]
 
     def _estimated(self, kind: str, vocabulary: Sequence[str]) -> LanguageModel:
         text = [] if kind == "uniform" else [each.words for each in self.sets["train"]]
@@ -178,6 +182,7 @@ def make_dataset(
             if isinstance(words, Skip):
                 skips.append(words)
                 continue
+            words = tuple(map(sys.intern, words))  # a worker then gets one copy of each word
             sets[split].append(Example(utterance.id, utterance.speaker, words, entries[utterance]))
             for copy in map(utterance.at_speed, settings.other_speeds if split == "train" else ()):
                 if not entries[copy].problem:

@@ -13,10 +13,13 @@ import pytest
 import torch
 
 from dist_train.cluster import meter
+from dist_train.cluster.pool import Change
 from dist_train.cluster.workers import open_pool
 from dist_train.common.errors import UserError
 from dist_train.common.progress import watching
-from tests.builders import assert_same_model, dist_train, run_arguments
+from dist_train.corpus.estimation import estimate_unigram
+from dist_train.decoding.grammar import Grammar
+from tests.builders import THREE_PHONES, assert_same_model, dist_train, run_arguments
 from tests.processes import assert_ends_alone, assert_gone, running
 
 
@@ -74,6 +77,23 @@ def assert_shows_progress(pool, seen):
         assert pool.total(work, label="working")
 
 
+GRAMMAR = Grammar(THREE_PHONES, estimate_unigram([], map(str, range(30_000))), 0.5)
+
+
+def assert_keeps_a_grammar(pool):
+    """It stays in the shard, so a rebuilt worker must get it too."""
+
+    def is_kept_and_shared(shard):
+        array = GRAMMAR.language_model.ngrams.log_probability
+        maps = (each for each in psutil.Process().memory_maps(False) if "plasma" in each.path)
+        spans = (range(*(int(end, 16) for end in each.addr.split("-"))) for each in maps)
+        shared = any(array.ctypes.data in span for span in spans)
+        return shard.supervision is GRAMMAR, shared, array.flags.writeable and array.flags.aligned
+
+    pool.each(lambda shard: setattr(shard, "supervision", GRAMMAR), Change.SUPERVISION)
+    assert pool.each(is_kept_and_shared) == [(True, True, True)]
+
+
 def test_a_local_pool_stays_on_loopback_reports_faults_and_ends(caplog, tmp_path):
     def refuse(shard):
         raise UserError("list:3: a fault")
@@ -93,8 +113,10 @@ def test_a_local_pool_stays_on_loopback_reports_faults_and_ends(caplog, tmp_path
 
         with pytest.raises(UserError, match=r"^list:3: a fault$"):
             pool.each(refuse)
+        assert_keeps_a_grammar(pool)
         os.kill(worker, signal.SIGKILL)
         assert pool.each(lambda shard: os.getpid()) != [worker]
+        assert pool.each(lambda shard: shard.supervision.key) == [GRAMMAR.key]
         assert_shows_progress(pool, tmp_path / "seen")
         with pytest.raises(UserError, match="worker 1 keeps dying"):
             pool.each(lambda shard: os._exit(1))

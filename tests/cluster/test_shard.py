@@ -1,10 +1,18 @@
+import itertools
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dist_train.cluster import shard as shard_module
 from dist_train.cluster.journal import Journal
 from dist_train.cluster.pool import Change
-from dist_train.cluster.shard import Example, divide
-from dist_train.corpus.store import Entry
+from dist_train.cluster.shard import Example, Shard, count_frames, rows_by_part
+from dist_train.cluster.sharding import divide
+from dist_train.corpus.store import Entry, Row, read_entries, write_part
 
 
 @given(st.lists(st.integers(1, 1000), min_size=1, max_size=30), st.integers(1, 8))
@@ -19,11 +27,70 @@ def test_each_utterance_is_in_one_shard_and_frames_are_balanced(lengths, count):
     assert max(loads) - min(loads) <= max(lengths)
 
 
-def test_in_a_large_corpus_each_part_goes_to_one_worker():
-    examples = [Example(str(i), "", (), Entry(str(i // 3), i % 3, 9, 0, None)) for i in range(99)]
-    shards = divide({"train": examples}, 2, whole_speakers=False)
-    one, other = ({each.entry.part for each in shard["train"]} for shard in shards)
-    assert (len(one), len(other), one & other) == (17, 16, set())
+def corpus(utterances, seed=0):
+    """Speakers with so many utterances each, of about 12 seconds, in parts of 64."""
+    speakers = np.repeat(np.arange(len(utterances)), utterances)
+    frames = np.random.default_rng(seed).integers(800, 1700, len(speakers)).tolist()
+    return [
+        Example(str(i), str(speaker), (), Entry(str(i // 64), i % 64, frames[i], 0, None))
+        for i, speaker in enumerate(speakers)
+    ]
+
+
+def speaking(frames):
+    return [Example(str(i), str(i), (), Entry("", i, n, 0, None)) for i, n in enumerate(frames)]
+
+
+@pytest.mark.parametrize(("whole_speakers", "most_parts"), [(False, 16), (True, 24)])
+def test_with_100_hours_on_32_workers_each_needs_few_parts(whole_speakers, most_parts):
+    examples = corpus(np.random.default_rng(0).integers(80, 148, 251))
+    assert 440 < len(rows_by_part({"train": examples})) < 460
+    shards = divide({"train": examples}, 32, whole_speakers)
+    assert sorted(each for shard in shards for each in shard["train"]) == sorted(examples)
+    assert max(len(rows_by_part(shard)) for shard in shards) <= most_parts
+    assert max(count_frames(each["train"]) for each in shards) < 1.01 * count_frames(examples) / 32
+    speakers = sum(len({each.speaker for each in shard["train"]}) for shard in shards)
+    assert (speakers == 251) == whole_speakers
+
+
+def test_two_workers_get_even_halves_of_21_speakers():
+    examples = corpus(np.random.default_rng(0).integers(30, 80, 21))
+    one, other = (count_frames(each["train"]) for each in divide({"train": examples}, 2, True))
+    assert one == pytest.approx(other, rel=0.005)
+
+
+@given(st.lists(st.integers(1, 100), min_size=1, max_size=4))
+def test_a_few_speakers_are_split_in_the_best_way(frames):
+    splits = itertools.product((False, True), repeat=len(frames))
+    best = min(max(n := sum(itertools.compress(frames, own)), sum(frames) - n) for own in splits)
+    shards = divide({"dev": speaking(frames)}, 2, whole_speakers=True)
+    assert max(count_frames(each["dev"]) for each in shards) == best
+
+
+def test_the_worker_with_more_of_dev_has_less_of_test():
+    sets = {"train": [], "dev": speaking([5, 5, 5]), "test": speaking([5, 5, 5])}
+    assert [len(each["dev"] + each["test"]) for each in divide(sets, 2, True)] == [3, 3]
+
+
+def resident_bytes(folder):
+    maps = re.split(r"(?m)^(?=[0-9a-f]+-)", Path("/proc/self/smaps").read_text())
+    return sum(1024 * int(re.search(r"Rss: +(\d+)", m)[1]) for m in maps if str(folder) in m)
+
+
+@pytest.mark.skipif(not Path("/proc/self/smaps").exists(), reason="needs Linux")
+def test_a_shard_keeps_little_of_its_features_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(shard_module, "RESIDENT_BYTES", 2**20)
+    examples = []
+    for part in range(12):  # of 1 MiB each
+        rows = [Row(str(row), np.full((2**12, 16), part), 0, None) for row in range(4)]
+        write_part(path := str(tmp_path / f"{part}.arrow"), rows, 16)
+        examples += [Example(key, "", (), entry) for key, entry in read_entries(path).items()]
+    shard = Shard({"train": examples})
+    early = shard.features(examples[4])
+    for index, example in enumerate(examples * 2):
+        assert (shard.features(example) == index // 4 % 12).all()
+    assert 0 < resident_bytes(tmp_path) < 4 * 2**20
+    assert (early == 1).all()
 
 
 @given(st.lists(st.sampled_from(Change)))
