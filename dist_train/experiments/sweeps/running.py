@@ -42,13 +42,13 @@ def run_sweep(
     report: Report = report_nothing,
 ) -> Json:
     """Run the trials that the study lacks, and return the content of sweep.json."""
-    job, settings, shared = sweep.job({}), sweep.settings, shared_stages(sweep)
+    job, settings, bench = sweep.job({}), sweep.settings, Workbench(out, report)
+    shared = shared_stages(sweep, bench)
     with (
         output.locked(out),
         Tracker(job.experiment) as tracker,
-        open_pool(workers, address, job.read_corpus().size, job.device, job.cluster) as pool,
+        open_pool(workers, address, bench.read(job)[0].size, job.device, job.cluster) as pool,
     ):
-        bench = Workbench(out, report)
         data, further = bench.prepare(job, pool)
         about = _claim(out, sweep, output.stage_inputs(job, data.identity, further))
         study = Study(settings, about["study"], storage, out)

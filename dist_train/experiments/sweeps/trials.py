@@ -14,6 +14,7 @@ from dist_train.common.errors import UserError
 from dist_train.common.progress import Report, Watch, watch_nothing
 from dist_train.common.storage import Json, fingerprint, replacing
 from dist_train.config.job import SHARED_TABLES, Job
+from dist_train.corpus.reading import Corpus
 from dist_train.experiments import output
 from dist_train.experiments.sweeps.file import Sweep
 from dist_train.results.result import Result
@@ -32,16 +33,27 @@ class Data(NamedTuple):
 
 @dataclass
 class Workbench:
-    """Trains a sweep's jobs, in any thread. Those that differ only in stages share their data."""
+    """Trains a sweep's jobs, in any thread. They share the corpus and the data where they can."""
 
     out: Path
     report: Report
+    _corpora: dict[str, Corpus] = field(default_factory=dict)
+    _further: dict[str, Json] = field(default_factory=dict)
     _known: dict[str, Data] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
+    def read(self, job: Job) -> tuple[Corpus, Json]:
+        """Return a job's corpus, and what `Job.further_inputs` gives."""
+        with self._lock:
+            if (source := _corpus_key(job)) not in self._corpora:
+                self._corpora[source] = job.read_corpus()
+            if (key := job.model_dump_json()) not in self._further:
+                self._further[key] = job.further_inputs(self._corpora[source])
+            return self._corpora[source], self._further[key]
+
     def prepare(self, job: Job, pool: Pool) -> tuple[Data, Json]:
         """Return a job's data, and what `Job.further_inputs` gives."""
-        further = job.further_inputs(corpus := job.read_corpus())
+        corpus, further = self.read(job)
         with self._lock:
             if (key := _data_key(job)) not in self._known:
                 corpus, entries = job.fill_store(corpus, job.store, pool, self.out, self.report)
@@ -64,16 +76,24 @@ class Workbench:
         return last.finished() or last.run(watch)
 
 
+def _corpus_key(job: Job) -> str:
+    """A hash of the keys that `Job.read_corpus` reads. A loaded model must fit the front end."""
+    tables = job.model_dump(mode="json", include=DATA_TABLES)
+    loaded = tables.get("model", {}).get("load")
+    named = {name: tables.get(name) for name in ("corpus", "segments")}
+    return fingerprint(named | {"loaded": loaded and (loaded, tables["frontend"])})
+
+
 def _data_key(job: Job) -> str:
     return fingerprint(job.model_dump(mode="json", include=DATA_TABLES) | {"": job.reads_spectra})
 
 
-def shared_stages(sweep: Sweep) -> list[str]:
+def shared_stages(sweep: Sweep, bench: Workbench) -> list[str]:
     """Return the stages that no searched key affects, and check each key's extremes on the job."""
 
     def inputs(values: Mapping[str, object]) -> dict[str, Json]:
         job = sweep.job(values)
-        return output.stage_inputs(job, _data_key(job), job.further_inputs(job.read_corpus()))
+        return output.stage_inputs(job, _data_key(job), bench.read(job)[1])
 
     base, stage = inputs({}), sweep.settings.stage
     shared = [name for name in base if name != stage]

@@ -7,14 +7,18 @@ import signal
 import subprocess
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import optuna
 import pytest
 
 from dist_train.common.errors import UserError
+from dist_train.common.progress import report_nothing
+from dist_train.corpus import reading
 from dist_train.experiments.run import run_job
 from dist_train.experiments.sweeps.file import load_sweep
 from dist_train.experiments.sweeps.running import run_sweep
+from dist_train.experiments.sweeps.trials import Workbench
 from dist_train.stages.registry import load_job
 from dist_train.training import passes
 from tests.builders import QUICK_JOB, SMALL, assert_same_model, dist_train
@@ -44,18 +48,35 @@ def finished(synthetic, tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(passes, "_search", counted)
+        patch.setattr(reading, "_read_layout", reads := mock.Mock(wraps=reading._read_layout))
         results = run_sweep(sweep_of(synthetic, "trials=12", "experiment=sweep"), out, workers=0)
-    return out, results, searches
+    return out, results, searches, reads.call_count
+
+
+def test_a_sweep_reads_its_corpus_once(finished):
+    assert finished[3] == 1
+
+
+def test_only_keys_of_the_corpus_have_it_read_again(synthetic, tmp_path):
+    sweep, bench = sweep_of(synthetic), Workbench(tmp_path, report_nothing)
+    changes = (
+        {},
+        {"frontend.cepstra": 5},
+        {"model.silence_states": 1},
+        {"corpus.unknown_words": "filler"},
+    )
+    first, *others = (bench.read(sweep.job(each))[0] for each in changes)
+    assert [each is first for each in others] == [True, True, False]
 
 
 def test_trials_share_the_baseline_and_its_lattices_and_some_are_pruned(finished):
-    _, results, searches = finished
+    _, results, searches, _ = finished
     assert searches == ["ml", "mmi"]
     assert {each["state"] for each in results["trials"]} == {"complete", "pruned"}
 
 
 def test_the_winner_is_best_on_dev_and_alone_meets_the_test_set(finished):
-    out, results, _ = finished
+    out, results, *_ = finished
     best = min(each["dev_error"] for each in results["trials"] if each["state"] == "complete")
     assert results["winner"]["dev_error"] == results["stages"]["mmi"]["dev"]["wer"] == best
     assert {path.parent.parent.name for path in out.rglob("test.*")} == {"best"}
