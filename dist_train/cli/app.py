@@ -13,6 +13,7 @@ import typer
 from dist_train import __version__
 from dist_train.cli import display
 from dist_train.cli.bench import bench
+from dist_train.cli.cache import cache
 from dist_train.cli.compare import compare
 from dist_train.cli.files import align, decode, score
 from dist_train.cli.run import run, submit, sweep, ui
@@ -48,6 +49,7 @@ COMMANDS += [module.COMMAND for module in task_modules("command")]
 COMMANDS += [score, jobs, prepare, synthesize, bench]
 for command in COMMANDS:
     app.command()(command)
+app.add_typer(cache, name="cache")
 
 
 def main() -> None:

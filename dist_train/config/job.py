@@ -8,11 +8,11 @@ from operator import or_
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, NamedTuple, Self, cast
 
-import platformdirs
 from pydantic import Field, PlainValidator, create_model, field_serializer, model_validator
 from pydantic_core import to_jsonable_python
 
 from dist_train.cluster.pool import ClusterSettings, Pool
+from dist_train.common.cache_use import FEATURES, user_cache
 from dist_train.common.devices import Device
 from dist_train.common.errors import UserError, suggestion
 from dist_train.common.progress import Report
@@ -35,7 +35,7 @@ SHARED_TABLES = {"frontend", "model", "classifier"}
 
 
 def default_store() -> str:
-    return str(platformdirs.user_cache_path("dist-train") / "features")
+    return str(user_cache(FEATURES))
 
 
 class Preparation(Settings):

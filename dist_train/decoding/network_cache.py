@@ -6,8 +6,8 @@ from pathlib import Path
 
 import filelock
 import numpy as np
-import platformdirs
 
+from dist_train.common.cache_use import NETWORKS, note_use, user_cache
 from dist_train.common.errors import UserError
 from dist_train.common.storage import reading, replacing
 from dist_train.decoding.network import Network
@@ -19,7 +19,8 @@ VERSION = 1  # of the arcs and their order; it is in every key, so also in those
 
 def cached_network(key: str, compile_it: Callable[[], Network]) -> Network:
     """The network stored under `key`. One that is missing or damaged is compiled and stored."""
-    folder = platformdirs.user_cache_path("dist-train") / "networks" / f"v{VERSION}-{key}"
+    folder = user_cache(NETWORKS) / f"v{VERSION}-{key}"
+    note_use(folder / "arcs.npy")
     if (network := _mapped(folder)) is not None:
         return network
     try:

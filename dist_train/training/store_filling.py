@@ -1,14 +1,12 @@
 """Getting a corpus's features into the store, on the workers."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from tempfile import NamedTemporaryFile
 from typing import TypeAlias
 
 from dist_train.cluster.pool import Pool
+from dist_train.common.cache_use import leased
 from dist_train.common.errors import Problems, SurroundingsError, UserError
 from dist_train.common.progress import Report
 from dist_train.common.uris import is_uri
@@ -44,13 +42,12 @@ def fill_store(
     entries: Entries = {}
     problems = Problems()
     report("features", 0, len(plan))
-    with _marked(store) as marks:
-        for index, result in enumerate(pool.map(fill, plan, [*marks, *audio])):
-            if isinstance(result, UserError):
-                problems.include(result)
-            else:
-                entries |= {each: result[each.id] for group in plan[index] for each in group}
-            report("features", index + 1, len(plan))
+    for index, result in enumerate(pool.map(fill, plan, [*_lease(store, pool), *audio])):
+        if isinstance(result, UserError):
+            problems.include(result)
+        else:
+            entries |= {each: result[each.id] for group in plan[index] for each in group}
+        report("features", index + 1, len(plan))
     problems.raise_if_any()
 
     rates = [entry.source_rate for each, entry in entries.items() if each.speed == 1]
@@ -60,17 +57,15 @@ def fill_store(
     return entries
 
 
-@contextmanager
-def _marked(store: str) -> Iterator[list[Path]]:
-    """Yield paths that a worker sees only if it has this very store, not a folder of its name."""
-    with ExitStack() as stack:
-        marks = [] if is_uri(store) else [Path(store)]
-        with suppress(OSError):  # a full store may be read-only
-            for folder in tuple(marks):
-                folder.mkdir(parents=True, exist_ok=True)
-                mark = stack.enter_context(NamedTemporaryFile(dir=folder, prefix=".mark"))
-                marks.append(Path(mark.name))
-        yield marks
+def _lease(store: str, pool: Pool) -> list[Path]:
+    """Keep pruning from the parts in use for as long as the pool lasts.
+
+    The result has paths that a worker sees only if it has this very store, not one of its name.
+    """
+    if is_uri(store):
+        return []
+    lease = pool.held.enter_context(leased(Path(store)))
+    return [lease or Path(store)]
 
 
 def _fill_or_error(
