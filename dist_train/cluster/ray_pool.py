@@ -38,6 +38,10 @@ class RayPool:
         self._closed = threading.Event()
         self._packer, self.held = Packer(_put), ExitStack()
 
+    def check_versions(self) -> None:
+        """Refuse a node with other code by a call that any version can read, unlike a parcel."""
+        self._gather(lambda worker: self._actor(worker).apply.remote(len, ()))
+
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], reads: Sequence[Path]
     ) -> Iterator[Result]:

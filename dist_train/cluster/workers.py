@@ -52,6 +52,8 @@ def open_pool(
         placer = Placer(device, gpus, waits=settings.wait_for_autoscaling and bool(address))
         actors = RayPool(placer, placer.placements(count))
         stack.enter_context(actors.held)
+        if address:
+            actors.check_versions()
         yield actors
 
 
