@@ -34,7 +34,7 @@ class ExactStatistics:
     def _due(self) -> dict[str, Any]:
         """The high bits of each field of `low` that has any."""
         named = ((each.name, getattr(self.low, each.name)) for each in fields(self.low))
-        found = {name: high_bits(own) for name, own in named if np.result_type(own) == np.float64}
+        found = {name: high_bits(own) for name, own in named if _is_float64(own)}
         return {name: high for name, high in found.items() if high is not None}
 
     def _carried(self) -> "ExactStatistics":
@@ -51,6 +51,10 @@ class ExactStatistics:
         """The statistics in one part, with the float64 nearest to each sum."""
         joined = {name: high + getattr(self.low, name) for name, high in self._high.items()}
         return replace(self.low, **joined)
+
+
+def _is_float64(sums: object) -> bool:
+    return isinstance(sums, float) or (isinstance(sums, np.ndarray) and sums.dtype == np.float64)
 
 
 def _added(one: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
