@@ -82,6 +82,12 @@ class RecognizerSettings(HmmStageSettings):
         None, description="A table: project the features by LDA and MLLT."
     )
     tree: TreeSettings | None = Field(None, description="A table: start anew with tied triphones.")
+    variance_floor: float | None = Field(
+        None,
+        gt=0,
+        le=1,
+        description="With `lda` or `tree`: `model.variance_floor` for the model that they start.",
+    )
     language_model: Literal["uniform", "unigram", "bigram"] = Field(
         "unigram", description="What training competes under: a model of the training text's words."
     )
@@ -143,6 +149,8 @@ class RecognizerSettings(HmmStageSettings):
             raise ValueError("a stage with score = false never scores dev; leave out dev_every")
         if self.criterion.discriminative and (self.lda or self.tree):
             raise ValueError("lda and tree start a new model, so they need criterion = 'ml'")
+        if self.variance_floor and not (self.lda or self.tree):
+            raise ValueError("variance_floor needs lda or tree; a model keeps its start's floor")
         for key in ("units", "fmllr", "lda", "tree"):
             if getattr(self, key) and self.start is None:
                 raise ValueError(f"{key} needs start = the name of a stage that can align the data")

@@ -56,9 +56,8 @@ def starting_point(
         steps += (estimate_projection(pool, columns, stage.lda),)
         adopt_steps(pool, steps, grammar)
     questions = stage.questions(grammar.lexicon)
-    return steps, restart_model(
-        pool, model.topology, job.model.variance_floor, stage.tree, questions
-    )
+    floor = stage.variance_floor or job.model.variance_floor
+    return steps, restart_model(pool, model.topology, floor, stage.tree, questions)
 
 
 def with_filterbanks(
