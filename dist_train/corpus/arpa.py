@@ -84,8 +84,8 @@ class _Reader:
         self._problems, self._faults, self._order = Problems(), 0, 0
         self._declared: dict[int, int] = {}
         self._found: Counter[int] = Counter()
-        self._ids: dict[str, int] = {}
         self._sections: list[Section] = []
+        self._words: list[pa.Array] = []  # of each section, whose rows count in them until the end
 
     def read(self, blocks: Iterable[str]) -> "_Reader":
         number = 1  # of the block's first line
@@ -134,8 +134,8 @@ class _Reader:
         if self._order >= max(self._declared, default=0):
             backoff = np.zeros(len(backoff))
         encoded = words.dictionary_encode()
-        ids = [self._ids.setdefault(w, len(self._ids)) for w in encoded.dictionary.to_pylist()]
-        rows = np.array(ids, np.int32)[encoded.indices.to_numpy()].reshape(-1, self._order)
+        rows = np.array(encoded.indices, np.int32).reshape(-1, self._order)
+        self._words.append(encoded.dictionary)
         self._sections.append(Section(rows, log_probability * LN10, backoff * LN10))
 
     def _one_by_one(self, lines: list[str], first: int) -> list[tuple[list[str], float, float]]:
@@ -158,17 +158,26 @@ class _Reader:
         for order in sorted((self._declared.keys() | self._found.keys()) - {0}):
             if (declared := self._declared.get(order, 0)) != self._found[order]:
                 problems.add(path, f"declares {declared} {order}-grams, has {self._found[order]}")
-        spelled = [word.lower() if word.lower() in (START, END) else word for word in self._ids]
-        ids = {word: index for index, word in enumerate(sorted(set(spelled)))}
-        renumbered = np.array([ids[word] for word in spelled], np.int32)
-        for section in self._sections:
-            section.rows[:] = renumbered[section.rows]
+        ids = self._number_words()
         unigrams = (each.rows for each in self._sections if each.rows.shape[1] == 1)
         if not any((rows == ids.get(END, -1)).any() for rows in unigrams):
             problems.add(path, f"has no unigram for {END}, so a sentence cannot end")
         problems.raise_if_any()
         pa.default_memory_pool().release_unused()
         return from_sections(list(ids), self._sections, keep_order=self._found.total() <= SMALL)
+
+    def _number_words(self) -> dict[str, int]:
+        """Give all sections the same numbers for their words, in sorted order, and return those."""
+        if not self._sections:
+            return {}
+        encoded = pa.chunked_array(self._words).dictionary_encode().chunks
+        written, self._words = encoded[-1].dictionary.to_pylist(), []
+        spelled = [word.lower() if word.lower() in (START, END) else word for word in written]
+        ids = {word: index for index, word in enumerate(dict.fromkeys(sorted(spelled)))}
+        renumbered = np.array([ids[word] for word in spelled], np.int32)
+        for section, own in zip(self._sections, encoded, strict=True):
+            section.rows[:] = renumbered[own.indices.to_numpy()][section.rows]
+        return ids
 
 
 def _parse_block(lines: pa.Array, order: int) -> tuple[pa.Array, Floats, Floats]:

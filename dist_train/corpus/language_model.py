@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -107,7 +108,7 @@ class LanguageModel:
     def vocabulary(self) -> set[str]:
         predicted = np.zeros(len(self.words), bool)
         predicted[self.ngrams.word[self.listed()]] = True
-        return {self.words[index] for index in np.flatnonzero(predicted)} - {START, END}
+        return set(compress(self.words, predicted.tolist())) - {START, END}
 
     @property
     def size(self) -> int:
@@ -246,16 +247,23 @@ def _numbered(words: int, sections: Sequence[Section]) -> tuple[Ints, list[Int32
         level.sort()
         level = np.concatenate((level[:1], level[1:][level[1:] != level[:-1]]))
         for index, keys in wanted.items():
-            nodes[index] = (count + np.searchsorted(level, keys)).astype(np.int32)
+            nodes[index] = (count + _places(level, keys)).astype(np.int32)
         levels.append(level)
         count += len(level)
     return np.concatenate(levels), nodes
 
 
+def _places(keys: Ints, wanted: Ints) -> Ints:
+    """`np.searchsorted`, which is several times faster if it takes what is wanted in order."""
+    order, places = np.argsort(wanted), np.empty(len(wanted), np.int64)
+    places[order] = np.searchsorted(keys, wanted[order])
+    return places
+
+
 def _children(model: LanguageModel, keys: Ints, nodes: Ints | Int32s, words: Int32s) -> Ints:
     """Each node's child by the word beside it, or -1. Node -1 has no children."""
     wanted = nodes.astype(np.int64) * len(model.words) + words
-    found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    found = np.minimum(_places(keys, wanted), len(keys) - 1)
     return np.where((keys[found] == wanted) & (nodes >= 0), found, -1)
 
 

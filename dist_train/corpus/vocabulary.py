@@ -98,10 +98,11 @@ def respell(
     """Spell the words as the lexicon does. An unknown word loses only the punctuation around it."""
     words = []
     for word in written:
-        known = lexicon.spellings(word) or word.casefold() in silent_words
-        if not (word := word if known else without_punctuation(word)):
-            continue
         spellings = lexicon.spellings(word)
+        if not (spellings or word.casefold() in silent_words):
+            spellings = lexicon.spellings(word := without_punctuation(word))
+        if not word:
+            continue
         if len(spellings) > 1:
             options = " or ".join(f"'{spelling}'" for spelling in spellings)
             problems.add(place, f"the case of '{word}' is ambiguous: {options}")
@@ -135,14 +136,15 @@ def read_language_model(path: Path, lexicon: Lexicon) -> LanguageModel:
     """Read an ARPA model and spell its words as the lexicon does."""
     model = read_arpa(path)
     written: dict[str, str] = {}  # the lexicon's spelling to the model's
-    for word in sorted(model.vocabulary):
+    plain = {word for word in lexicon.pronunciations if not word.endswith(")")}  # mean themselves
+    for word in sorted(model.vocabulary - plain):
         spellings = lexicon.spellings(word)
         if len(spellings) == 1 and spellings[0] not in model.vocabulary:
             first = written.setdefault(spellings[0], word)
             if first != word:
                 raise UserError(f"{path}: '{first}' and '{word}' may both mean '{spellings[0]}'")
     renamed = {word: spelling for spelling, word in written.items()}
-    model = model.respelled(lambda word: renamed.get(word, word))
+    model = model.respelled(lambda word: renamed.get(word, word)) if renamed else model
     if model.vocabulary.isdisjoint(lexicon.words):
         raise UserError(f"{path}: shares no word with the lexicon")
     if absent := sorted(set(lexicon.words) - model.vocabulary - set(lexicon.fillers)):
