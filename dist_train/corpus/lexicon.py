@@ -1,5 +1,7 @@
 """Pronunciation lexicons in the forms of CMU, Kaldi and the Montreal Forced Aligner (MFA)."""
 
+import hashlib
+import json
 import math
 import re
 from collections import defaultdict
@@ -8,15 +10,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
-from typing import TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from dist_train.common.arrays import grouped
-from dist_train.common.errors import Problems
-from dist_train.common.text import read_lines
+from dist_train.common.errors import Problems, checking
+from dist_train.common.text import read_text
 
 Pronunciations: TypeAlias = dict[str, list[tuple[str, ...]]]
 VariantWeights: TypeAlias = dict[tuple[str, tuple[str, ...]], float]  # by word and phones, or 1
 
+WRITTEN_WORD = re.compile(r"^([^\t\n]+)\t.*", re.MULTILINE)  # in `Lexicon.text`
 VARIANT_MARK = re.compile(r"(?<=.)\(\d+\)$")  # WORD(2)
 COMMENT = re.compile(r"^(;;|##|//\s).*|(^|\s)#(\s.*|$)")
 PROBABILITY = re.compile(r"1(\.0*)?|0?\.\d+|[\d.]+e-\d+")
@@ -27,6 +30,11 @@ LEAST_WEIGHT = 1e-6  # a probability that was rounded to zero still leaves its v
 
 @dataclass(frozen=True)
 class Lexicon:
+    """Words and their phones. One that was stored or sent holds its `text` until they are needed.
+
+    A search needs only the words, and parsing a large lexicon takes longer than a short search.
+    """
+
     pronunciations: Pronunciations
     phones: list[str]  # a phone's number is its place here
     silence: str  # a phone, allowed between any two words
@@ -34,9 +42,45 @@ class Lexicon:
     # Of each variant, for the words whose variants are not equally likely. They sum to one.
     probabilities: dict[str, list[float]] = field(default_factory=dict)
 
+    @classmethod
+    def from_text(cls, text: str, source: str, settings: dict[str, Any]) -> "Lexicon":
+        """The lexicon that has this `text` and these `settings`. Messages name the `source`."""
+        lexicon = cls({}, **settings)
+        del vars(lexicon)["pronunciations"]
+        vars(lexicon).update(text=text, _source=source)
+        return lexicon
+
+    if not TYPE_CHECKING:  # or mypy would allow any attribute
+
+        def __getattr__(self, name: str) -> Pronunciations:
+            if name != "pronunciations":
+                raise AttributeError(f"'Lexicon' object has no attribute '{name}'")
+            return vars(self).setdefault(name, _parsed(self, self._source))
+
+    def __reduce__(self) -> tuple[object, tuple[object, ...]]:
+        return Lexicon.from_text, (self.text, vars(self).get("_source", "lexicon"), self.settings)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every field but the pronunciations."""
+        names = "phones", "silence", "fillers", "probabilities"
+        return {name: getattr(self, name) for name in names}
+
+    @cached_property
+    def text(self) -> str:
+        """A line for each pronunciation: the word, a tab, and the phones with spaces between."""
+        entries = self.pronunciations.items()
+        return "".join([f"{word}\t{' '.join(way)}\n" for word, ways in entries for way in ways])
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256((json.dumps(self.settings) + self.text).encode()).hexdigest()[:32]
+
     @cached_property
     def words(self) -> list[str]:
-        return sorted(self.pronunciations)
+        if "pronunciations" in vars(self):
+            return sorted(self.pronunciations)
+        return sorted(dict.fromkeys(WRITTEN_WORD.findall(self.text)))
 
     @cached_property
     def word_ids(self) -> dict[str, int]:
@@ -66,11 +110,38 @@ class Lexicon:
 
     def spellings(self, word: str) -> list[str]:
         """The entries that `word` may mean: itself, or else those that differ only in case."""
-        word = VARIANT_MARK.sub("", word)
+        word = _without_variant_mark(word)
         return [word] if word in self.pronunciations else self.in_any_case(word)
 
     def in_any_case(self, word: str) -> list[str]:
         return self._by_folded_case.get(word.casefold(), [])
+
+
+def _parsed(lexicon: Lexicon, source: str) -> Pronunciations:
+    """The pronunciations in a lexicon's text, which a user may have edited."""
+    pronunciations: Pronunciations = {}
+    shared = {phone: phone for phone in lexicon.phones}.__getitem__  # one string for each phone
+    with checking() as problems:
+        for number, line in enumerate(lexicon.text.split("\n"), start=1):
+            word, _, spoken = line.partition("\t")
+            try:
+                if word and (way := tuple(map(shared, spoken.split()))):
+                    pronunciations.setdefault(word, []).append(way)
+                elif line.strip(" "):
+                    problems.add(f"{source}:{number}", "expected a word, a tab and its phones")
+            except KeyError as error:
+                problems.add(f"{source}:{number}", f"{error} is not one of the model's phones")
+        for word, shares in lexicon.probabilities.items():
+            if word in pronunciations and len(shares) != (count := len(pronunciations[word])):
+                cause = f"has {count} pronunciation(s), and {len(shares)} probabilities"
+                problems.add(source, f"'{word}' {cause} in the model's settings")
+        for word in (word for word in lexicon.fillers if word not in pronunciations):
+            problems.add(source, f"lacks '{word}', a filler in the model's settings")
+    return pronunciations
+
+
+def _without_variant_mark(word: str) -> str:
+    return VARIANT_MARK.sub("", word) if word.endswith(")") else word
 
 
 def spelled_phone(name: str, phones: Sequence[str]) -> str | None:
@@ -128,23 +199,29 @@ def read_weighted_pronunciations(
 
     The three numbers about silence that Kaldi and MFA may put after it are read past.
     """
-    rows = [(place, COMMENT.sub("", text).split()) for place, text in read_lines(path)]
-    rows = [(place, fields) for place, fields in rows if fields]
-    weighted = _has_probabilities([fields for _, fields in rows])
+    rows = [_without_comment(line.strip()).split() for line in read_text(path).split("\n")]
+    weighted = _has_probabilities([fields for fields in rows if fields])
     pronunciations: Pronunciations = defaultdict(list)
     weights: VariantWeights = {}
-    for place, fields in rows:
+    for number, fields in enumerate(rows, start=1):
+        if not fields:
+            continue
         numbers = _leading_numbers(fields[1:]) if weighted else 0
-        word, phones = VARIANT_MARK.sub("", fields[0]), tuple(fields[1 + numbers :])
+        word, phones = _without_variant_mark(fields[0]), tuple(fields[1 + numbers :])
         if not phones:
-            problems.add(place, f"'{word}' has no phones")
+            problems.add(f"{path}:{number}", f"'{word}' has no phones")
         elif numbers and not 0 <= float(fields[1]) < math.inf:
-            problems.add(place, f"the probability of '{word}' should be 0 to 1 (got {fields[1]})")
+            cause = f"the probability of '{word}' should be 0 to 1 (got {fields[1]})"
+            problems.add(f"{path}:{number}", cause)
         elif phones not in pronunciations[word]:
             pronunciations[word].append(phones)
             if numbers:
                 weights[word, phones] = float(fields[1])
     return dict(pronunciations), weights
+
+
+def _without_comment(line: str) -> str:
+    return COMMENT.sub("", line) if "#" in line or line.startswith((";;", "//")) else line
 
 
 def _has_probabilities(rows: list[list[str]]) -> bool:

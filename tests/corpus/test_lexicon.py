@@ -1,4 +1,6 @@
 import math
+import pickle
+from dataclasses import replace
 
 import pytest
 
@@ -24,6 +26,17 @@ def test_the_phone_lexicon_keeps_the_phones_and_makes_fillers_of_noises():
     assert phones.pronunciations == {phone: [(phone,)] for phone in ("a", "b", "c", "hum")}
     assert (phones.phones, phones.silence, phones.fillers) == (lexicon.phones, "sil", ["hum"])
     assert phones.spells_phones
+
+
+def test_a_lexicon_that_was_sent_is_the_same_and_knows_its_words_unparsed():
+    words = {"NEW YORK": [("n", "j"), ("n", "u")], "É": [("e",)], "<unk>": [("spn",)]}
+    lexicon = make_lexicon(words, "sil", ["<unk>"], {("NEW YORK", ("n", "j")): 0.5})
+    sent = pickle.loads(pickle.dumps(lexicon))
+    assert (sent.words, sent.digest) == (sorted(words), lexicon.digest)
+    assert "pronunciations" not in vars(sent)
+    assert sent == lexicon
+    changes = {"fillers": []}, {"probabilities": {}}, {"pronunciations": words | {"É": [("u",)]}}
+    assert lexicon.digest not in [replace(sent, **change).digest for change in changes]
 
 
 def lexicon_of(tmp_path, text):

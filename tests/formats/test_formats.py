@@ -35,10 +35,10 @@ V1 = Path(__file__).with_name("v1")
 V2 = V1.with_name("v2")
 HEARD = {
     f"{folder.name}/{stage}": heard
-    for folder in (V1, V2)
+    for folder in (V1, V2, V1.with_name("v3"))
     for stage, heard in json.loads((folder / "heard.json").read_text()).items()
 }
-NEWER = "has format version 99, and this release reads up to [12]; upgrade dist-train"
+NEWER = "has format version 99, and this release reads up to [123]; upgrade dist-train"
 
 
 def result(stage):

@@ -23,9 +23,9 @@ from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.acoustic import AcousticModel
 from dist_train.models.kinds import KINDS, USUAL_KIND, named_kind
 from dist_train.tasks import model_kind
-from dist_train.tasks.recognition.grammar_files import describe_grammar, load_grammar, save_models
+from dist_train.tasks.recognition.grammar_files import describe_grammar, load_grammar, save_grammar
 
-VERSION, PARAMETERS_VERSION = 2, 1
+VERSION, PARAMETERS_VERSION = 3, 1
 SETTINGS_FILE, PARAMETERS_FILE = "model.json", "parameters.npz"
 STEPS_FILE = "steps.npz"
 
@@ -102,7 +102,7 @@ class Recognizer:
             parameters = self.model.to_arrays()
             storage.write_arrays(scratch / PARAMETERS_FILE, PARAMETERS_VERSION, {}, parameters)
             save_steps(scratch / STEPS_FILE, self.steps)
-            save_models(self.grammar, scratch)
+            save_grammar(self.grammar, scratch)
             if self.model.filters:
                 self.model.filters.export(self.frontend, scratch)
 
