@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TypeAlias
 
@@ -37,8 +38,13 @@ class Adapter:
     def __init__(self, step: Adaptation, grammar: Grammar) -> None:
         space = Space(grammar, step.model.topology)
         self._decoder = Decoder(space, step.weights, step.beam, step.max_active)
-        self._aligner, self._scorer = Aligner(grammar, step.model), step.model.scorer()
+        self._grammar, self._model, self._scorer = grammar, step.model, step.model.scorer()
         self._fmllr = Fmllr(step.model, step.settings)
+
+    @cached_property
+    def _aligner(self) -> Aligner:
+        """Only transcripts need it, and it is slow to make for a large lexicon."""
+        return Aligner(self._grammar, self._model)
 
     def estimate(
         self, utterances: Sequence[Features], transcripts: Sequence[Sequence[str]] | None

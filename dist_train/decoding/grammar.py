@@ -34,14 +34,13 @@ class Grammar:
     def optional_silence(self) -> float:
         """The silence probability, or 0 where silence is a label (TIMIT) and needs its frames."""
         lexicon = self.lexicon
-        labelled = lexicon.silence in lexicon.pronunciations and lexicon.spells_phones
+        labelled = lexicon.silence in lexicon.word_ids and lexicon.spells_phones
         return 0.0 if labelled else self.silence_probability
 
     @cached_property
     def key(self) -> str:
         """A hash of all that the network depends on."""
-        lexicon = [getattr(self.lexicon, each.name) for each in fields(self.lexicon)]
-        inputs = {"lexicon": lexicon, "model": self.language_model.digest}
+        inputs = {"lexicon": self.lexicon.digest, "model": self.language_model.digest}
         return fingerprint(inputs | {"silence": self.silence_probability, "layout": VERSION})
 
     @cached_property
