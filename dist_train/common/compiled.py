@@ -1,10 +1,14 @@
 """Decorators for numba code, typed so that callers keep their signatures."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
+from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.runtime.nrt import rtsys
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -30,8 +34,33 @@ def vector_kernel(function: Function) -> Function:
 
 
 def _compiled(function: Function, **options: Any) -> Function:
-    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", **options)
-    return cast(Function, compiler(function))
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled._cache = _QuickCache(function)  # type: ignore[no-untyped-call]  # for `cache=True`
+    return cast(Function, compiled)
+
+
+class _QuickCache(FunctionCache):
+    """Numba's cache, which loads a kernel without first importing all that compiling would need.
+
+    Those imports would cost each process half a second.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        _import_array_functions()
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)  # type: ignore[no-untyped-call]
+
+
+@cache
+def _import_array_functions() -> None:
+    """Import the module that most kernels name, which would import SciPy to see if it is there."""
+    linalg: Any = import_module("numba.np.linalg")
+    check, linalg.ensure_blas = linalg.ensure_blas, lambda: None
+    try:
+        import_module("numba.np.arraymath")
+    finally:
+        linalg.ensure_blas = check
 
 
 def inline(function: Function) -> Function:

@@ -3,8 +3,10 @@
 It repeats `spectra.py`, against which it is tested.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy import fft
+from numpy.typing import NDArray
 
 from dist_train.common.arrays import Features
 from dist_train.common.compiled import vector_kernel
@@ -16,12 +18,15 @@ FRAMES_AT_ONCE = 128  # they stay in the cache
 def frame_spectra(samples: Features, settings: FrontEndSettings) -> Features:
     size, shift = settings.frame_samples, settings.shift_samples
     spectra = np.empty((1 + (len(samples) - size) // shift, settings.bins), np.float32)
-    window = (FULL_SCALE * np.hamming(size)).astype(np.float32)
+    # Only a scaled transform stays in single precision. The window makes up for that power of two.
+    window = (FULL_SCALE * settings.fft_size * np.hamming(size)).astype(np.float32)
+    transforms: NDArray[Any] = np.empty((FRAMES_AT_ONCE, settings.bins), np.complex64)
     frames = np.zeros((FRAMES_AT_ONCE, settings.fft_size), np.float32)
     for first in range(0, len(spectra), FRAMES_AT_ONCE):
         own = spectra[first : first + FRAMES_AT_ONCE]
         _cut(samples[first * shift :], shift, settings.preemphasis, window, frames[: len(own)])
-        _square(fft.rfft(frames[: len(own)]).view(np.float32).ravel(), own.ravel())
+        np.fft.rfft(frames[: len(own)], norm="forward", out=transforms[: len(own)])
+        _square(transforms.view(np.float32).ravel(), own.ravel())
     return spectra
 
 

@@ -9,9 +9,9 @@ from functools import partial
 from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
+from numpy import fft
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat
-from scipy import fft
 
 from dist_train.common.arrays import Features, Floats
 from dist_train.common.settings import Settings
