@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Features, Floats
-from dist_train.common.compiled import kernel
+from dist_train.common.compiled import kernel, vector_kernel
 
 FRAMES_AT_ONCE = 2**15  # an utterance of usual length is one block, and is rounded as one
 
@@ -51,6 +51,23 @@ def improve_rows(
     return improved
 
 
+@vector_kernel
+def _dot(one: Floats, other: Floats) -> float:
+    """In a kernel, `np.dot` imports SciPy, which takes longer than a speaker's sweeps."""
+    total = 0.0
+    for i in range(len(one)):
+        total += one[i] * other[i]
+    return total
+
+
+@kernel
+def _times(matrix: Floats, vector: Floats) -> Floats:
+    product = np.empty(len(matrix))
+    for row in range(len(matrix)):
+        product[row] = _dot(matrix[row], vector)
+    return product
+
+
 @kernel
 def _sweep(
     matrix: Floats, cofactors: Floats, inverses: Floats, linear: Floats, count: float, sweeps: int
@@ -61,12 +78,12 @@ def _sweep(
         for i in range(size):
             for j in range(size):
                 p[j] = cofactors[i, j]
-            along, base = np.dot(inverses[i], p), np.dot(inverses[i], linear[i])
-            a, b = np.dot(along, p), np.dot(base, p)
+            along, base = _times(inverses[i], p), _times(inverses[i], linear[i])
+            a, b = _dot(along, p), _dot(base, p)
             alpha = (math.sqrt(b * b + 4 * a * count) - b) / (2 * a)  # the root that keeps |A| > 0
             for j in range(len(p)):
                 matrix[i, j] = alpha * along[j] + base[j]
-            overlaps = np.dot(cofactors, matrix[i, :size])
+            overlaps = _times(cofactors, matrix[i, :size])
             overlaps[i] -= 1
             for row in range(size):  # Sherman-Morrison
                 for j in range(size):
