@@ -3,6 +3,7 @@
 import gc
 import io
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable
@@ -55,6 +56,8 @@ def main() -> None:
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     package_log = logging.getLogger("dist_train")
     package_log.handlers, package_log.propagate = [display.WarningHandler()], False
+    # Our products are small. On a busy machine, threads that wait for each other take far longer.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # the large imports spend a fifth of their time in collections
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's Ctrl-C
     try:

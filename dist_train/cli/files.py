@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from dist_train.cli.importing import without_collections
 from dist_train.common.arguments import AudioFiles, ModelFolder, Separately
 
 LONGEST_N_BEST = 1000  # the search's time grows with the square of the length
@@ -41,7 +42,8 @@ def decode(
         raise typer.BadParameter("a CTM holds one sentence; use --n-best with trn or json")
     if not math.isfinite(lattice_beam):
         raise typer.BadParameter("--lattice-beam should be a finite number")
-    from dist_train.inference.decoding import decode_files
+    with without_collections():
+        from dist_train.inference.decoding import decode_files
 
     asked = (lattices, lattice_beam) if lattices else None
     for lines in decode_files(model, audio, separately, form.value, n_best, asked):
@@ -63,7 +65,8 @@ def align(
     separately: Separately = False,
 ) -> None:
     """Print the times of each audio file's known words as a NIST CTM."""
-    from dist_train.inference.alignment import align_files
+    with without_collections():
+        from dist_train.inference.alignment import align_files
 
     for lines in align_files(model, transcripts, audio, separately, phones, textgrid):
         print(lines, end="", flush=True)

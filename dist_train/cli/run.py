@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from dist_train.cli import display
+from dist_train.cli.importing import without_collections
 
 Overrides = Annotated[
     list[str] | None,
@@ -39,10 +40,11 @@ def run(
     ] = False,
 ) -> None:
     """Train a job's stages. Running it again on the same --out resumes."""
-    from dist_train.common import names
-    from dist_train.stages.registry import load_job
+    with without_collections():
+        from dist_train.common import names
+        from dist_train.stages.registry import load_job
 
-    job = load_job(job_file, overrides or [])
+        job = load_job(job_file, overrides or [])
     out = out or names.usual_out(job.name)
     if check:
         from dist_train.experiments.prepare import prepare_store, set_sizes

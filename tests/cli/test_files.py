@@ -3,8 +3,11 @@
 import json
 import re
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 from statistics import fmean
 
 import kaldialign
@@ -310,3 +313,49 @@ def test_the_best_path_of_either_lattice_is_the_transcript(run, audio, tmp_path)
         ]
         arcs = ((e["S"], e["E"], e["W"], -score) for e, score in zip(links, scores, strict=True))
         assert cheapest(arcs) == (pytest.approx(scale * cost, abs=0.02), words)
+
+
+def edited(run, tmp_path, old, new):
+    path = shutil.copytree(run / "mono/model", tmp_path / "model") / "lexicon.txt"
+    path.write_text(path.read_text().replace(old, new, 1))
+    return path
+
+
+def test_an_edited_lexicon_is_not_hidden_by_the_stored_network(run, audio, tmp_path, monkeypatch):
+    monkeypatch.setattr("dist_train.decoding.grammar.WORTH_STORING", 0)
+    word = output("decode", run / "mono/model", audio[0]).split()[0]
+    lines = (run / "mono/model/lexicon.txt").read_text().splitlines(keepends=True)
+    path = edited(run, tmp_path, "".join(x for x in lines if x.startswith(f"{word}\t")), "")
+    assert word not in output("decode", path.parent, audio[0]).split()
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("NEW\tSIL OOH\n", "'OOH' is not one of the model's phones"),
+        ("NEW N UW\n", "expected a word, a tab and its phones"),
+        ("NEW\t\n", "expected a word, a tab and its phones"),
+    ],
+)
+def test_a_faulty_line_in_a_models_lexicon_is_named(run, audio, tmp_path, line, cause):
+    path = edited(run, tmp_path, "\n", "\n" + line)
+    assert refusal("decode", path.parent, audio[0])[1] == [f"{path}:2: {cause}"]
+
+
+def test_decoding_with_a_stored_network_loads_only_what_it_uses():
+    formats = Path(__file__).parents[1] / "formats/v3"
+    script = f"""
+import sys
+from dist_train.cli.app import app
+from dist_train.corpus import lexicon
+from dist_train.decoding import grammar
+grammar.WORTH_STORING = 0
+if sys.argv[1] == "again":
+    del lexicon._parsed
+app(["decode", r"{formats}/arrays/model", r"{formats}/speech.flac"], standalone_mode=False)
+print(*sys.modules)
+"""
+    for turn in ("first", "again"):  # the first may compile
+        printed = subprocess.check_output([sys.executable, "-c", script, turn], text=True).split()
+    assert "(speech)" in printed
+    assert {"scipy.linalg", "scipy.fft", "pandas", "matplotlib", "torch", "ray"}.isdisjoint(printed)
