@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from dist_train.cluster.meter import metering
+from dist_train.cluster.own_process import settle
 from dist_train.cluster.shard import Sets, Shard, rows_by_part
 from dist_train.common import devices, uris
 from dist_train.common.code_version import code_digest
@@ -24,6 +25,8 @@ class Worker:
         threadpool_limits(1)  # the parallelism is across workers
         self._device, self._shard = device, Shard({})
         self._has_other_code = code is not None and code != code_digest()
+        if code is not None:  # an actor
+            settle()
 
     def sees(self, paths: Sequence[Path]) -> bool:
         return all(path.exists() for path in paths)
