@@ -3,8 +3,11 @@
 import logging
 import os
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from subprocess import list2cmdline
+from typing import Any
 from unittest import mock
 from urllib.parse import urlsplit
 
@@ -17,8 +20,19 @@ QUIET_ENVIRONMENT = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ACCEL_ENV_VAR_OVERRIDE
 # Despite its name this holds on Linux too. With clusters off, Ray takes the loopback address, and
 # does not find its own by opening a socket toward a public DNS server.
 LOOPBACK_ENVIRONMENT = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+# Only a dashboard would show these records, and they add to the cost of every call.
+NO_RECORDS = {
+    "RAY_enable_metrics_collection": "0",
+    "RAY_enable_timeline": "0",
+    "RAY_event_stats": "0",
+    "RAY_task_events_report_interval_ms": "0",
+}
 # Ray lowers its workers' priority, so that any busy program beside a local run would starve it.
-LOCAL_ENVIRONMENT = LOOPBACK_ENVIRONMENT | {"RAY_worker_niceness": "0"}
+LOCAL_ENVIRONMENT = LOOPBACK_ENVIRONMENT | NO_RECORDS | {"RAY_worker_niceness": "0"}
+ENCLOSING_JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"  # it names an environment on another cluster
+AGENTS = "dashboard", "runtime_env"
+AGENT_PORTS = "metrics_agent", "metrics_export", "dashboard_agent_listen", "runtime_env_agent"
+UNTIL_THE_NODE_ENDS = "input()"  # the node holds the other end of that pipe, and writes nothing
 
 
 @contextmanager
@@ -27,16 +41,41 @@ def local_ray(cpus: int, gpus: int = 0) -> Iterator[None]:
     with _session(LOCAL_ENVIRONMENT):
         import ray
 
-        # The agent of a full installation would gather metrics that no dashboard shows.
-        minimal = "ray._private.utils.get_dashboard_dependency_error"
-        with offline_start(), mock.patch(minimal, return_value=ImportError()):
+        os.environ.pop(ENCLOSING_JOB, None)  # the session puts it back
+        with offline_start(), _without_agents():
             ray.init(
                 address="local",
                 num_cpus=cpus,
                 num_gpus=gpus,
                 include_dashboard=False,
                 logging_level=logging.ERROR,
+                _skip_env_hook=True,  # under `uv run`, it would make an environment for the workers
             )
+        yield
+
+
+@contextmanager
+def _without_agents() -> Iterator[None]:
+    """Spare the start two seconds for a node's agents: of the dashboard, and of environments.
+
+    A node needs a process in each one's place, and their ports, where -1 means unused.
+    """
+    from ray._private import services
+
+    start = services.start_ray_process
+    idle = list2cmdline([sys.executable, "-I", "-S", "-c", UNTIL_THE_NODE_ENDS])
+    flags = [f"--{name}_agent_command={idle}" for name in AGENTS]
+    flags += [f"--{name}_port=-1" for name in AGENT_PORTS]
+
+    def start_process(command: list[str], kind: str, **options: Any) -> Any:
+        # Of two flags with one name, the later counts.
+        return start([*command, *flags] if kind == "raylet" else command, kind, **options)
+
+    with (
+        mock.patch.object(services, "start_ray_process", start_process),
+        # Or Ray would import the dashboard's libraries, to see if they are there.
+        mock.patch("ray._private.utils.get_dashboard_dependency_error", return_value=ImportError()),
+    ):
         yield
 
 

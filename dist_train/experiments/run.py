@@ -32,6 +32,7 @@ def run_job(
         Tracker(job.experiment) as tracker,
         open_pool(workers, address, corpus.size, job.device, job.cluster) as pool,
     ):
+        tracker.start()
         corpus, entries = job.fill_store(corpus, job.store, pool, out, report)
         if not job.corpus.folds:
             data = make_dataset(corpus, entries, job.corpus, out)

@@ -64,16 +64,19 @@ class Tracker:
     """
 
     def __init__(self, experiment: str) -> None:
-        self.uri, self._working = tracking_uri(), True
+        self.uri, self._experiment, self._working = tracking_uri(), experiment, True
         os.environ.update(NO_TELEMETRY)
         for name, value in DEFAULT_ENVIRONMENT.items():
             os.environ.setdefault(name, value)
-        # Only now that its telemetry is off; and here, as two threads importing at once can clash.
-        importlib.import_module("mlflow")
         self._calls: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._serve, daemon=True)
-        self._thread.start()
-        self.later(lambda: self._connect(experiment))
+
+    def start(self) -> None:
+        """Connect before the first run needs it, so that the workers can start meanwhile."""
+        if self._thread.ident is None:
+            importlib.import_module("mlflow")  # here, as two threads importing at once can clash
+            self._thread.start()
+            self.later(lambda: self._connect(self._experiment))
 
     def __enter__(self) -> Self:
         return self
@@ -127,6 +130,7 @@ class Tracker:
         parent: "Run | None" = None,
     ) -> Iterator["Run"]:
         """Open the run with this key: a new one, or the one that an interrupted job left."""
+        self.start()
         run, status = Run(self, key), "KILLED"
         run.open(name, settings, _code_tags() | dict(tags), parent)
         try:
