@@ -87,7 +87,7 @@ def test_a_local_pool_stays_on_loopback_reports_faults_and_ends(caplog, tmp_path
         assert pool.each(lambda shard: os.environ["RAY_USAGE_STATS_ENABLED"]) == ["0"]
         started = psutil.Process().children(recursive=True)
         assert not any("dashboard.py" in " ".join(process.cmdline()) for process in started)
-        assert sum(process.cmdline()[-1:] == [UNTIL_THE_NODE_ENDS] for process in started) == 2
+        assert sum(UNTIL_THE_NODE_ENDS in process.cmdline() for process in started) == 2
         assert pool.each(lambda shard: (pa.array([1]), "pandas" in sys.modules)[1]) == [False]
         sockets = [each for process in started for each in process.net_connections()]
         hosts = {end.ip for each in sockets for end in (each.laddr, each.raddr) if end}
