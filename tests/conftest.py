@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -9,6 +10,7 @@ from dist_train.corpus.synthetic import write_synthetic_corpus
 from dist_train.experiments.tracking import NO_TELEMETRY
 
 os.environ.update(NO_TELEMETRY)
+gc.set_threshold(100_000)  # as in the command; imports and compiling would lose a tenth to it
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -17,6 +19,10 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """One worker then compiles the classifier's kernels while the other compiles the HMMs'."""
     items.sort(key=lambda item: item.path.name != "test_prototypes.py")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules last to the end, so no collection need visit them
 
 
 @pytest.fixture(scope="session", autouse=True)
