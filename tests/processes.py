@@ -46,11 +46,7 @@ def assert_ends_alone(driver, ending):
     """A terminal sends Ctrl-C to the whole group."""
     family = psutil.Process(driver.pid).children(recursive=True)
     assert len(family) > 3
-    agents = [each for each in family if each.cmdline()[0].endswith("Agent")]
     (os.killpg if ending == signal.SIGINT else os.kill)(driver.pid, ending)
-    if ending == signal.SIGKILL:  # Ray's two agents would try to report it for a minute
-        for agent in agents:
-            kill_family(agent.pid)
     assert "Traceback" not in driver.communicate(timeout=60)[1]
     assert driver.returncode != 0
     assert_gone(family)
