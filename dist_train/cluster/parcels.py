@@ -8,7 +8,7 @@ import io
 import pickle
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, TypeAlias
 from weakref import WeakValueDictionary
@@ -17,8 +17,6 @@ import numpy as np
 from numpy.typing import NDArray
 from ray import cloudpickle
 
-from dist_train.common.per_object import once_per_object
-from dist_train.common.storage import fingerprint
 from dist_train.corpus.language_model import LanguageModel
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.decoding.grammar import Grammar
@@ -104,12 +102,7 @@ def _key(content: object) -> str | None:
         return f"grammar {content.key} {_key(content.rescoring_model)}"
     if isinstance(content, LanguageModel):
         return f"model {content.digest}"
-    return f"lexicon {_digest(content)}" if isinstance(content, Lexicon) else None
-
-
-@once_per_object
-def _digest(lexicon: Lexicon) -> str:
-    return fingerprint({each.name: getattr(lexicon, each.name) for each in fields(lexicon)})
+    return f"lexicon {content.digest}" if isinstance(content, Lexicon) else None
 
 
 _in_memory: WeakValueDictionary[str, object] = WeakValueDictionary()  # of this worker, by key

@@ -56,6 +56,13 @@ def group_totals(values: Floats, first: Ints) -> Floats:
     return np.repeat(np.add.reduceat(values, first[:-1]), np.diff(first))
 
 
+def row_ranks(rows: Ints) -> Ints:
+    """Each row's place among the distinct rows, in their order. `np.unique` is far slower at it."""
+    order, ranks = np.lexsort(rows.T[::-1]), np.empty(len(rows), np.int64)
+    ranks[order] = np.cumsum(np.diff(rows[order], axis=0, prepend=rows[order[:1]]).any(axis=1))
+    return ranks
+
+
 @cache
 def reuse_freed_memory() -> None:
     """Have glibc keep an utterance's freed arrays for the next one's.

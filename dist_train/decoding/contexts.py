@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.arrays import Int32s, Ints, owners
+from dist_train.common.arrays import Int32s, Ints, owners, row_ranks
 from dist_train.common.compiled import inline
 from dist_train.decoding.lookahead import PhoneLoop, phone_loop
 from dist_train.models.topology import Topology, longest_hmm
@@ -41,8 +41,7 @@ def tabulate_hmms(topology: Topology) -> Hmms:
     states[hmm, np.arange(len(hmm)) - topology.first[hmm]] = topology.states
 
     def classes(side: NDArray[np.bool_]) -> Ints:
-        rows = np.column_stack((phone, np.packbits(side, axis=1)))
-        return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+        return row_ranks(np.column_stack((phone, np.packbits(side, axis=1))))
 
     length, right_class = np.diff(topology.first), classes(rights)
     return Hmms(

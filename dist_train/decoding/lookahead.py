@@ -61,7 +61,7 @@ def phone_loop(
     return PhoneLoop(first_entry, first_exit, nodes, phones, from_entries, from_exits, from_states)
 
 
-def _edges(sources: Ints, targets: Ints) -> Edges:
+def _edges(sources: Ints | Int32s, targets: Ints | Int32s) -> Edges:
     """The distinct edges. Sources take turns, so that no step waits for the one before it."""
     size = int(targets.max()) + 1
     sources, targets = np.divmod(np.unique(sources.astype(np.int64) * size + targets), size)

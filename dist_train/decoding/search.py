@@ -19,8 +19,8 @@ from dist_train.models.topology import ENDS_WORD
 
 MAX_ACTIVE = 7000
 STARTS_PER_TOKEN = 4  # the cap's allowance for a search that keeps start times apart
-# Look-ahead charges a word's last phone for the next word, which costs short words much of a narrow
-# beam. Up to this many pronunciations, the search can afford to do without it.
+# The language model's look-ahead charges a word's last phone for the next word, which costs short
+# words much of a narrow beam. Up to this many pronunciations, the search does without it.
 SMALL_VOCABULARY = 1000
 HISTORY = 2_000_000  # exits between prunings: 64 MB
 MOST_PHONES = 300_000  # of a lattice, beside its best path, however long the audio is

@@ -70,7 +70,7 @@ class Pruning(NamedTuple):
     beam: float
     max_active: int  # tokens that survive a frame
     every_start: bool  # whether paths that entered an HMM at different times stay apart
-    looks_ahead: bool
+    looks_ahead: bool  # to the language model's next weight
 
 
 class Frame(NamedTuple):

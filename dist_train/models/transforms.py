@@ -1,12 +1,15 @@
 """Affine maps of the features, and the row-by-row estimate that MLLT and fMLLR share."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dist_train.common.arrays import Features, Floats
 from dist_train.common.compiled import kernel, vector_kernel
+
+Real = TypeVar("Real", bound=np.floating)
 
 FRAMES_AT_ONCE = 2**15  # an utterance of usual length is one block, and is rounded as one
 
@@ -43,7 +46,7 @@ def with_one(features: Features) -> Floats:
 
 
 @vector_kernel
-def outer_products(z: Features) -> Features:
+def outer_products(z: NDArray[Real]) -> NDArray[Real]:
     """The lower triangle of each z_t·z_tᵀ, row after row."""
     size = z.shape[1]
     products = np.empty((len(z), size * (size + 1) // 2), z.dtype)

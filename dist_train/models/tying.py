@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from dist_train.common.arrays import Floats, Ints, offsets
+from dist_train.common.arrays import Floats, Ints, offsets, row_ranks
 from dist_train.common.settings import Settings
 from dist_train.models.topology import BEGINS_WORD, ENDS_WORD, PLACES, Contexts, Topology
 
@@ -141,7 +141,8 @@ def _tabulate(plain: Topology, leaves: list[_Leaf], places: int) -> Topology:
             if first <= leaf.root < last:
                 place, left, right = leaf.allowed
                 states[..., leaf.root - first][np.ix_(place[:places], left, right)] = state
-        distinct, index = np.unique(states.reshape(-1, last - first), axis=0, return_inverse=True)
+        index = row_ranks(rows := states.reshape(-1, last - first))
+        distinct = rows[np.unique(index, return_index=True)[1]]
         in_context[:, :, phone] = len(chains) + index.reshape(places, phones, phones)
         chains += list(distinct)
         owners += [phone] * len(distinct)

@@ -17,11 +17,11 @@ from dist_train.training.dataset import FIRST_PASS_NGRAMS, Dataset, scored_label
 from dist_train.training.train_sample import train_sample
 
 # Microseconds for each frame.
-PASS, PASS_PER_STATE = 3.0, 0.003  # of maximum likelihood, or of alignment
+PASS, PASS_PER_STATE = 3.5, 0.001  # of maximum likelihood, or of alignment
 FLAT_START = 40.0  # in all, as nothing can be pruned until the states differ
-LATTICE_PASSES = 2.0  # a discriminative pass, in those of maximum likelihood
-SCORING_PER_GAUSSIAN, SEARCH_PER_TOKEN = 0.004, 0.08
-LDA, FMLLR = 25.0, 15.0
+LATTICE_PASSES = 3.0  # a discriminative pass, in those of maximum likelihood
+SCORING_PER_GAUSSIAN, SEARCH_PER_TOKEN = 0.006, 0.1
+LDA, FMLLR = 15.0, 12.0
 # Bytes.
 PROCESS, SEARCH_BUFFERS = 0.4 * 2**30, 0.1 * 2**30
 PER_WORD, PER_NGRAM, PER_FIRST_PASS_NGRAM = 2500, 110, 260
@@ -48,7 +48,7 @@ class _Model(NamedTuple):
 
     def search(self, words: int, cap: int | None) -> float:
         """The cost of a frame's search. Its tokens grow more slowly than the vocabulary."""
-        tokens = min(8.0 * words**0.6, cap or MAX_ACTIVE)
+        tokens = min(1.5 * words**0.6, cap or MAX_ACTIVE)
         return float(SCORING_PER_GAUSSIAN * self.gaussians + SEARCH_PER_TOKEN * tokens)
 
 
@@ -103,7 +103,7 @@ class _Costs:
         if stage.fmllr:
             total += (self._dev + self._test) * start.search(words, cap)
         if stage.scored:
-            dev = (len(stage.dev_iterations) + 1) * self._dev
+            dev = len(stage.dev_iterations) * self._dev
             total += model.search(words, cap) * (dev + self._test + self._scored)
         labels = scored_labels(phones, self._data.folding) if in_phones else self._data.labels
         return total * cast(HmmStageSettings, own).count_models(self._job, labels)

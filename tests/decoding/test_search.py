@@ -227,6 +227,6 @@ def test_a_small_vocabulary_keeps_short_words_that_look_ahead_would_prune(small_
     phones = np.repeat([lexicon.phone_ids[phone] for phone in "ab"], 4)
     frames = np.where(phones[:, None] == state_phones(topology), 0.0, -3.0)
     scores = Scores(frames, np.zeros(frames.shape[1]))
-    narrow, wide = (Decoding(Decoder(space, AS_THEY_ARE, b), scores).n_best(1) for b in (8, 1e9))
+    narrow, wide = (Decoding(Decoder(space, AS_THEY_ARE, b), scores).n_best(1) for b in (4, 1e9))
     assert wide[0][0] == ["A", "B"]
     assert (narrow[0][1] == pytest.approx(wide[0][1])) == bool(small_vocabulary)

@@ -74,7 +74,7 @@ def _dev_rate(pool: Pool, data: Dataset, model: AcousticModel, decoder: Decoder)
     return total_errors(data.references("dev"), hypotheses).wer
 
 
-def _run(recipe: Recipe) -> Costs:
+def run_here(recipe: Recipe) -> Costs:
     meter, pool = _Meter(), InProcessPool()
     to_test = _to_test(recipe, meter)
 
@@ -101,4 +101,4 @@ def _run(recipe: Recipe) -> Costs:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    print(json.dumps(_run(Recipe.of(sys.argv[1:]))))
+    print(json.dumps(run_here(Recipe.of(sys.argv[1:]))))
