@@ -32,7 +32,7 @@ class LatticeCache(Mapping[str, Any]):
     """
 
     def __init__(self, items: Iterable[tuple[str, Any]], shared: Sequence[object] = ()) -> None:
-        self._shared, self._spans, self.bytes = shared, dict[str, tuple[int, int]](), 0
+        self.shared, self._spans, self.bytes = shared, dict[str, tuple[int, int]](), 0
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (closed by `finalize`)
         weakref.finalize(self, self._file.close)
         numbers = {id(each): number for number, each in enumerate(shared)}
@@ -55,13 +55,13 @@ class LatticeCache(Mapping[str, Any]):
             ) from None
 
     def converted(self, convert: Callable[[Any], Any]) -> "LatticeCache":
-        return LatticeCache(((key, convert(item)) for key, item in self.items()), self._shared)
+        return LatticeCache(((key, convert(item)) for key, item in self.items()), self.shared)
 
     def __getitem__(self, key: str) -> Any:
         start, size = self._spans[key]
         self._file.seek(start)
         reader = _Reader(io.BytesIO(self._file.read(size)))
-        reader.shared = self._shared
+        reader.shared = self.shared
         return reader.load()
 
     def __contains__(self, key: object) -> bool:

@@ -38,7 +38,7 @@ def recipe_scale(bench: Bench) -> list[Measurement]:
         command = sys.executable, "-m", __name__, *own, lattices
         run = partial(measured, *command, cores=2, variables=own.variables)
         plain, large = (json.loads(run(str(times)).output) for times in (1, TIMES))
-    work, rows = f"{large['hours']:.0f} hours against {plain['hours']:.1f}", []
+    work, rows = f"{large['hours']:.2g} hours against {plain['hours']:.2g}", []
     for key, unit, target in (
         ("cpu_seconds", "time", TIME_TARGET),
         ("gib", "memory", MEMORY_TARGET),
@@ -73,7 +73,7 @@ def _copy_supervision(shard: Shard, times: int) -> None:
     kept = shard.supervision
     assert isinstance(kept, LatticeCache)
     copies = ((_copy(key, number), kept[key]) for number in range(times) for key in kept)
-    shard.supervision = LatticeCache(copies, kept._shared)
+    shard.supervision = LatticeCache(copies, kept.shared)
 
 
 def _cpu_seconds(pool: Pool) -> float:
