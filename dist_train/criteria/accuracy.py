@@ -25,6 +25,10 @@ class ExpectedAccuracy(Renewable, OfPathSums[Competition[Lattice]]):
     def search_key(self) -> Hashable:
         return self.acoustic_scale, "lattice", self.lattice
 
+    @property
+    def only_searches(self) -> bool:
+        return True
+
     def prepare(
         self, space: SearchSpace, words: Ints, score: Callable[[], Scores]
     ) -> Competition[Lattice]:

@@ -71,6 +71,11 @@ class Criterion(CriterionSettings, Generic[Kept]):
         """Whether each utterance's supervision refers to the whole search space."""
         return False
 
+    @property
+    def only_searches(self) -> bool:
+        """Whether `prepare` reads scores through `denominator` alone, which may leave some out."""
+        return False
+
     @abstractmethod
     def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> Kept:
         """Make the supervision for the transcript `words`. `score` scores all states."""

@@ -51,7 +51,7 @@ def on_lattice(
     space: SearchSpace, words: Ints, score: Callable[[], Scores], settings: LatticeSettings
 ) -> Competition[Lattice]:
     lattice, reference = space.denominator(words, score, settings)
-    cells = used_cells(lattice.segments, space.topology)
+    cells = used_cells(lattice.segments, space.topology)._replace(compact=True)
     return Competition(restrict_lattice(lattice, words), lattice, cells, reference, space.topology)
 
 
@@ -73,6 +73,10 @@ class SequenceCriterion(Renewable, OfPathSums[AnyCompetition]):
     @property
     def keeps_whole_graph(self) -> bool:
         return self.denominator == "exact"
+
+    @property
+    def only_searches(self) -> bool:
+        return self.denominator == "lattice"
 
     def sums(self, supervision: AnyCompetition) -> list[Summed]:
         return [Summed(supervision.numerator), Summed(supervision.denominator)]

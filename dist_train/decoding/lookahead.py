@@ -5,18 +5,19 @@ that estimate. The beam then compares paths by their past and their future, so i
 before it has spread. Austin, Schwartz and Placeway, "The forward-backward search algorithm".
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.arrays import Floats, Int32s, Ints
+from dist_train.common.arrays import Int32s, Ints
 from dist_train.common.compiled import inline, lean_kernel
-from dist_train.models.scores import ScoreStream
+from dist_train.common.lanes import LANES, greatest, load, maximum, spread
 
+AnyScores = NDArray[np.floating]  # [frames, states]
 Futures = NDArray[np.float32]  # [frames, nodes], or one frame's row
-Edges = NDArray[np.uint32]  # rows of (node, a node that it can go on to)
+Edges = NDArray[np.uint32]  # rows of a node and four that it can go on to, some perhaps repeated
 Mask = NDArray[np.bool_]  # [HMMs, contexts]
 
 PHONE_COST = 1.5  # about what a language model charges for a phone
@@ -62,11 +63,14 @@ def phone_loop(
 
 
 def _edges(sources: Ints | Int32s, targets: Ints | Int32s) -> Edges:
-    """The distinct edges. Sources take turns, so that no step waits for the one before it."""
+    """The distinct edges. Sources take turns, so that no row waits for the one before it."""
     size = int(targets.max()) + 1
     sources, targets = np.divmod(np.unique(sources.astype(np.int64) * size + targets), size)
     turn = np.arange(len(sources)) - np.searchsorted(sources, sources)
-    return np.column_stack((sources, targets))[np.argsort(turn, kind="stable")].astype(np.uint32)
+    firsts = np.flatnonzero(turn % 4 == 0)
+    lasts = np.append(firsts[1:], len(sources)) - 1
+    rows = np.c_[sources[firsts], targets[np.minimum(firsts[:, None] + range(4), lasts[:, None])]]
+    return rows[np.argsort(turn[firsts], kind="stable")].astype(np.uint32)
 
 
 @inline
@@ -82,19 +86,20 @@ def leaving(loop: PhoneLoop, future: Futures, right_class: int) -> float:
 
 
 def with_futures(
-    loop: PhoneLoop, scores: ScoreStream, scale: float
-) -> Iterator[tuple[Floats, Futures]]:
+    loop: PhoneLoop, blocks: Iterable[AnyScores], scale: float
+) -> Iterator[tuple[AnyScores, Futures]]:
     """Yield runs of scores, each with its estimates, which hold only until the next is asked for.
 
-    The runs do not depend on how the stream is cut into blocks.
+    The runs do not depend on how the scores are cut into blocks.
     """
-    futures, values = np.empty((WINDOW + HORIZON + 1, loop.nodes), np.float32), np.zeros((0, 0))
+    futures = np.empty((WINDOW + HORIZON + 1, loop.nodes), np.float32)
+    values: AnyScores = np.zeros((0, 0))
 
-    def window(frames: Floats, kept: int) -> tuple[Floats, Futures]:
+    def window(frames: AnyScores, kept: int) -> tuple[AnyScores, Futures]:
         _backward(loop, frames, scale, futures[: len(frames)], futures[-1])
         return frames[:kept], futures[: len(frames[:kept])]
 
-    for block in scores.blocks():
+    for block in blocks:
         values = np.concatenate((values, block)) if len(values) else block
         while len(values) > WINDOW + HORIZON:
             yield window(values[: WINDOW + HORIZON], WINDOW)
@@ -103,9 +108,20 @@ def with_futures(
         yield window(values, len(values))
 
 
+def without_futures(
+    loop: PhoneLoop, blocks: Iterable[AnyScores], scale: float
+) -> Iterator[tuple[AnyScores, Futures]]:
+    """The same with estimates that favour no state and rule out no phone, at no cost."""
+    futures = np.zeros((HORIZON, loop.nodes), np.float32)
+    futures[:, loop.first_entry :] = -IMPOSSIBLE
+    for block in blocks:
+        for first in range(0, len(block), HORIZON):
+            yield block[first : first + HORIZON], futures[: len(block) - first]
+
+
 @lean_kernel
 def _backward(
-    loop: PhoneLoop, frames: Floats, scale: float, futures: Futures, now: Futures
+    loop: PhoneLoop, frames: AnyScores, scale: float, futures: Futures, now: Futures
 ) -> None:
     """β_{t−1}(s) = max over s and its successors s' of b_t(s') + β_t(s'), less the frame's best."""
     states = loop.first_entry
@@ -113,23 +129,40 @@ def _backward(
     for t in range(len(frames) - 1, -1, -1):
         future, frame = futures[t], frames[t]
         for state in range(states):
-            now[state] = max(np.float32(future[state] + scale * frame[state]), IMPOSSIBLE)
+            now[state] = _larger(np.float32(future[state] + scale * frame[state]), IMPOSSIBLE)
         future[states:] = IMPOSSIBLE
         _improve(future, loop.from_entries, now)
         _improve(future, loop.from_exits, future)
         if t > 0:
             for node in range(loop.first_exit, loop.nodes):
                 now[node] = future[node] - np.float32(PHONE_COST)
-            earlier, best = futures[t - 1], IMPOSSIBLE
+            earlier, best = futures[t - 1], _greatest(now, states)
             for state in range(states):
-                earlier[state], best = now[state], max(best, now[state])
+                earlier[state] = now[state]
             _improve(earlier, loop.from_states, now)
             for state in range(states):
                 earlier[state] -= best
 
 
 @inline
+def _greatest(values: Futures, count: int) -> float:
+    whole, best = count - count % LANES, spread(values, 0)
+    for first in range(0, whole, LANES):
+        best = maximum(best, load(values, first))
+    for index in range(whole, count):
+        best = maximum(best, values[index])
+    return greatest(best)
+
+
+@inline
 def _improve(values: Futures, edges: Edges, onward: Futures) -> None:
-    for edge in range(len(edges)):
-        source, offered = edges[edge, 0], onward[edges[edge, 1]]
-        values[source] = offered if offered > values[source] else values[source]
+    for row in range(len(edges)):
+        one = _larger(onward[edges[row, 1]], onward[edges[row, 2]])
+        other = _larger(onward[edges[row, 3]], onward[edges[row, 4]])
+        values[edges[row, 0]] = _larger(values[edges[row, 0]], _larger(one, other))
+
+
+@inline
+def _larger(one: float, other: float) -> float:
+    """One instruction, where `max` also looks for NaN."""
+    return one if one > other else other

@@ -1,6 +1,7 @@
 """The beam search: from emission scores to the phones of a lattice, in bounded memory."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ from dist_train.common.arrays import Floats, Ints
 from dist_train.decoding import history
 from dist_train.decoding.assembly import Phones
 from dist_train.decoding.contexts import Hmms
-from dist_train.decoding.lookahead import Futures, with_futures
+from dist_train.decoding.lookahead import Futures, with_futures, without_futures
 from dist_train.decoding.network import Network
 from dist_train.decoding.tokens import EXIT, Pruning, advance, allocate
 from dist_train.graphs.graph import NONE, NoPathError
 from dist_train.graphs.lattice import LatticeSettings
-from dist_train.models.scores import ScoreStream
+from dist_train.models.gmm.mixtures import NO_MIXTURES, Mixtures
+from dist_train.models.scores import Scores, ScoreStream
 from dist_train.models.topology import ENDS_WORD
 
 MAX_ACTIVE = 7000
@@ -48,8 +50,12 @@ def search(
     settings: LatticeSettings,
     scale: float = 1.0,
     word_penalty: float = 0.0,
+    forced: bool = False,
 ) -> Found:
-    """Search the network. A path scores scale·scores + weights − word_penalty for each word."""
+    """Search the network. A path scores scale·scores + weights − word_penalty for each word.
+
+    A `forced` alignment has too few paths for the acoustic look-ahead to pay.
+    """
     every_start = settings.boundary_beam > 0
     cap = (settings.max_active or MAX_ACTIVE) * (STARTS_PER_TOKEN if every_start else 1)
     looks_ahead = len(network.word) > SMALL_VOCABULARY
@@ -57,12 +63,27 @@ def search(
     run, scale, penalty = _Search(network, hmms, pruning), float(scale), float(word_penalty)
     used = np.arange(hmms.states.shape[1]) < hmms.length[:, None]
     weights = scale, scale * (scores.visits[hmms.states] * used).sum(axis=1), penalty
-    for frames, futures in with_futures(hmms.loop, scores, scale):
-        done = 0
-        while (done := done + run.advance(frames[done:], futures[done:], weights)) < len(frames):
+    for frames, pending, first, futures in _runs(hmms, scores, scale, forced):
+        while (done := run.advance(frames, pending, first, futures, weights)) < len(futures):
+            first, futures = first + done, futures[done:]
             run.forget(settings.beam)
     found = run.finish(settings, scale, penalty)
     return _near_best_starts(found, settings.boundary_beam) if every_start else found
+
+
+def _runs(
+    hmms: Hmms, scores: ScoreStream, scale: float, forced: bool
+) -> Iterator[tuple[Floats, Mixtures, int, Futures]]:
+    """Yield scores, what fills in the pending ones, a first row, and futures from that row on."""
+    foresee = without_futures if forced else with_futures
+    if isinstance(scores, Scores) and scores.pending and scores.rough is not None:
+        first = 0
+        for _, futures in foresee(hmms.loop, [scores.rough], scale):
+            yield scores.frames, scores.pending, first, futures
+            first += len(futures)
+    else:
+        for frames, futures in foresee(hmms.loop, scores.blocks(), scale):
+            yield frames, NO_MIXTURES, 0, futures
 
 
 class _Search:
@@ -74,11 +95,16 @@ class _Search:
         self._exits[0] = 0.0, NONE, NONE, hmms.silence, 0, 0  # the start
 
     def advance(
-        self, frames: Floats, futures: Futures, weights: tuple[float, Floats, float]
+        self,
+        frames: Floats,
+        pending: Mixtures,
+        first: int,
+        futures: Futures,
+        weights: tuple[float, Floats, float],
     ) -> int:
         """Consume frames until the history is full. `weights` are the scale, visits and penalty."""
-        network, hmms, pruning, live = self._network, self._hmms, self._pruning, self._live
-        return advance(network, hmms, frames, futures, *weights, pruning, live, self._exits)
+        held = self._pruning, self._live, self._exits
+        return advance(self._network, self._hmms, frames, pending, first, futures, *weights, *held)
 
     def forget(self, beam: float) -> None:
         """Drop the exits that no live path can bring within the lattice's beam."""

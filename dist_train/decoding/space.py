@@ -141,7 +141,7 @@ class Space:
         for beam in (settings.search_beam, RETRY_WIDENING * settings.search_beam, math.inf):
             try:
                 wider = settings.model_copy(update={"search_beam": beam, "max_active": None})
-                found = search(network, self._hmms, scores, wider)
+                found = search(network, self._hmms, scores, wider, forced=True)
             except NoPathError:
                 continue
             if not found.partial:

@@ -1,5 +1,6 @@
 """Token passing through a network, one frame after another, within a beam and a cap."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from dist_train.decoding.contexts import Hmms, as_context, hmm_between
 from dist_train.decoding.lookahead import Futures, entering, leaving
 from dist_train.decoding.network import Network, follow_empty
 from dist_train.graphs.graph import NONE
+from dist_train.models.gmm.mixtures import Mixtures, score_run
 
 # A token is one HMM on one arc. Its scores include `ahead`, the weight of the best arc that can
 # follow, so that the beam sees the language model one phone early. Without look-ahead, it is 0.
@@ -74,7 +76,9 @@ class Pruning(NamedTuple):
 
 
 class Frame(NamedTuple):
-    scores: Floats  # [states]
+    scores: Floats  # [frames, states], of which this frame is one row
+    row: int
+    pending: Mixtures  # to fill in each NaN that the search reaches
     scale: float
     future: Futures
 
@@ -116,6 +120,8 @@ def advance(
     network: Network,
     hmms: Hmms,
     frames: Floats,
+    pending: Mixtures,
+    first: int,
     futures: Futures,
     scale: float,
     visits: Floats,
@@ -124,19 +130,29 @@ def advance(
     live: Tokens,
     exits: Records,
 ) -> int:
-    """Consume frames while `exits` has room, and return how many. `visits` is scaled, by HMM."""
+    """Consume a frame for each future, from `first`, while `exits` has room. Returns how many.
+
+    `visits` is scaled, by HMM.
+    """
     progress = live.progress[0]
-    for done in range(len(frames)):
+    for done in range(len(futures)):
         if progress.exits + pruning.max_active > len(exits):
             return done
-        frame = Frame(frames[done], scale, futures[done])
+        frame = Frame(frames, first + done, pending, scale, futures[done])
         best = _step(hmms, frame, live)
         while progress.first_fresh < progress.exits:
             count = _gather(network, hmms, frame, word_penalty, live, exits, best - progress.beam)
             best = _enter(network, hmms, frame, visits, pruning, live, count, best)
         progress.time += 1
         _prune(hmms, frame, pruning, live, exits, best)
-    return len(frames)
+    return len(futures)
+
+
+@inline
+def _emission(frame: Frame, state: int) -> float:
+    if math.isnan(frame.scores[frame.row, state]) and len(frame.pending.first):
+        score_run(frame.pending, state, frame.row, frame.scores)
+    return frame.scale * frame.scores[frame.row, state]
 
 
 @inline
@@ -150,7 +166,9 @@ def _step(hmms: Hmms, frame: Frame, live: Tokens) -> float:
             path, state = paths[token, j], hmms.states[hmm, j]
             score, previous = path.score, path.previous
             path.previous = before_previous if before > score else previous
-            path.score = max(before, score) + frame.scale * frame.scores[state]
+            path.score = max(before, score)
+            if path.score > -np.inf:
+                path.score += _emission(frame, state)
             own_best = max(own_best, path.score + frame.future[state])
             before, before_previous = score, previous
         bests[token], best = own_best, max(best, own_best)
@@ -244,7 +262,7 @@ def _enter(
                     continue
                 met.expansion, met.ahead = expansion, ahead
                 state = hmms.states[hmm, 0]
-                score = entry.score + visits[hmm] + frame.scale * frame.scores[state]
+                score = entry.score + visits[hmm] + _emission(frame, state)
                 if score + ahead + frame.future[state] > best - beam:
                     best = max(best, _offer(live, entry, hmm, ahead, score, frame.future[state]))
                 if hmms.rights.shape[1] == 1:

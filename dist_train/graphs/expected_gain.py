@@ -23,8 +23,10 @@ class Gains(NamedTuple):
 def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float, Derivative]:
     """The mean gain, and its derivative: a posterior times its paths' gain less the mean."""
     rescored = rescore(lattice, scores)
-    segments, topology, alignments = lattice.segments, lattice.graph.topology, rescored.alignments
+    segments, topology, alignments = lattice.segments, rescored.topology, rescored.alignments
     by_segment = np.zeros(len(segments.hmm)) if gains.segments is None else gains.segments
+    if gains.frames is not None and scores.states is not None:
+        gains = gains._replace(frames=gains.frames.take(scores.states, axis=1))
     if gains.frames is not None:
         so_far, inside = _gain_so_far(segments, topology, alignments, gains.frames)
         by_segment = by_segment + inside

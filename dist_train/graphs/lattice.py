@@ -14,6 +14,7 @@ from dist_train.graphs.restrict import restrict
 from dist_train.graphs.segments import SegmentAlignments, Segments, align_segments, spread_segments
 from dist_train.graphs.semiring import log_add
 from dist_train.models.scores import Derivative, Posteriors, Scores
+from dist_train.models.topology import Topology
 
 
 class LatticeSettings(Settings):
@@ -45,6 +46,7 @@ class Rescored(NamedTuple):
     log_total: float
     crossings: Floats  # [arcs] posteriors
     alignments: SegmentAlignments
+    topology: Topology  # with the scores' columns in the place of the states
 
 
 def restrict_lattice(lattice: Lattice, words: Ints) -> Lattice:
@@ -66,20 +68,21 @@ def lattice_forward_backward(lattice: Lattice, scores: Scores) -> tuple[float, D
 
 def rescore(lattice: Lattice, scores: Scores) -> Rescored:
     graph, has_hmm = lattice.graph, lattice.segment != NONE
-    alignments = align_segments(lattice.segments, graph.topology, scores.frames)
+    topology = graph.topology._replace(states=scores.columns(graph.topology.states))
+    alignments = align_segments(lattice.segments, topology, scores.frames)
     totals = arc_scores(graph, scores.visits)
     totals[has_hmm] += alignments.log_totals[lattice.segment[has_hmm]]
     log_total, crossings = arc_posteriors(graph, totals)
     if log_total == -math.inf:
         raise NoPathError("every path of the lattice is impossible")
-    return Rescored(log_total, crossings, alignments)
+    return Rescored(log_total, crossings, alignments, topology)
 
 
 def add_state_posteriors(
     lattice: Lattice, rescored: Rescored, arc_mass: Floats, total: Posteriors
 ) -> None:
     """Share out each arc's (signed) mass among its frames and states."""
-    mass, topology = segment_totals(lattice, arc_mass), lattice.graph.topology
+    mass, topology = segment_totals(lattice, arc_mass), rescored.topology
     spread_segments(lattice.segments, topology, rescored.alignments, mass, total.frames)
     total.visits[:] += count_visits(lattice.graph, arc_mass, len(total.visits))
 

@@ -44,7 +44,7 @@ def used_cells(segments: Segments, topology: Topology) -> Cells:
         if len(times) > first[-1]:
             states.append(state)
             first.append(len(times))
-    return Cells(np.array(states), np.array(first), np.array(times))
+    return Cells(np.array(states), np.array(first), np.array(times), False)
 
 
 def align_segments(segments: Segments, topology: Topology, frames: Floats) -> SegmentAlignments:

@@ -89,10 +89,9 @@ def _allocate(graph: Graph, scores: Scores, semiring: int, room: int) -> Trellis
     # `_fill` checks for room once a frame, so there is always space for one frame at its fullest.
     tokens, node_tokens = min(frames * arcs, room) + arcs, min(frames * nodes, room) + nodes
     arc_value = arc_scores(graph, scores.visits)
-    states = graph.topology.states
     return Trellis(
         semiring,
-        columns=states if scores.columns is None else scores.columns[states],
+        columns=scores.columns(graph.topology.states),
         arc_value=np.exp(arc_value) if semiring == PROBABILITY else arc_value,
         shift=np.empty(frames),
         first_node_token=np.zeros(frames + 2, np.int64),

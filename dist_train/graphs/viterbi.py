@@ -30,8 +30,7 @@ def best_path_posteriors(graph: Graph, scores: Scores, beam: float = math.inf) -
     """The best path's score, and posteriors that put all the mass on that path."""
     path = best_path(graph, scores, beam)
     frames = np.zeros(scores.frames.shape)
-    columns = path.states if scores.columns is None else scores.columns[path.states]
-    frames[np.arange(len(frames)), columns] = 1
+    frames[np.arange(len(frames)), scores.columns(path.states)] = 1
     crossings = np.bincount(path.spans.arc, minlength=len(graph.hmm)).astype(np.float64)
     visits = count_visits(graph, crossings, len(scores.visits))
     return PathSum(path.score, Posteriors(frames, visits))

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from dist_train.common.arrays import Floats, Ints
+from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.models.gmm.mixtures import Mixtures
 
 
@@ -20,7 +20,16 @@ class Scores(NamedTuple):
     frames: Floats  # [frames, states]
     visits: Floats  # [states]
     pending: Mixtures | None = None  # with these, a search fills in each NaN that it reaches
-    columns: Ints | None = None  # [states] each one's column, if `frames` has only those `Reached`
+    states: Ints | None = None  # of the columns of `frames`, if a request let it have only some
+    rough: Features | None = None  # cheap estimates of all `frames`, while those are pending
+
+    def columns(self, states: Ints) -> Ints:
+        """Each state's column in `frames`; any column for a state that has none."""
+        if self.states is None:
+            return states
+        columns = np.zeros(len(self.visits), np.int64)
+        columns[self.states] = np.arange(len(self.states))
+        return columns[states]
 
     def scaled(self, factor: float) -> "Scores":
         assert self.pending is None
@@ -50,6 +59,7 @@ class Cells(NamedTuple):
     states: Ints
     first: Ints  # [states + 1] offsets into `times`
     times: Ints  # rising for each state
+    compact: bool = False  # whether the scores may have columns for these states alone
 
 
 class Reached(NamedTuple):
@@ -58,7 +68,11 @@ class Reached(NamedTuple):
     states: Ints | None = None  # all that it can reach, so that the scores need no other columns
 
 
-Wanted: TypeAlias = Cells | Reached | Ints  # the last are states, in every frame
+class WhereSearched:
+    """A request for whichever cells a beam search reaches, and rough scores to look ahead by."""
+
+
+Wanted: TypeAlias = Cells | Reached | WhereSearched | Ints  # the last are states, in every frame
 
 
 class Posteriors(NamedTuple):

@@ -24,7 +24,7 @@ from dist_train.graphs.graph import NoPathError
 from dist_train.models.acoustic import AcousticModel, Emissions, Statistics, UtterancePass
 from dist_train.models.exact_statistics import ExactStatistics
 from dist_train.models.gmm.model import GmmHmm
-from dist_train.models.scores import Scores
+from dist_train.models.scores import Scores, WhereSearched
 from dist_train.training.features import Item, read_features
 from dist_train.training.lattice_store import LatticeStore
 
@@ -105,7 +105,7 @@ def _search(
     shared = (space.topology, space.whole()) if criterion.keeps_whole_graph else (space.topology,)
 
     def score(features: Features) -> Scores:
-        return scorer.score(features).scores
+        return scorer.score(features, WhereSearched() if criterion.only_searches else None).scores
 
     def prepared() -> Iterator[tuple[str, Any]]:
         word_ids = space.grammar.lexicon.word_ids

@@ -39,11 +39,16 @@ def test_decoders_are_compared_at_the_lowest_wer_that_both_reach():
 
 @pytest.mark.parametrize(("wer", "verdict"), [(20, "met"), (20.1, "answers differ")])
 def test_the_recipe_must_be_no_worse_to_count_as_faster(wer, verdict):
-    own = Costs(curve((1, None), (2, wer)), curve((1, None), (1, 9)), curve((1, 9)))
-    peer = Costs(curve((7, None), (5, 20)), curve((5, None), (3, 9)), curve((2, 9)))
+    own = Costs(curve((1, None), (2, wer)), curve((1, None), (1, 9)), curve((1, 9)), curve((1, 9)))
+    peer = Costs(curve((7, None), (5, 20)), curve((5, None), (3, 9)), curve((2, 9)), curve((6, 9)))
     rows = compared({OURS: own, PEER: peer})
-    assert [(r.figure, r.verdict) for r in rows] == [(4, verdict), (4, "missed"), (2, "missed")]
-    assert [row.verdict for row in compared({OURS: own})] == ["not run"] * 3
+    assert [(r.figure, r.verdict) for r in rows] == [
+        (4, verdict),
+        (4, "missed"),
+        (6, "met"),
+        (2, "missed"),
+    ]
+    assert [row.verdict for row in compared({OURS: own})] == ["not run"] * 4
 
 
 def test_kaldi_gets_sorted_tables_and_the_whole_audio(synthetic, tmp_path):
@@ -70,6 +75,7 @@ def test_our_side_reports_each_step_and_decodes_only_the_adapted_model(
         [("features", False), ("lda", False), ("sat", True)],
         [("lattices", False), ("bmmi", True)],
         [("beam 9", True), ("beam 13", True)],
+        [("lattices", False), ("bmmi", True)],
     ]
     assert [each.parent.name for each in tmp_path.glob("run/*/test.hyp.trn")] == ["sat"]
 

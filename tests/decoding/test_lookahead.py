@@ -14,9 +14,11 @@ from dist_train.decoding.decoder import Decoder
 from dist_train.decoding.grammar import Grammar
 from dist_train.decoding.lookahead import PHONE_COST, entering, leaving, with_futures
 from dist_train.decoding.space import AS_THEY_ARE, Space
-from dist_train.models.scores import Scores
+from dist_train.graphs.lattice import LatticeSettings
+from dist_train.models.gmm import scoring
+from dist_train.models.scores import Scores, WhereSearched
 from dist_train.models.topology import PLACES, Contexts, hmms_of, monophones
-from tests.builders import seeds
+from tests.builders import random_model, seeds
 from tests.decoding.systems import random_scores, system, systems
 
 PHONES = range(4)
@@ -45,7 +47,7 @@ def move_costs(topology):
 def test_the_futures_are_the_best_ways_on_through_any_phones(both, seed):
     space, scores = both[0], random_scores(both[0], seed, 6)
     hmms, moves = space._hmms, move_costs(space.topology)
-    ((_, futures),) = with_futures(hmms.loop, scores, 0.5)
+    ((_, futures),) = with_futures(hmms.loop, scores.blocks(), 0.5)
     beta = np.zeros(len(moves))
     for frame, future in zip(0.5 * scores.frames[::-1], futures[::-1], strict=True):
         np.testing.assert_allclose(future[: len(beta)], beta, atol=1e-5)
@@ -66,7 +68,7 @@ def test_the_futures_do_not_depend_on_the_blocks(monkeypatch, size):
     scores = random_scores(space, 0, 43)
     cut = SimpleNamespace(blocks=lambda: (scores.frames[t : t + size] for t in range(0, 43, size)))
     whole, pieced = (
-        np.vstack([np.hstack(run) for run in with_futures(space._hmms.loop, each, 1.0)])
+        np.vstack([np.hstack(run) for run in with_futures(space._hmms.loop, each.blocks(), 1.0)])
         for each in (scores, cut)
     )
     np.testing.assert_array_equal(pieced, whole)
@@ -86,4 +88,28 @@ def test_impossible_states_and_frames_leave_the_futures_finite():
     space, _ = system()
     scores = random_scores(space, 0, 9)
     scores.frames[:, ::2] = scores.frames[5] = -np.inf
-    assert all(np.isfinite(run).all() for _, run in with_futures(space._hmms.loop, scores, 1.0))
+    assert all(
+        np.isfinite(run).all() for _, run in with_futures(space._hmms.loop, scores.blocks(), 1.0)
+    )
+
+
+@pytest.mark.parametrize("search_beam", [14.0, 1e9])
+def test_a_search_that_scores_as_it_goes_makes_the_same_lattice(monkeypatch, search_beam):
+    monkeypatch.setattr(lookahead, "WINDOW", 10)
+    monkeypatch.setattr(lookahead, "HORIZON", 8)
+    monkeypatch.setattr(scoring, "FEWEST_LAZY_STATES", 0)
+    monkeypatch.setattr(scoring, "FEWEST_LAZY_PER_STATE", 0)
+    space, _ = system()
+    scorer, settings = (
+        random_model(space.topology).scorer(),
+        LatticeSettings(search_beam=search_beam, beam=3),
+    )
+    features = np.random.default_rng(0).normal(size=(45, 2)).astype(np.float32)
+    eager, lazy = (scorer.score(features, wanted).scores for wanted in (None, WhereSearched()))
+    expected, found = (
+        space.denominator(np.array([1, 0]), lambda s=s: s, settings) for s in (eager, lazy)
+    )
+    np.testing.assert_equal(found, expected)
+    assert np.isnan(lazy.frames).any()
+    single = np.diff(random_model(space.topology).first_gaussian) == 1
+    np.testing.assert_allclose(lazy.rough[:, single], eager.frames[:, single], atol=1e-3)

@@ -127,7 +127,8 @@ class KaldiRecipe:
         lattices = self._step("lattices", self._script, LATTICES)
         mmi = self._step("bmmi", self._script, MMI)
         rate = self._step("bmmi on dev", self._search, "mmi", BEAMS[-1]).wer
-        return Costs(to_test, [lattices, mmi._replace(wer=rate)], beams)
+        boosting = [lattices, mmi._replace(wer=rate)]
+        return Costs(to_test, boosting, beams, boosting)
 
     def _write_files(self) -> None:
         folder, frontend, corpus = self._folder, self._job.frontend, self._corpus

@@ -2,8 +2,9 @@
 
 import shutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 from dist_train.benchmarks.bench import Bench, Measurement
@@ -38,21 +39,23 @@ def recipe(bench: Bench) -> list[Measurement]:
 
 
 def compared(sides: dict[str, Costs]) -> list[Measurement]:
-    """The three ratios. Without Kaldi's side they are not run, and show our steps alone."""
-    to_test, mmi, beams = (
-        dict(zip(sides, each, strict=True)) for each in zip(*sides.values(), strict=True)
-    )
-    to_test, mmi = ({k: [*v, total("all", v)] for k, v in each.items()} for each in (to_test, mmi))
-    ratios: Sequence[float | None] = [None] * 3
-    agrees = True
-    if PEER in sides:
-        sums = (each[PEER][-1].cpu_seconds / each[OURS][-1].cpu_seconds for each in (to_test, mmi))
-        ratios = [*sums, ratio_at_equal_wer(beams[OURS], beams[PEER])]
-        agrees = _rate(to_test[OURS][-1]) <= _rate(to_test[PEER][-1])
+    """The ratios. Without Kaldi's side they are not run, and show our steps alone."""
+
+    def summed(work: str, target: float, part: Callable[[Costs], list[Step]]) -> Measurement:
+        steps = {side: [*part(costs), total("all", part(costs))] for side, costs in sides.items()}
+        seconds = {side: own[-1].cpu_seconds for side, own in steps.items()}
+        ratio = seconds[PEER] / seconds[OURS] if PEER in sides else None
+        return Measurement(work, ratio, UNIT, target, steps=steps)
+
+    rates = {side: _rate(costs.to_test[-1]) for side, costs in sides.items()}
+    to_test = summed("audio to test WER", 3, lambda costs: costs.to_test)
+    beams = {side: costs.beams for side, costs in sides.items()}
+    decoding = ratio_at_equal_wer(beams[OURS], beams[PEER]) if PEER in sides else None
     return [
-        Measurement("audio to test WER", ratios[0], UNIT, 3, agrees=agrees, steps=to_test),
-        Measurement("lattices and boosted MMI", ratios[1], UNIT, 5, steps=mmi),
-        Measurement("decoding at equal WER", ratios[2], UNIT, 3, steps=beams),
+        replace(to_test, agrees=rates[OURS] == min(rates.values())),
+        summed("lattices and boosted MMI", 5, lambda costs: costs.mmi),
+        summed("the same, with the job's own lattices", 5, lambda costs: costs.own_mmi),
+        Measurement("decoding at equal WER", decoding, UNIT, 3, steps=beams),
     ]
 
 

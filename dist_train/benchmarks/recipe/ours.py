@@ -11,12 +11,15 @@ from tempfile import TemporaryDirectory
 
 from dist_train.benchmarks.memory import forget_peak, peak_gib
 from dist_train.benchmarks.processes import measured
-from dist_train.benchmarks.recipe.steps import MMI_ITERATIONS, Costs, Step, sampled_speakers
+from dist_train.benchmarks.recipe.steps import BOOST, MMI_ITERATIONS, Costs, Step, sampled_speakers
 from dist_train.benchmarks.recipe.subject import ADAPTED, BOOSTED, Recipe, training
 from dist_train.cluster.pool import InProcessPool, Pool
+from dist_train.config.recognizer import HmmJob
 from dist_train.corpus.synthetic import write_synthetic_corpus
+from dist_train.criteria.bmmi import BoostedMutualInformation
 from dist_train.decoding.decoder import Decoder
 from dist_train.experiments.run import run_job
+from dist_train.graphs.lattice import LatticeSettings
 from dist_train.models.acoustic import AcousticModel, UtterancePass
 from dist_train.scoring.word_errors import total_errors
 from dist_train.training import passes
@@ -24,6 +27,9 @@ from dist_train.training.dataset import Dataset
 from dist_train.training.features import adopt_steps
 
 BEAMS = 8, 9, 10, 11, 12, 13, 14
+# Those of make_denlats.sh and train_mmi.sh, so that both sides make the same search.
+KALDIS_LATTICES = LatticeSettings(search_beam=13, beam=7, max_active=5000)
+KALDIS_MMI = BoostedMutualInformation(boost=BOOST, acoustic_scale=0.1, lattice=KALDIS_LATTICES)
 
 
 def measure(recipe: Recipe) -> Costs:
@@ -78,7 +84,7 @@ def run_here(recipe: Recipe) -> Costs:
     meter, pool = _Meter(), InProcessPool()
     to_test = _to_test(recipe, meter)
 
-    data, start = recipe.dataset(pool), recipe.recognizer(ADAPTED)
+    job, data, start = recipe.job(), recipe.dataset(pool), recipe.recognizer(ADAPTED)
     speakers = sampled_speakers(each.speaker for each in data.sets["train"])
     sample = [each for each in data.sets["train"] if each.speaker in speakers]
     data = replace(data, sets={"train": sample, "dev": data.sets["dev"]})
@@ -90,13 +96,21 @@ def run_here(recipe: Recipe) -> Costs:
         rate = _dev_rate(pool, data, start.model, replace(start.decoder, beam=beam))
         beams.append(meter.step(f"beam {beam}", rate))
 
-    boosted = training(pool, recipe.job(), BOOSTED, data, start)
-    lattices = meter.step("lattices")
-    for _ in range(MMI_ITERATIONS):
-        boosted = boosted.updated()
-    iterations = meter.step(BOOSTED)
-    rate = _dev_rate(pool, data, boosted.model, start.decoder)
-    return Costs(to_test, [lattices, iterations._replace(wer=rate)], beams)
+    def boosting(job: HmmJob) -> list[Step]:
+        meter.step()
+        boosted = training(pool, job, BOOSTED, data, start)
+        lattices = meter.step("lattices")
+        for _ in range(MMI_ITERATIONS):
+            boosted = boosted.updated()
+        iterations = meter.step(BOOSTED)
+        return [
+            lattices,
+            iterations._replace(wer=_dev_rate(pool, data, boosted.model, start.decoder)),
+        ]
+
+    alike = job.stages[BOOSTED].model_copy(update={"criterion": KALDIS_MMI})
+    mmi = boosting(job.model_copy(update={"stages": {BOOSTED: alike}}))
+    return Costs(to_test, mmi, beams, boosting(job))
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ class Costs(NamedTuple):
     to_test: list[Step]  # from the audio to the test WER of the speaker-adapted model
     mmi: list[Step]  # lattices and boosted MMI, on a sample of the speakers
     beams: list[Step]  # one decoding of dev's adapted features at each beam, narrowest first
+    own_mmi: list[Step]  # the same as `mmi`, with the scale and beams of the side's own recipe
 
 
 def total(name: str, steps: Iterable[Step]) -> Step:

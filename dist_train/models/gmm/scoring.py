@@ -1,5 +1,6 @@
 """Scoring Gaussian mixtures: all states, the cells that a lattice reads, or as a search goes."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,12 +10,14 @@ from dist_train.common.compiled import kernel, lean_kernel
 from dist_train.common.lanes import LANES
 from dist_train.models.acoustic import Scorer
 from dist_train.models.gmm.mixtures import Mixtures, score_run
-from dist_train.models.scores import Cells, Reached, Scores, Wanted
+from dist_train.models.scores import Cells, Reached, Scores, Wanted, WhereSearched
 
 if TYPE_CHECKING:
     from dist_train.models.gmm.model import GmmHmm
 
 FRAMES_AT_ONCE = 8 * LANES  # their features stay in the cache beside a state's Gaussians
+# A search reaches most states of a smaller model, and small mixtures are cheap to score.
+FEWEST_LAZY_STATES, FEWEST_LAZY_PER_STATE = 1000, 3
 
 
 class GmmEmissions(NamedTuple):
@@ -56,6 +59,7 @@ class GmmScorer(Scorer):
         self.visits, self._states = acoustic_scale * visits, np.arange(model.num_states)
         self._first, self._sizes = model.first_gaussian[:-1], np.diff(model.first_gaussian)
         self._room, self._scale = (self._sizes.max() + 1, LANES), float(acoustic_scale)
+        self._model = model
         single = factors.astype(np.float32)
         self._factors: dict[type, Features] = {np.float32: single, np.float64: factors}
 
@@ -66,11 +70,14 @@ class GmmScorer(Scorer):
         if factors.shape[1] != 1 + 2 * width:  # the kernels check no bounds
             raise ValueError(f"features of {width} dimensions do not fit the model")
         features = features.reshape(self._banks, length, width)
+        rough = self._rough_scores(features[0]) if isinstance(wanted, WhereSearched) else None
+        if isinstance(wanted, WhereSearched):
+            wanted = None if rough is None else Reached()
         waits = isinstance(wanted, Reached) and kind is np.float32  # searches take no other
-        own, columns = self._states, None
-        if isinstance(wanted, Reached) and wanted.states is not None:
-            own, columns = wanted.states, np.zeros(len(own), np.int64)
-            columns[own] = np.arange(len(own))
+        states = wanted.states if isinstance(wanted, Reached) else None
+        if isinstance(wanted, Cells) and wanted.compact:
+            states, wanted = wanted.states, wanted._replace(states=np.arange(len(wanted.states)))
+        own = self._states if states is None else states
         mixtures = Mixtures(
             self._first[own],
             self._sizes[own],
@@ -90,10 +97,29 @@ class GmmScorer(Scorer):
         elif isinstance(wanted, Cells):
             _score_cells(mixtures, wanted, frames)
         else:
-            states = wanted if isinstance(wanted, np.ndarray) else self._states[: len(own)]
-            _score_states(mixtures, states, frames)
-        scores = Scores(frames, self.visits, mixtures if waits else None, columns)
+            columns = wanted if isinstance(wanted, np.ndarray) else np.arange(len(own))
+            _score_states(mixtures, columns, frames)
+        scores = Scores(frames, self.visits, mixtures if waits else None, states, rough)
         return GmmEmissions(scores, mixtures, features)
+
+    def _rough_scores(self, features: Features) -> Features | None:
+        """Scores under one Gaussian for each state, or None if they would save nothing."""
+        states = len(self._states)
+        large = states >= FEWEST_LAZY_STATES and self._sizes.mean() >= FEWEST_LAZY_PER_STATE
+        if not large or self._banks > 1 or features.dtype != np.float32:
+            return None
+        powers = np.hstack((np.ones_like(features[:, :1]), features, features * features))
+        return powers @ self._rough_factors
+
+    @cached_property
+    def _rough_factors(self) -> Features:
+        """[1 + 2·dimensions, states] of the Gaussians with the mixtures' means and variances."""
+        model, means = self._model, self._model.state_means()
+        squares = model.weights[:, None] * (model.variances + model.means**2)
+        variances = np.add.reduceat(squares, self._first) - means**2
+        return np.ascontiguousarray(
+            self._scale * _packed(model.self_loops, means, variances).T, np.float32
+        )
 
 
 def _packed(weights: Floats, means: Floats, variances: Floats) -> Floats:
