@@ -52,7 +52,8 @@ class MaximumLikelihood(OfPathSums[NumeratorGraph]):
             log_total, posteriors = best_path_posteriors(supervision.graph, scores, self.beam)
             some = scores.frames[::-8]
             # At a flat start every state scores alike, and a best path is arbitrary.
-            if (np.fmax.reduce(some, axis=1) - np.fmin.reduce(some, axis=1)).max() > 1e-3:
+            spread = np.fmax.reduce(some, axis=1) - np.fmin.reduce(some, axis=1)
+            if spread.max() > 1e-3 or some.shape[1] == 1:  # one state has none to differ from
                 return Outcome(log_total, posteriors, lambda: posteriors)
         log_total, posteriors = forward_backward(supervision.graph, scores, self.beam)
         return Outcome(log_total, posteriors, lambda: posteriors)

@@ -14,7 +14,7 @@ from tests.builders import QUICK_JOB, SMALL, assert_same_model, small_job
 from tests.experiments.jobs import stop_at
 
 BRIEF = ["stages.ml.iterations=4", "stages.ml.dev_every=0", "stages.mmi.iterations=2"]
-SEARCH = "acoustic_scale=0.05, lattice={search_beam=12, beam=7}"
+SEARCH = "acoustic_scale=0.05, lattice={search_beam=10, beam=7}"
 
 
 @pytest.fixture
