@@ -6,7 +6,7 @@ before it has spread. Austin, Schwartz and Placeway, "The forward-backward searc
 """
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from dist_train.common.arrays import Int32s, Ints
 from dist_train.common.compiled import inline, lean_kernel
 from dist_train.common.lanes import LANES, greatest, load, maximum, spread
 
-AnyScores = NDArray[np.floating]  # [frames, states]
+Real = TypeVar("Real", bound=np.floating)
 Futures = NDArray[np.float32]  # [frames, nodes], or one frame's row
 Edges = NDArray[np.uint32]  # rows of a node and four that it can go on to, some perhaps repeated
 Mask = NDArray[np.bool_]  # [HMMs, contexts]
@@ -86,16 +86,16 @@ def leaving(loop: PhoneLoop, future: Futures, right_class: int) -> float:
 
 
 def with_futures(
-    loop: PhoneLoop, blocks: Iterable[AnyScores], scale: float
-) -> Iterator[tuple[AnyScores, Futures]]:
+    loop: PhoneLoop, blocks: Iterable[NDArray[Real]], scale: float
+) -> Iterator[tuple[NDArray[Real], Futures]]:
     """Yield runs of scores, each with its estimates, which hold only until the next is asked for.
 
     The runs do not depend on how the scores are cut into blocks.
     """
     futures = np.empty((WINDOW + HORIZON + 1, loop.nodes), np.float32)
-    values: AnyScores = np.zeros((0, 0))
+    values: NDArray[Any] = np.zeros((0, 0))
 
-    def window(frames: AnyScores, kept: int) -> tuple[AnyScores, Futures]:
+    def window(frames: NDArray[Real], kept: int) -> tuple[NDArray[Real], Futures]:
         _backward(loop, frames, scale, futures[: len(frames)], futures[-1])
         return frames[:kept], futures[: len(frames[:kept])]
 
@@ -109,8 +109,8 @@ def with_futures(
 
 
 def without_futures(
-    loop: PhoneLoop, blocks: Iterable[AnyScores], scale: float
-) -> Iterator[tuple[AnyScores, Futures]]:
+    loop: PhoneLoop, blocks: Iterable[NDArray[Real]], scale: float
+) -> Iterator[tuple[NDArray[Real], Futures]]:
     """The same with estimates that favour no state and rule out no phone, at no cost."""
     futures = np.zeros((HORIZON, loop.nodes), np.float32)
     futures[:, loop.first_entry :] = -IMPOSSIBLE
@@ -121,7 +121,7 @@ def without_futures(
 
 @lean_kernel
 def _backward(
-    loop: PhoneLoop, frames: AnyScores, scale: float, futures: Futures, now: Futures
+    loop: PhoneLoop, frames: NDArray[Real], scale: float, futures: Futures, now: Futures
 ) -> None:
     """β_{t−1}(s) = max over s and its successors s' of b_t(s') + β_t(s'), less the frame's best."""
     states = loop.first_entry
@@ -163,6 +163,6 @@ def _improve(values: Futures, edges: Edges, onward: Futures) -> None:
 
 
 @inline
-def _larger(one: float, other: float) -> float:
+def _larger(one: Real, other: Real) -> Real:
     """One instruction, where `max` also looks for NaN."""
     return one if one > other else other
