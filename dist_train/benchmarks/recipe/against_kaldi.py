@@ -86,11 +86,12 @@ def _short_file(own: Recipe, corpus: Corpus) -> Measurement:
 
 def _plot(sides: dict[str, Costs], path: Path) -> None:
     with drawing(path) as figure:
-        axes = figure.add_subplot(xscale="log", xlabel="CPU seconds for dev", ylabel="dev WER (%)")
+        axes = figure.add_subplot(xlabel="CPU seconds for dev", ylabel="dev WER (%)")
         for name, costs in sides.items():
-            points = [(max(step.cpu_seconds, 0.01), _rate(step)) for step in costs.beams]
+            points = [(step.cpu_seconds, _rate(step)) for step in costs.beams]
             axes.plot(*zip(*points, strict=True), "o-", label=name)
             for step, point in zip(costs.beams, points, strict=True):
                 axes.annotate(step.name.split()[-1], point, (4, 4), textcoords="offset points")
         axes.legend(title="Each point is marked with its beam")
-        axes.grid(which="both", alpha=0.3)
+        axes.set_xlim(left=0)
+        axes.grid(alpha=0.3)
