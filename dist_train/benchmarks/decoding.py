@@ -15,6 +15,7 @@ from dist_train.scoring.word_errors import total_errors
 from dist_train.tasks.recognition.settings import best_candidate
 
 PEER = "pocketsphinx"
+LM_WEIGHTS = 6.0, 9.0, 13.0  # wider than the quick job's, as the peer may prefer a low one
 
 
 def decoding(bench: Bench) -> list[Measurement]:
@@ -44,8 +45,8 @@ def _against_peer(bench: Bench, model: GmmHmm) -> Measurement:
 
     sides, weights = {}, {}
     for name, side in {"dist-train": ours, PEER: theirs}.items():
-        errors = [error_rate("dev", side("dev", weight)) for weight in settings.lm_weights]
-        weights[name] = settings.lm_weights[best_candidate(errors)]
+        errors = [error_rate("dev", side("dev", weight)) for weight in LM_WEIGHTS]
+        weights[name] = LM_WEIGHTS[best_candidate(errors)]
         sides[name] = partial(side, "test", weights[name])
     best = race(sides, rounds=2)
     rates = {name: error_rate("test", found) for name, found in best.items()}
