@@ -42,17 +42,14 @@ class Training(NamedTuple):
     model: GmmHmm
     search_seconds: float
 
-    def iterate(self) -> GmmStatistics:
-        """Make a pass over the data and an update, and return the pass's statistics."""
-        statistics, _ = passes.accumulate(self.pool, self.criterion, self.model, False)
-        self.optimizer.update(self.model, statistics, {}, 0)
-        return cast(GmmStatistics, statistics)
+    def advanced(self, with_reference: bool = False) -> tuple[GmmStatistics, "Training"]:
+        """Make a pass over the data and an update. Returns the statistics, and the stage after."""
+        statistics, _ = passes.accumulate(self.pool, self.criterion, self.model, with_reference)
+        model = self.optimizer.update(self.model, statistics, {}, 0)[0]
+        return cast(GmmStatistics, statistics), self._replace(model=model)
 
-    def updated(self) -> "Training":
-        """The stage after one iteration."""
-        reads = self.optimizer.needs_reference
-        statistics, _ = passes.accumulate(self.pool, self.criterion, self.model, reads)
-        return self._replace(model=self.optimizer.update(self.model, statistics, {}, 0)[0])
+    def iterate(self) -> GmmStatistics:
+        return self.advanced()[0]
 
     def timed(self) -> Pass:
         return timed(self.iterate)

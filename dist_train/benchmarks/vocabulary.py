@@ -25,9 +25,8 @@ def vocabulary(bench: Bench) -> list[Measurement]:
         # The worker compiles the network, so its peak counts that.
         building, (arcs,) = timed(lambda: pool.each(lambda _: len(grammar.network.arcs)))
         training = subject.training("mmi", model, None, examples, pool, grammar)
-        before = training.iterate()
-        updated = training.optimizer.update(model, before, {}, 0)[0]
-        after = training._replace(model=updated).iterate()
+        before, updated = training.advanced()
+        after = updated.iterate()
         (peak,) = pool.each(lambda _: peak_gib())
     details = {"arcs": arcs, "ngrams": grammar.language_model.size}
     details |= {"graph_seconds": building, "objective": [before.objective, after.objective]}

@@ -1,7 +1,8 @@
 """Labels with times, as NIST CTM and as Praat's TextGrid."""
 
+import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 
@@ -54,3 +55,9 @@ def _without_gaps(labels: Sequence[Timed], duration: float) -> list[Timed]:
 
 def _quoted(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
+
+
+def detections_line(key: str, fields: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """One utterance's detections as a line of JSON, with these names for their values."""
+    listed = [dict(zip(fields, row, strict=True)) for row in rows]
+    return json.dumps({"id": key, "detections": listed}, ensure_ascii=False) + "\n"

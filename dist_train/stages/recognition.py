@@ -73,7 +73,7 @@ class RecognizerStage(TrainedStage[OwnHmmJob, RecognizerSettings, AcousticModel]
             for each in decoding.candidates()
         ]
         self.evaluator = self.make_evaluator(candidates)
-        silence = self.job.model.silence_probability
+        silence, train = self.job.model.silence_probability, self.data.sets["train"]
         weak = self.data.training_grammar(settings.language_model, silence)
         return HmmTrainer(
             self.pool,
@@ -82,9 +82,7 @@ class RecognizerStage(TrainedStage[OwnHmmJob, RecognizerSettings, AcousticModel]
             Space(weak, model.topology),
             lattices=self.data.lattice_folder,
             renewed_lattices=self.folder / names.LATTICES,
-            only=shortest(self.data.sets["train"], settings.shortest)
-            if settings.shortest
-            else None,
+            only=shortest(train, settings.shortest) if settings.shortest else None,
         )
 
     def make_evaluator(self, candidates: Sequence[Candidate]) -> Evaluator:

@@ -101,7 +101,7 @@ def run_here(recipe: Recipe) -> Costs:
         boosted = training(pool, job, BOOSTED, data, start)
         lattices = meter.step("lattices")
         for _ in range(MMI_ITERATIONS):
-            boosted = boosted.updated()
+            _, boosted = boosted.advanced(boosted.optimizer.needs_reference)
         iterations = meter.step(BOOSTED)
         return [
             lattices,

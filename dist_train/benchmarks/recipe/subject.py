@@ -12,6 +12,7 @@ from dist_train.common.errors import UserError
 from dist_train.common.progress import report_nothing
 from dist_train.config.recognizer import HmmJob, RecognizerSettings
 from dist_train.decoding.space import Space
+from dist_train.experiments.tracking import SQLITE
 from dist_train.models.gmm.model import GmmHmm
 from dist_train.stages.registry import load_job
 from dist_train.tasks.recognition.recognizer import Recognizer
@@ -41,7 +42,7 @@ class Recipe(NamedTuple):
     def variables(self) -> dict[str, str]:
         """The environment of its processes: one thread, and no use of the user's caches."""
         folder = self.folder
-        own = {"XDG_CACHE_HOME": folder / "cache", "MLFLOW_TRACKING_URI": f"sqlite:///{folder}/db"}
+        own = {"XDG_CACHE_HOME": folder / "cache", "MLFLOW_TRACKING_URI": f"{SQLITE}{folder}/db"}
         return {key: str(value) for key, value in own.items()} | {"OMP_NUM_THREADS": "1"}
 
     def job(self) -> HmmJob:

@@ -1,6 +1,5 @@
 """Detecting classes of phones in audio files, outside any job."""
 
-import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 from dist_train.common.arrays import grouped
 from dist_train.common.errors import Problems, UserError, suggestion
 from dist_train.corpus.loose_files import as_utterances
-from dist_train.corpus.timed import Timed, format_ctm
+from dist_train.corpus.timed import Timed, detections_line, format_ctm
 from dist_train.corpus.utterance import Utterance
 from dist_train.decoding.decoder import Decoding
 from dist_train.decoding.results import word_presence
@@ -71,8 +70,7 @@ class _Search:
 
 def _json_line(key: str, detections: Sequence[Timed]) -> str:
     fields = ("class", "start", "end", "score")
-    listed = [dict(zip(fields, each.rounded(), strict=True)) for each in detections]
-    return json.dumps({"id": key, "detections": listed}, ensure_ascii=False) + "\n"
+    return detections_line(key, fields, (each.rounded() for each in detections))
 
 
 REFUSAL = "has a model for each detector; use `detect`, or name a subfolder"

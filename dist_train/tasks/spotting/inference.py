@@ -1,6 +1,5 @@
 """Spotting keywords in audio files of any length, outside any job."""
 
-import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -12,7 +11,7 @@ from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.audio import UnusableAudioError, duration
 from dist_train.corpus.lexicon import read_weighted_pronunciations, variant_probabilities
 from dist_train.corpus.loose_files import as_utterances
-from dist_train.corpus.timed import Timed, format_ctm
+from dist_train.corpus.timed import Timed, detections_line, format_ctm
 from dist_train.corpus.utterance import Utterance
 from dist_train.tasks import ModelKind
 from dist_train.tasks.recognition.recognizer import Recognizer
@@ -129,8 +128,7 @@ def _middle(spot: Spot) -> float:
 def _json_line(key: str, spots: Sequence[Spot]) -> str:
     fields = ("keyword", "start", "end", "confidence", "score")
     rows = ((*timed.rounded(), round(score, 3)) for timed, score in spots)
-    listed = [dict(zip(fields, row, strict=True)) for row in rows]
-    return json.dumps({"id": key, "detections": listed}, ensure_ascii=False) + "\n"
+    return detections_line(key, fields, rows)
 
 
 MODEL = ModelKind(SPOTTER_FILE, Recognizer.load, spot_files)
