@@ -17,6 +17,7 @@ Ints: TypeAlias = NDArray[np.int64]
 Int32s: TypeAlias = NDArray[np.int32]
 Records: TypeAlias = Any  # a structured array, whose fields a kernel reads as attributes
 Features: TypeAlias = NDArray[np.floating[Any]]  # [frames, dimensions]; float32 when stored
+Real = TypeVar("Real", bound=np.floating)
 Item = TypeVar("Item")
 Key = TypeVar("Key")
 

@@ -61,7 +61,9 @@ class HmmStageSettings(StageSettings):
         if criterion.discriminative and self.start is None:
             raise ValueError(f"'{criterion.name}' needs start = the name of an ML stage")
         if optimizer.needs_reference and not criterion.has_reference:
-            raise ValueError(f"'{criterion.name}' has no ML statistics to smooth toward")
+            raise ValueError(
+                f"'{criterion.name}' has no ML statistics to smooth toward or to set D"
+            )
         if optimizer.learns_filters and optimizer.name == "ebw":
             raise ValueError("'ebw' cannot train filters; use 'rprop', 'gpd' or 'quickprop'")
         if optimizer.learns_filters and not criterion.discriminative:

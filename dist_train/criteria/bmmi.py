@@ -1,4 +1,8 @@
-"""Boosted MMI: a competing path gains e^boost for every frame that it spends in a wrong phone."""
+"""Boosted MMI: a competing path gains e^boost for every frame that it spends in a wrong phone.
+
+Silence is never wrong. Povey and others, "Boosted MMI for model and feature-space discriminative
+training".
+"""
 
 from typing import Literal
 
@@ -10,6 +14,7 @@ from dist_train.criteria.competition import AnyCompetition, SequenceCriterion
 from dist_train.criteria.mmi import log_posterior
 from dist_train.graphs.lattice import Lattice
 from dist_train.graphs.summed import Summed
+from dist_train.models.topology import state_phones
 
 
 class BoostedMutualInformation(SequenceCriterion):
@@ -18,10 +23,18 @@ class BoostedMutualInformation(SequenceCriterion):
 
     def sums(self, supervision: AnyCompetition) -> list[Summed]:
         numerator, paths = Summed(supervision.numerator), supervision.denominator
+        topology = supervision.topology
         if not isinstance(paths, Lattice):
-            return [numerator, Summed(paths, bonus=self.boost * (1 - supervision.right_phones()))]
+            phones = state_phones(topology)
+            wrong = phones[supervision.reference.states, None] != phones
+            return [
+                numerator,
+                Summed(paths, bonus=self.boost * (wrong & (phones != topology.silence))),
+            ]
         # A lattice's phones have fixed frames, so their boost is a weight.
-        wrong = paths.segments.end - paths.segments.start - supervision.right_frames(paths.segments)
+        hmm, start, end = paths.segments
+        spoken = topology.phone[hmm] != topology.silence
+        wrong = spoken * (end - start - supervision.right_frames(paths.segments))
         weight = paths.graph.weight + self.boost * np.append(wrong, 0)[paths.segment]
         return [numerator, Summed(paths._replace(graph=paths.graph._replace(weight=weight)))]
 

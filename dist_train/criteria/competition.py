@@ -6,7 +6,7 @@ from typing import Annotated, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from pydantic import Field
 
-from dist_train.common.arrays import Floats, Ints
+from dist_train.common.arrays import Floats, Ints, ranges
 from dist_train.criteria.base import OfPathSums, Renewable
 from dist_train.graphs.graph import Graph, used_states
 from dist_train.graphs.lattice import Lattice, LatticeSettings, restrict_lattice
@@ -16,7 +16,7 @@ from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
 from dist_train.graphs.viterbi import best_path
 from dist_train.models.scores import Cells, Scores
-from dist_train.models.topology import Topology, state_phones
+from dist_train.models.topology import Topology
 
 LatticeKey = Annotated[LatticeSettings, Field(description="A table: how lattices are made.")]
 Paths = TypeVar("Paths", bound=Graph | Lattice, covariant=True)
@@ -29,10 +29,13 @@ class Competition(NamedTuple, Generic[Paths]):
     reference: PhoneString  # the transcript's best path when the competition was made
     topology: Topology
 
-    def right_phones(self) -> Floats:
-        """A [frames, states] mask that is one where the state belongs to the reference phone."""
-        phones = state_phones(self.topology)
-        return (phones[self.reference.states, None] == phones).astype(float)
+    def overlaps(self, segments: Segments) -> tuple[Ints, Ints, Ints]:
+        """Each timed phone and reference phone that share frames: their indices, and how many."""
+        (_, start, end), edges = segments, self.reference.boundaries
+        low, high = np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, end)
+        own, true = np.repeat(np.arange(len(start)), high - low), ranges(low, high)
+        frames = np.minimum(end[own], edges[true + 1]) - np.maximum(start[own], edges[true])
+        return own, true, frames
 
     def right_frames(self, segments: Segments) -> Floats:
         """Count, for each timed phone, the frames in which it is the reference phone."""

@@ -7,7 +7,6 @@ from typing import Literal
 
 import numpy as np
 
-from dist_train.common.arrays import ranges
 from dist_train.criteria.accuracy import ExpectedAccuracy
 from dist_train.criteria.competition import Competition
 from dist_train.graphs.expected_gain import Gains
@@ -22,13 +21,11 @@ class MinimumPhoneError(ExpectedAccuracy):
 
         It takes its best reference phone. Silence scores nothing, and is no phone to be covered.
         """
-        hmm, start, end = competition.denominator.segments
-        phone, silence = competition.topology.phone[hmm], competition.topology.silence
+        segments, topology = competition.denominator.segments, competition.topology
+        phone, silence = topology.phone[segments.hmm], topology.silence
         edges, ref_phone = competition.reference.boundaries, competition.reference.contexts.phone
-        low, high = np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, end)
-        arc, ref = np.repeat(np.arange(len(hmm)), high - low), ranges(low, high)
-        overlap = np.minimum(end[arc], edges[ref + 1]) - np.maximum(start[arc], edges[ref])
+        arc, ref, overlap = competition.overlaps(segments)
         share = overlap / np.diff(edges)[ref] * (ref_phone[ref] != silence)
-        accuracy = np.full(len(hmm), -1.0)
+        accuracy = np.full(len(phone), -1.0)
         np.maximum.at(accuracy, arc, share * (1 + (phone[arc] == ref_phone[ref])) - 1)
         return Gains(segments=accuracy * (phone != silence))

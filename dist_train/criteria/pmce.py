@@ -15,6 +15,7 @@ from dist_train.criteria.base import Criterion, Outcome, Renewable
 from dist_train.criteria.competing_phones import CompetingPhones, competing_phones
 from dist_train.criteria.competition import LatticeKey, on_lattice
 from dist_train.criteria.losses import CompetitorsLoss
+from dist_train.criteria.token_loss import TokenLoss
 from dist_train.graphs.graph import NoPathError
 from dist_train.graphs.lattice import LatticeSettings
 from dist_train.graphs.segments import used_cells
@@ -31,7 +32,7 @@ class PhoneTokens(NamedTuple):
     wanted: Cells
 
 
-class PhoneClassificationError(CompetitorsLoss, Renewable, Criterion[PhoneTokens]):
+class PhoneClassificationError(TokenLoss, CompetitorsLoss, Renewable, Criterion[PhoneTokens]):
     surveys: ClassVar[bool] = True
 
     name: Literal["pmce"] = "pmce"
@@ -76,4 +77,4 @@ class PhoneClassificationError(CompetitorsLoss, Renewable, Criterion[PhoneTokens
         log_weights[counted] = np.log(weights[counted]) - totals[counted]
         wrong, _ = windowed_forward_backward(strings.weighted(log_weights), scores)
         gradient = right.posteriors.minus(wrong.posteriors).scaled(weights.sum())
-        return Outcome(-loss, gradient, lambda: right.posteriors)
+        return self.outcome(len(weights), loss, gradient, lambda: right.posteriors)

@@ -16,6 +16,7 @@ from dist_train.criteria.mmi import MutualInformation
 from dist_train.criteria.mpe import MinimumPhoneError
 from dist_train.criteria.mpfe import MinimumPhoneFrameError
 from dist_train.criteria.pmce import PhoneClassificationError
+from dist_train.criteria.pmce_substrings import SubstringClassificationError
 from dist_train.criteria.smbr import StateBayesRisk
 
 log = logging.getLogger(__name__)
@@ -31,6 +32,7 @@ BUILT_IN: tuple[type[Criterion[Any]], ...] = (
     StringClassificationError,
     LatticeClassificationError,
     PhoneClassificationError,
+    SubstringClassificationError,
 )
 
 

@@ -6,16 +6,15 @@ before it has spread. Austin, Schwartz and Placeway, "The forward-backward searc
 """
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.arrays import Int32s, Ints
+from dist_train.common.arrays import Int32s, Ints, Real
 from dist_train.common.compiled import inline, lean_kernel
 from dist_train.common.lanes import LANES, greatest, load, maximum, spread
 
-Real = TypeVar("Real", bound=np.floating)
 Futures = NDArray[np.float32]  # [frames, nodes], or one frame's row
 Edges = NDArray[np.uint32]  # rows of a node and four that it can go on to, some perhaps repeated
 Mask = NDArray[np.bool_]  # [HMMs, contexts]

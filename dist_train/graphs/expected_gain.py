@@ -5,9 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Floats
-from dist_train.common.compiled import kernel
+from dist_train.common.compiled import inline, kernel
 from dist_train.graphs.graph import Graph, count_nodes
-from dist_train.graphs.lattice import Lattice, add_state_posteriors, rescore, segment_totals
+from dist_train.graphs.lattice import (
+    Lattice,
+    Rescored,
+    add_state_posteriors,
+    rescore,
+    segment_totals,
+)
 from dist_train.graphs.segments import NEGLIGIBLE_MASS, SegmentAlignments, Segments
 from dist_train.models.scores import Derivative, Posteriors, Scores
 from dist_train.models.topology import Topology
@@ -30,8 +36,7 @@ def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float
     if gains.frames is not None:
         so_far, inside = _gain_so_far(segments, topology, alignments, gains.frames)
         by_segment = by_segment + inside
-    by_arc = np.append(by_segment, 0.0)[lattice.segment]  # NONE takes the last
-    mean, through = _gain_through(lattice.graph, rescored.crossings, by_arc)
+    mean, through = gain_through(lattice, rescored, by_segment)
 
     def derivative(total: Posteriors, factor: float) -> None:
         crossings = factor * rescored.crossings
@@ -45,24 +50,34 @@ def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float
     return mean, derivative
 
 
+def gain_through(lattice: Lattice, rescored: Rescored, by_segment: Floats) -> tuple[float, Floats]:
+    """The mean gain of all paths, and that of the paths through each arc."""
+    by_arc = np.append(by_segment, 0.0)[lattice.segment]  # NONE takes the last
+    return _gain_through(lattice.graph, rescored.crossings, by_arc)
+
+
 @kernel
 def _gain_through(graph: Graph, crossings: Floats, gains: Floats) -> tuple[float, Floats]:
-    """The mean gain of all paths, and that of the paths through each arc."""
     mass, before, after = np.zeros((3, count_nodes(graph)))
     for arc, crossing in enumerate(crossings):
-        if crossing > 0:  # a running mean, weighted by the crossings
+        if crossing > 0:
             target = graph.target[arc]
-            mass[target] += crossing
             gain = before[graph.source[arc]] + gains[arc]
-            before[target] += crossing / mass[target] * (gain - before[target])
+            before[target], mass[target] = _pooled(before[target], mass[target], gain, crossing)
     mass[:] = 0.0
     for arc in range(len(crossings) - 1, -1, -1):
         if crossings[arc] > 0:
             source = graph.source[arc]
-            mass[source] += crossings[arc]
             gain = gains[arc] + after[graph.target[arc]]
-            after[source] += crossings[arc] / mass[source] * (gain - after[source])
+            after[source], mass[source] = _pooled(after[source], mass[source], gain, crossings[arc])
     return before[-1], before[graph.source] + gains + after[graph.target]
+
+
+@inline
+def _pooled(one: float, weight: float, other: float, other_weight: float) -> tuple[float, float]:
+    """A weighted mean and its weight. Nothing is subtracted, as a rare path may gain very much."""
+    total = weight + other_weight
+    return weight / total * one + other_weight / total * other, total
 
 
 @kernel

@@ -1,15 +1,13 @@
 """Affine maps of the features, and the row-by-row estimate that MLLT and fMLLR share."""
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.arrays import Features, Floats
+from dist_train.common.arrays import Features, Floats, Real
 from dist_train.common.compiled import kernel, vector_kernel
-
-Real = TypeVar("Real", bound=np.floating)
 
 FRAMES_AT_ONCE = 2**15  # an utterance of usual length is one block, and is rounded as one
 

@@ -20,7 +20,10 @@ ANCHOR_FRAMES = 3.0
 
 class ExtendedBaumWelch(GroupedOptimizer):
     name: Literal["ebw"] = "ebw"
-    e: float = Field(2.0, gt=0, description="D is at least E times the denominator count.")
+    e: float = Field(2.0, gt=0, description="D is at least E times the count of `d_from`.")
+    d_from: Literal["denominator", "reference"] = Field(
+        "denominator", description="The count that sets D: the competitors', or the transcript's."
+    )
     tau: float = Field(100.0, ge=0, description="I-smoothing: frames of prior per Gaussian.")
     smooth_toward: Literal["previous", "ml"] = Field(
         "previous", description="The prior: the previous model, or the ML estimate."
@@ -31,16 +34,17 @@ class ExtendedBaumWelch(GroupedOptimizer):
 
     @property
     def needs_reference(self) -> bool:
-        return self.smooth_toward == "ml" and self.tau > 0
+        return (self.smooth_toward == "ml" and self.tau > 0) or self.d_from == "reference"
 
     def update(
         self, model: GmmHmm, statistics: GmmStatistics, memory: Arrays, iteration: int
     ) -> tuple[GmmHmm, Arrays]:
         signed = moments(statistics.numerator - statistics.denominator, model.means)
-        prior = _prior(model, statistics)
+        prior = _prior(model, statistics.reference * (self.smooth_toward == "ml"))
         count, first, second = (s + self.tau * p for s, p in zip(signed, prior, strict=True))
         smallest = smallest_d(Moments(count, first, second), model.variances)
-        d = np.maximum(self.e * statistics.denominator[:, :1], 2 * smallest).clip(min=ANCHOR_FRAMES)
+        counted = statistics.reference if self.d_from == "reference" else statistics.denominator
+        d = np.maximum(self.e * counted[:, :1], 2 * smallest).clip(min=ANCHOR_FRAMES)
 
         # μ' = (x + Dμ)/(γ + D) and σ'² = (s + D(σ² + μ²))/(γ + D) − μ'², with the origin at μ.
         shift = first / (count + d) if "means" in self.groups else np.zeros_like(first)
@@ -84,9 +88,9 @@ def smallest_d(signed: Moments, variances: Floats) -> Floats:
     return np.maximum(root.max(axis=1, keepdims=True) / 2, 0)
 
 
-def _prior(model: GmmHmm, statistics: GmmStatistics) -> Moments:
+def _prior(model: GmmHmm, reference: Floats) -> Moments:
     """One frame's worth of the reference statistics; where there are none, of the model itself."""
-    count, first, second = moments(statistics.reference, model.means)
+    count, first, second = moments(reference, model.means)
     count = count + ANCHOR_FRAMES
     second = second + ANCHOR_FRAMES * model.variances
     return Moments(np.ones_like(count), first / count, second / count)

@@ -66,17 +66,24 @@ def mmi(criterion, case):
 
 
 def bmmi(criterion, case):
-    errors = [len(path.states) - right_phone_frames(case, path) for path in case.paths]
+    errors = [
+        sum(said not in (true, case.silence) for said, true in phones_by_frame(case, path))
+        for path in case.paths
+    ]
     boosts = np.exp(criterion.boost * np.array(errors))
     return np.log(case.total(case.correct) / case.total(case.paths, boosts))
 
 
-def right_phone_frames(case, path):
+def phones_by_frame(case, path):
     said, true = (
         [each.phone for each in case.phones(one) for _ in range(each.start, each.end)]
         for one in (path, case.truth)
     )
-    return np.equal(said, true).sum()
+    return zip(said, true, strict=True)
+
+
+def right_phone_frames(case, path):
+    return sum(said == true for said, true in phones_by_frame(case, path))
 
 
 def right_state_frames(case, path):
@@ -153,6 +160,34 @@ def pmce(criterion, case):
             ]
             loss += smoothed_error(criterion, likelihood(phones), competitors, criterion.eta)
     return -loss
+
+
+def pmce_substrings(criterion, case):
+    graph = case.graph
+    right = {tuple(span) for path in case.correct for span in path.spans}
+    nodes = {(graph.target[arc], end) for arc, _, end in right}
+    true_hmms = {(graph.hmm[arc], start, end) for arc, start, end in right}
+
+    def detours(path):
+        ends = (span for span in path.spans if tuple(span) not in right)
+        return sum((graph.target[arc], end) in nodes for arc, _, end in ends)
+
+    def errors(path, true):
+        spans = [(graph.hmm[arc], start, end) for arc, start, end in path.spans if end > start]
+        return sum(
+            max(0, min(end, true.end) - max(start, true.start))
+            / min(end - start, true.end - true.start)
+            for hmm, start, end in set(spans) - true_hmms
+            if graph.topology.phone[hmm] != true.phone
+        )
+
+    strings = [path for path in case.paths if detours(path) == 1]
+    assert 0 < len(strings) < len(case.paths) - len(case.correct)
+    wrong = (
+        case.total(strings, np.array([errors(path, true) for path in strings]))
+        for true in case.phones(case.truth)
+    )
+    return -sum(smoothed_error(criterion, case.total(case.correct), [each]) for each in wrong)
 
 
 def bigram_probability(string, seen, topology):
@@ -242,6 +277,7 @@ OBJECTIVES = {
     "mce_string": mce_string,
     "mce_lattice": mce_lattice,
     "pmce": pmce,
+    "pmce_substrings": pmce_substrings,
     "mde": mde,
     "mce_detector": mce_detector,
 }

@@ -11,6 +11,7 @@ from dist_train.criteria.mmi import MutualInformation
 from dist_train.criteria.mpe import MinimumPhoneError
 from dist_train.criteria.mpfe import MinimumPhoneFrameError
 from dist_train.criteria.pmce import PhoneClassificationError
+from dist_train.criteria.pmce_substrings import SubstringClassificationError
 from dist_train.criteria.smbr import StateBayesRisk
 from dist_train.graphs.lattice import LatticeSettings
 from dist_train.models.gmm.model import flat_start
@@ -57,6 +58,7 @@ ENUMERATED = {
     "pmce_two": PhoneClassificationError(**WHOLE, **SIGMOID, competitors=2, eta=2.5, margin=0.2),
     "pmce_narrow": PhoneClassificationError(**WHOLE, slack=1),
     "pmce_rigid": PhoneClassificationError(**WHOLE, slack=0, competitors=2),
+    "pmce_substrings": SubstringClassificationError(**WHOLE, **SIGMOID),
     "f_mde": aimed(MdeKeys(**LISTED)),
     "a_mde": aimed(MdeKeys(**LISTED), ClassAccuracy(), ("B", "C")),
     "f_beta_mde": aimed(MdeKeys(**LISTED), FBeta(beta=3)),
@@ -71,6 +73,7 @@ CRITERIA = ENUMERATED | {
     "mpe_pruned": MinimumPhoneError(**PRUNED),
     "smbr_pruned": StateBayesRisk(**PRUNED),
     "mce_lattice_pruned": LatticeClassificationError(**PRUNED, **SIGMOID),
+    "pmce_substrings_pruned": SubstringClassificationError(**PRUNED),
     **{
         f"mce_string_{loss}": StringClassificationError(**SCALED, loss=loss, slope=0.2, offset=0.3)
         for loss in ("exponential", "erf", "linear")
@@ -152,6 +155,7 @@ def test_pooled_mde_is_the_score_of_the_counts_that_the_whole_corpus_expects(nam
     [
         StringClassificationError(beam=1e-3),
         LatticeClassificationError(lattice=LatticeSettings(beam=0)),
+        SubstringClassificationError(lattice=LatticeSettings(beam=0)),
     ],
 )
 def test_a_transcript_without_competitors_is_no_error(criterion):

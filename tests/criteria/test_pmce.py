@@ -3,6 +3,7 @@ import pytest
 from scipy.special import expit, logsumexp, softmax
 
 from dist_train.criteria.pmce import PhoneClassificationError
+from dist_train.criteria.pmce_substrings import SubstringClassificationError
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import NONE
 from dist_train.graphs.lattice import LatticeSettings
@@ -16,7 +17,7 @@ WORDS, FRAMES = np.array([0, 2, 1, 0, 0, 2]), 45
 A, B, C, SILENCE = range(4)
 NO_PAIRS = np.zeros((4, 4))
 SETTINGS = {"competitors": 2, "eta": 2.0, "slope": 0.7, "offset": 0.3, "margin": 0.05}
-SETTINGS |= {"bigram_weight": 0.6}
+SETTINGS |= {"bigram_weight": 0.6, "reference": "tokens"}
 
 
 def prepared(criterion, system):
@@ -29,6 +30,7 @@ def naive(criterion, competing, scores):
     """One full forward-backward for each string: the objective, its gradient, the reference."""
     truth, topology = competing.reference, competing.topology
     phones, objective, frames, visits = truth.contexts.phone.tolist(), 0.0, 0.0, 0.0
+    equation_7 = 0.0
 
     def full_pass(string):
         hmms = hmms_in_context(topology, string, truth.word != NONE)
@@ -51,7 +53,10 @@ def naive(criterion, competing, scores):
             weight = criterion.slope * loss * (1 - loss) * share
             frames += weight * (right.posteriors.frames - each.posteriors.frames)
             visits += weight * (right.posteriors.visits - each.posteriors.visits)
-    return objective, frames, visits, right.posteriors.frames
+            both = (1 - loss) * right.posteriors.frames + loss * each.posteriors.frames
+            equation_7 += criterion.slope * share * (1 - loss) * both
+    reference = equation_7 if criterion.reference == "tokens" else right.posteriors.frames
+    return objective, frames, visits, reference
 
 
 @pytest.mark.parametrize("settings", [{}, SETTINGS])
@@ -157,3 +162,40 @@ def test_neither_silence_nor_the_true_phone_competes():
     true = competing.reference.contexts.phone[competing.tokens]
     chosen = competing.best(9, competing.confusions())
     assert [set(row) for row in chosen] == [{A, B, C} - {phone} for phone in true]
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize(
+    ("words", "heard", "errors"),
+    [
+        ([0, 1, 0], [A, C, A], 0),
+        ([0, 0], [A, C, A], 1),  # a word is inserted
+        ([0, 1, 0, 1], [A, A, C], 1),  # and one is deleted
+        ([0, 1, 0], [A, C, B, C, B, A], 1),  # two words stand for one
+    ],
+)
+def test_substrings_count_every_kind_of_error(system, words, heard, errors):
+    space, _ = SYSTEMS[system]
+    ends = [phone != C or after != B for phone, after in zip(heard, [*heard[1:], A], strict=True)]
+    scores = spoken(space.topology, heard, ends)
+    criterion = SubstringClassificationError()
+    tokens = criterion.prepare(space, np.array(words), lambda: scores)
+    loss = -criterion.evaluate(tokens, scores).objective
+    assert loss > 0.95 if errors else loss < 0.05
+
+
+def test_a_gross_error_does_not_drown_the_substrings_elsewhere():
+    space, _ = SYSTEMS["monophones"]
+    criterion = SubstringClassificationError()
+
+    def gradient_in_the_last_phone(first):
+        clear, muddled = (spoken(space.topology, [first, SILENCE, p], [True] * 3) for p in (A, C))
+        frames = 4 * np.maximum(clear.frames, muddled.frames - 0.02)
+        scores = clear._replace(frames=frames)
+        tokens = criterion.prepare(space, np.array([0, 0]), lambda: scores)
+        gradient = criterion.evaluate(tokens, scores).gradient.frames
+        return gradient[-6:]
+
+    alone = gradient_in_the_last_phone(A)
+    assert np.abs(alone).max() > 0.1
+    np.testing.assert_allclose(gradient_in_the_last_phone(C), alone, atol=1e-6)

@@ -183,6 +183,8 @@ def test_constant_features_get_a_positive_variance():
         ({"tau": 6}, (18 + 14) / 20, (52 + 14 * 3) / 20),
         # With three frames of the model, the ML statistics have mean 4 and mean square 20.
         ({"tau": 6, "smooth_toward": "ml"}, (18 + 24 + 8) / 20, (52 + 120 + 8 * 3) / 20),
+        # D = 2·5 from the reference, which is then no prior.
+        ({"tau": 6, "d_from": "reference"}, (18 + 16) / 22, (52 + 16 * 3) / 22),
     ],
 )
 def test_ebw_on_paper(settings, mean, square):
