@@ -26,6 +26,7 @@ from dist_train.training.dataset import Dataset, make_dataset
 from dist_train.training.features import adopt_steps
 
 TIMES, TIME_TARGET, MEMORY_TARGET = 10, 11, 1.5
+PLAIN_ROUNDS = 4  # a shared machine's speed drifts, so one short iteration is no measure
 STAGES = {"ML": UNADAPTED, "MMI": BOOSTED}
 
 
@@ -96,9 +97,10 @@ def _run(recipe: Recipe, lattices: Path, times: int) -> Json:
                 ready.iterate()
             pool.each(partial(_copy_supervision, times=times), Change.AMENDMENT)
             pool.each(lambda _: forget_peak())
-            before = _cpu_seconds(pool)
-            frames = ready.iterate().frames
-            seconds[name] = _cpu_seconds(pool) - before
+            before, rounds = _cpu_seconds(pool), PLAIN_ROUNDS if times == 1 else 1
+            for _ in range(rounds):
+                frames = ready.iterate().frames
+            seconds[name] = (_cpu_seconds(pool) - before) / rounds
             worker_gib = max(worker_gib, *pool.each(lambda _: peak_gib()))
         gib = {"the driver": peak_gib(), "a worker": worker_gib}
         costs = measure_costs(ready, frames, seconds["MMI"]) if times == 1 else None
