@@ -19,7 +19,7 @@ TEXT_COLUMNS = 2
 
 Unit = StrEnum("Unit", ["SPEAKER", "UTTERANCE"])
 Split = StrEnum("Split", ["TEST", "DEV"])
-MetricName = StrEnum("MetricName", ["F", "ACCURACY", "PRECISION", "RECALL", "PER"])
+MetricName = StrEnum("MetricName", ["F", "ACCURACY", "PRECISION", "RECALL", "PER", "TWV"])
 
 
 def compare(
@@ -36,7 +36,7 @@ def compare(
     on: Annotated[Split, typer.Option(help="The set to compare on.")] = Split.TEST,
     by: Annotated[Unit, typer.Option(help="What the bootstrap resamples.")] = Unit.SPEAKER,
     metric: Annotated[
-        MetricName, typer.Option(help="What detectors are compared by.")
+        MetricName, typer.Option(help="What detectors are compared by; `twv` is for spotters.")
     ] = MetricName.F,
     recall: Annotated[
         float | None,

@@ -57,6 +57,10 @@ class ScoredLattice(NamedTuple):
         frames = np.append(summed_scores(segments, graph.topology, scores, scale), 0)[segment]
         return arc_posteriors(graph, arc_scores(graph, scale * scores.visits) + frames)[1]
 
+    def viterbi_posteriors(self, weights: Weights) -> Floats:
+        """The posterior of each arc, with only the best state path inside a phone."""
+        return arc_posteriors(self.graph, self._weighed(weights).weight)[1]
+
     def of_words(self, weights: Weights) -> WordLattice:
         graph = with_word_penalty(self.graph, weights.word_penalty)
         return word_lattice(graph, self.time, self.acoustic / weights.lm_weight)

@@ -31,7 +31,7 @@ def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float
         so_far, inside = _gain_so_far(segments, topology, alignments, gains.frames)
         by_segment = by_segment + inside
     by_arc = np.append(by_segment, 0.0)[lattice.segment]  # NONE takes the last
-    mean, through = _gain_through(lattice.graph, rescored.crossings, by_arc)
+    mean, through = gain_through(lattice.graph, rescored.crossings, by_arc)
 
     def derivative(total: Posteriors, factor: float) -> None:
         crossings = factor * rescored.crossings
@@ -46,7 +46,7 @@ def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float
 
 
 @kernel
-def _gain_through(graph: Graph, crossings: Floats, gains: Floats) -> tuple[float, Floats]:
+def gain_through(graph: Graph, crossings: Floats, gains: Floats) -> tuple[float, Floats]:
     """The mean gain of all paths, and that of the paths through each arc."""
     mass, before, after = np.zeros((3, count_nodes(graph)))
     for arc, crossing in enumerate(crossings):

@@ -3,7 +3,7 @@
 They are model-labelled.
 """
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,14 +11,16 @@ from typing import Any, TypeAlias
 
 from dist_train.cluster.shard import Example
 from dist_train.common import names
+from dist_train.common.arrays import Features
 from dist_train.common.storage import fingerprint, read_json
 from dist_train.common.word_spans import WordSpans
 from dist_train.config.recognizer import RecognizerSettings
 from dist_train.corpus.lexicon import phone_lexicon
 from dist_train.corpus.skips import record_skips
 from dist_train.corpus.utterance import Skip
+from dist_train.corpus.vocabulary import UNKNOWN_WORD
 from dist_train.decoding.alignment import Aligner
-from dist_train.graphs.phone_string import word_spans
+from dist_train.graphs.phone_string import PhoneString, word_spans
 from dist_train.stages.base import StageContext
 from dist_train.tasks.recognition.recognizer import Recognizer
 from dist_train.training.aligned import aligned_sets
@@ -52,7 +54,8 @@ def word_times(context: StageContext[Any], name: str) -> dict[str, WordTimes]:
 
     def align() -> dict[str, WordTimes]:
         keep = partial(word_spans, silence=recognizer.model.topology.silence)
-        found = aligned_sets(context.pool, Aligner(recognizer.grammar, recognizer.model), keep)
+        kind = _FillingAligner if context.job.corpus.unknown_words == "filler" else Aligner
+        found = aligned_sets(context.pool, kind(recognizer.grammar, recognizer.model), keep)
         _record_lost(context, found, context.out / source / names.AS_TIMES, "word times")
         return {
             split: {e.id: found[split, e.id] for e in sorted(examples) if (split, e.id) in found}
@@ -60,6 +63,15 @@ def word_times(context: StageContext[Any], name: str) -> dict[str, WordTimes]:
         }
 
     return context.once((word_times, source), align)
+
+
+class _FillingAligner(Aligner):
+    """Aligns an unknown word as the filler, so that its utterance's other words still get times."""
+
+    def align(self, features: Features, words: Sequence[str]) -> PhoneString | None:
+        lexicon = self._space.grammar.lexicon
+        filler = next(word for word in lexicon.fillers if word.casefold() == UNKNOWN_WORD)
+        return super().align(features, [w if w in self._word_ids else filler for w in words])
 
 
 def _adopt(context: StageContext[Any], source: str) -> Recognizer:

@@ -1,41 +1,48 @@
-"""Keyword spotting: its job table, its stage and its result."""
+"""Keyword spotting: its job table, its stages and its result."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
-from typing import ClassVar, Self, cast
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from dist_train.common import names
+from dist_train.common.arrays import Floats
 from dist_train.common.errors import UserError
-from dist_train.common.storage import Json
-from dist_train.config.recognizer import HmmJob, HmmStageSettings, recognizers
+from dist_train.common.storage import Json, read_json, reading
+from dist_train.config.recognizer import HmmJob, HmmStageSettings, RecognizerSettings, recognizers
 from dist_train.config.stage import StageSettings
+from dist_train.corpus.estimation import estimate_unigram
 from dist_train.corpus.reading import Corpus
 from dist_train.corpus.settings import SPLITS
 from dist_train.corpus.transcripts import write_trn
-from dist_train.decoding.garbage import with_garbage_word
+from dist_train.criteria.ml import MaximumLikelihood
+from dist_train.decoding.garbage import GARBAGE, with_garbage_word
 from dist_train.decoding.space import Space
-from dist_train.graphs.keywords import Candidates
 from dist_train.models.acoustic import AcousticModel, UtterancePass
 from dist_train.models.gmm.model import GmmHmm
 from dist_train.optimizers.em import ExpectationMaximisation
 from dist_train.results.errors import StageErrors
 from dist_train.results.pooling import Folds
-from dist_train.results.result import Result
+from dist_train.results.result import Result, shown
+from dist_train.scoring.bootstrap import Bootstrap, resample_counts
 from dist_train.scoring.matching import match
-from dist_train.stages.base import Task, TrainedStage
+from dist_train.stages.base import OwnSettings, Task, TrainedStage
 from dist_train.stages.evaluation import write_references
 from dist_train.stages.references import stage_data, word_times
 from dist_train.stages.starting import with_filterbanks
 from dist_train.tasks.recognition.recognizer import Recognizer
 from dist_train.tasks.spotting import metrics as spotting
+from dist_train.tasks.spotting.calibration import Calibration, fit_calibration, worth_accepting
 from dist_train.tasks.spotting.minimum_error import MinimumErrorKeys
 from dist_train.tasks.spotting.ml_garbage import GarbageLikelihood
 from dist_train.tasks.spotting.reports import DET_PLOT, KEYWORD_TABLE, plot_det, write_keyword_table
+from dist_train.tasks.spotting.search import Detections, LatticeSearch, SearchSettings, detect
 from dist_train.tasks.spotting.spots import SPOTS, Spots, pooled, stored_scores
 from dist_train.tasks.spotting.spotter import (
     Spotter,
@@ -46,9 +53,12 @@ from dist_train.tasks.spotting.spotter import (
 from dist_train.training import passes
 from dist_train.training.checkpoint import Checkpoint, DevScore
 from dist_train.training.hmm_trainer import HmmTrainer
+from dist_train.training.loop import Trainer
+from dist_train.training.train_sample import train_sample
 
-METRIC = "recall"  # at the wanted rate of false alarms
-FALSE_ALARMS = "false_alarms"  # what spotters are compared by, at equal recall
+RECALL, TWV = "recall", "twv"  # the first is at the wanted rate of false alarms
+FALSE_ALARMS = "false_alarms"  # what spotters are usually compared by, at equal recall
+KEYWORDS, LATTICE_SEARCH = "spotting.keywords", "lattice_search"
 
 
 class SpotterSettings(HmmStageSettings):
@@ -75,21 +85,77 @@ class SpotterSettings(HmmStageSettings):
         return self
 
 
+class LatticeSearchSettings(HmmStageSettings):
+    """A stage that seeks the keywords in its start's lattices, and trains nothing."""
+
+    noun: ClassVar[str] = "a lattice search"
+
+    criterion: MaximumLikelihood
+    lattice_search: SearchSettings = Field(
+        description="A table: seek the keywords in the lattices of the start, as it is."
+    )
+
+    @classmethod
+    def claims(cls, table: Json) -> bool:
+        return LATTICE_SEARCH in table
+
+    @classmethod
+    def refusal(cls, keys: Sequence[str], table: Json) -> str:
+        return f"{cls.noun} has no use for {' and '.join(keys)}"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _train_nothing(cls, table: Json) -> Json:
+        if others := sorted(table.keys() & cls.model_fields.keys() - {"start", LATTICE_SEARCH}):
+            raise ValueError(cls.refusal(others, table))
+        return table | {"criterion": "ml", "iterations": 0}
+
+    @property
+    def method(self) -> tuple[str, str]:
+        return LATTICE_SEARCH, "none"
+
+    def check_lineage(self, earlier: Sequence[StageSettings]) -> None:
+        super().check_lineage(earlier)
+        follows_recognizer = earlier and isinstance(earlier[-1], RecognizerSettings)
+        if not follows_recognizer or any(each.units for each in recognizers(earlier)):
+            raise ValueError(".start: should name a stage that recognizes words")
+
+    def check_follower(self, follower: StageSettings) -> None:
+        raise ValueError(".start: no stage can start from a lattice search")
+
+
+SPOTTERS = SpotterSettings, LatticeSearchSettings
+
+
 class SpottingJob(HmmJob):
     spotting: SpottingSettings | None = None
 
     def check_stage(self, name: str) -> None:
-        if isinstance(self.stages[name], SpotterSettings) and self.spotting is None:
-            raise ValueError(": needs a [spotting] table with its keywords")
+        if isinstance(stage := self.stages[name], SPOTTERS):
+            if self.spotting is None:
+                raise ValueError(": needs a [spotting] table with its keywords")
+            if getattr(stage.criterion, "lattice", None) and not self.spotting.competing_words:
+                raise ValueError(
+                    ".criterion.lattice: has no effect without spotting.competing_words"
+                )
         super().check_stage(name)
 
     def further_inputs(self, corpus: Corpus) -> dict[str, Json]:
         inputs = super().further_inputs(corpus)
         if self.spotting:
-            spelled_keywords(self.spotting.keywords, corpus.lexicon, "spotting.keywords")
+            spelled_keywords(self.spotting.keywords, corpus.lexicon, KEYWORDS)
         for name, stage in self.stages.items():
-            if isinstance(stage, SpotterSettings):
-                inputs[name] |= self.model_dump(mode="json", include={"spotting"})
+            if isinstance(stage, SPOTTERS):
+                inputs[name] |= self.model_dump(
+                    mode="json", include={"spotting"}, exclude_none=True
+                )
+            # An empty table leaves no key in the inputs, and yet it changes the spotter.
+            if (
+                isinstance(stage, SpotterSettings)
+                and self.spotting
+                and self.spotting.competing_words
+            ):
+                inputs[name]["competitors"] = "words"
         return inputs
 
 
@@ -107,10 +173,14 @@ class SpottingResult(Result):
     def claims(cls, stored: Json) -> bool:
         return "keywords" in stored
 
+    @property
+    def discriminative(self) -> bool:
+        return self.criterion not in (self.baseline_criterion, LATTICE_SEARCH)
+
     def columns(self, mixed: bool) -> dict[str, str]:
         keys = {"test recall": "recall", "FA/kw/h": "fa_per_kw_hour", "FOM": "fom", "TWV": "twv"}
         test = {header: f"{self.scores['test'][key]:.1f}" for header, key in keys.items()}
-        return {"dev recall": f"{self.scores['dev']['recall']:.1f}"} | test
+        return {f"dev {shown(self.metric)}": f"{self.scores['dev'][self.metric]:.1f}"} | test
 
     def write_reports(self, folder: Path, start: Result | None) -> None:
         write_keyword_table(folder / KEYWORD_TABLE, self.keywords, self.scores)
@@ -127,15 +197,21 @@ class SpottingErrors(StageErrors):
 
     @classmethod
     def compared_by(cls, result: Result, asked: str) -> str:
-        return FALSE_ALARMS
+        return TWV if asked == TWV else FALSE_ALARMS
 
     @classmethod
-    def read(cls, label: str, folder: Path, result: Result, metric: str, split: str) -> Self:
+    def read(cls, label: str, folder: Path, result: Result, metric: str, split: str) -> StageErrors:
         stage = StageErrors.read(label, folder, result, metric, split)
         spots = Spots.load(folder, split)
         stage.require_utterances(spots.utterances, folder / f"{split}.{SPOTS}")
+        stage = replace(stage, classes=tuple(sorted(spots.keywords)))
         trials = spots.trials.in_order(np.argsort(spots.utterances))
-        return cls(**vars(replace(stage, classes=tuple(sorted(spots.keywords)))), trials=trials)
+        if metric != TWV:
+            return cls(**vars(stage), trials=trials)
+        with reading(path := folder / names.INPUTS_FILE):
+            beta = float(read_json(path, names.VERSION)["inputs"]["spotting.twv_beta"])
+        counts = spotting.term_counts(trials.only(spots.valued))[..., np.argsort(spots.keywords)]
+        return TermValueErrors(**vars(replace(stage, counts=counts)), beta=beta)
 
     def among(self, peers: Sequence[Self], recall: float | None) -> Self:
         """Count at one recall: by default the first spotter's own, if all can reach it."""
@@ -150,10 +226,42 @@ class SpottingErrors(StageErrors):
         return replace(self, counts=counts, recall=float(100 * hits / total))
 
 
-class SpotterStage(TrainedStage[SpottingJob, SpotterSettings, AcousticModel]):
-    settings_type = SpotterSettings
+@dataclass(frozen=True, kw_only=True)
+class TermValueErrors(StageErrors):
+    """A spotter's `term_counts` in each utterance, from which it has the error 100 − TWV."""
+
+    beta: float
+    unit = "keyword"
+
+    @property
+    def scored_on(self) -> object:
+        return self.beta, super().scored_on
+
+    @property
+    def error(self) -> float:
+        return 100 - float(spotting.term_weighted_value(self.counts.sum(axis=0), self.beta))
+
+    def resample(self, counts: Floats, lengths: Floats, resamples: int) -> Bootstrap:
+        def shortfalls(totals: Floats) -> Floats:
+            values = spotting.term_weighted_value(totals.reshape(-1, *counts.shape[1:]), self.beta)
+            return np.column_stack((1 - values / 100, np.ones(len(totals))))
+
+        return resample_counts(counts.reshape(len(counts), -1), shortfalls, resamples)
+
+
+class _Tuning(NamedTuple):
+    """What dev tells about one model."""
+
+    model: AcousticModel
+    found: dict[str, Detections]
+    threshold: float
+    calibration: Calibration
+
+
+class SpottingStage(TrainedStage[SpottingJob, OwnSettings, AcousticModel]):
+    """Tunes a spotter's decisions on dev, and scores it. A subclass makes and trains it."""
+
     result_type = SpottingResult
-    metric = METRIC
 
     @property
     def table(self) -> SpottingSettings:
@@ -161,68 +269,67 @@ class SpotterStage(TrainedStage[SpottingJob, SpotterSettings, AcousticModel]):
         assert self.job.spotting
         return self.job.spotting
 
+    @abstractmethod
+    def first_spotter(self, start: Recognizer, keywords: tuple[str, ...]) -> Spotter: ...
+
     def set_up(self) -> None:
         self.data, times = stage_data(self.context, self.name), word_times(self.context, self.name)
-        self._first = first = self._first_spotter()
-        self._network, self._keywords = first.network(), list(first.keywords)
+        self.metric, start = self.table.choose_by or RECALL, Recognizer.load(self.start_model)
+        self._keywords = spelled_keywords(self.table.keywords, start.grammar.lexicon, KEYWORDS)
+        self._first = first = self.first_spotter(start, tuple(self._keywords))
+        self._search, self._best = first.search(), dict[float, _Tuning]()  # by its dev error
         # For each word of the two lexicons, its index among the keywords, or −1.
+        numbers = {word: index for index, word in enumerate(self._keywords)}
         self._found_as, index = (
-            np.array([self._keywords.index(w) if w in self._keywords else -1 for w in words])
-            for words in (first.lexicon.words, self.data.lexicon.words)
+            np.array([numbers.get(word, -1) for word in lexicon.words])
+            for lexicon in (first.lexicon, self.data.lexicon)
         )
+        self._sample = sample = train_sample(self.data.sets["train"], self.job.frontend.shift_ms)
         self._references = {
             split: {
                 key: spans._replace(word=index[spans.word]).only(index[spans.word] >= 0)
                 for key, spans in times[split].items()
+                if split != "train" or sample is None or key in sample.minutes
             }
             for split in self.data.splits
         }
         if not any(len(each.word) for each in self._references["dev"].values()):
             raise UserError(
-                "spotting.keywords: none is said in the dev set, so no threshold can be chosen; "
+                f"{KEYWORDS}: none is said in the dev set, so no threshold can be chosen; "
                 "raise corpus.held_out_share"
             )
-
-    def _first_spotter(self) -> Spotter:
-        start = Recognizer.load(self.start_model)
-        lexicon, model = with_garbage_word(start.grammar.lexicon), start.model
-        if lexicon is not start.grammar.lexicon:
-            model = with_garbage_state(cast(GmmHmm, model), *passes.feature_moments(self.pool))
-        model = with_filterbanks(self.pool, self.job, self.settings, model)
-        recognizer = replace(start, model=model, grammar=replace(start.grammar, lexicon=lexicon))
-        keywords = spelled_keywords(self.table.keywords, lexicon, "spotting.keywords")
-        return Spotter(recognizer, tuple(keywords), self.table.bonus)
 
     def first_checkpoint(self) -> Checkpoint[AcousticModel]:
         return Checkpoint.starting_from(self._first.recognizer.model)
 
-    def trainer(self, model: AcousticModel) -> HmmTrainer:
-        optimizer = self.settings.optimizer
-        if isinstance(optimizer, ExpectationMaximisation):
-            # The job counts the garbage model's Gaussians, and EM counts all.
-            total = int(cast(GmmHmm, model).first_gaussian[-2]) + optimizer.gaussians
-            optimizer = optimizer.model_copy(update={"gaussians": total})
-        space = Space(self._first.recognizer.grammar.uniform(), model.topology)
-        criterion = self.settings.criterion.criterion(self._network)
-        return HmmTrainer(self.pool, criterion, optimizer, space)
-
     def score_dev(self, model: AcousticModel) -> DevScore:
-        trials = self._trials("dev", self._find("dev", model))
-        tuned = {
-            "threshold": spotting.threshold_for_rate(trials, self.table.false_alarms),
-            "twv_threshold": spotting.threshold_for_value(trials, self.table.twv_beta),
-        }
-        metrics = spotting.spotting_metrics(trials, tuned["threshold"])
-        return DevScore(100 - metrics[METRIC], metrics, tuned)
+        tuning = self._tuning(model)
+        metrics = self._judged("dev", tuning.found, tuning).metrics(self.table.twv_beta)
+        if (error := 100 - metrics[self.metric]) <= min(self._best, default=math.inf):
+            self._best = {error: tuning}
+        fitted = {f"calibration_{key}": x for key, x in tuning.calibration._asdict().items()}
+        return DevScore(error, metrics, {"threshold": tuning.threshold} | fitted)
+
+    def _tuning(self, model: AcousticModel) -> _Tuning:
+        if known := next((each for each in self._best.values() if each.model is model), None):
+            return known
+        trials = self._trials("dev", found := self._find("dev", model))
+        threshold = spotting.threshold_for_rate(trials, self.table.false_alarms)
+        return _Tuning(model, found, threshold, fit_calibration(trials.score, trials.hit))
 
     def save_best(self, state: Checkpoint[AcousticModel]) -> None:
-        best = replace(self._first.recognizer, model=state.best)
-        threshold = state.tuned["threshold"]
-        replace(self._first, recognizer=best, threshold=threshold).save(self.model_folder)
+        tuning, best = self._tuning(state.best), replace(self._first.recognizer, model=state.best)
+        spotter = replace(self._first, threshold=tuning.threshold, calibration=tuning.calibration)
+        replace(spotter, recognizer=best).save(self.model_folder)
 
     def score_best(self, state: Checkpoint[AcousticModel]) -> Json:
-        by_split = {split: self._write(split, state) for split in self.data.splits}
-        return stored_scores(by_split, self.table.twv_beta)
+        tuning = self._tuning(state.best)
+        by_split = {split: self._write(split, tuning) for split in self.data.splits}
+        stored = stored_scores(by_split, self.table.twv_beta)
+        if self._sample and "train" in by_split:
+            scored = [e for e in self.data.sets["train"] if e.id in self._references["train"]]
+            stored["train_sample"] = self._sample.description(scored)
+        return stored
 
     def pooled_scores(self, folds: Folds) -> Json:
         folds.join_files(names.HYPOTHESES)
@@ -230,42 +337,102 @@ class SpotterStage(TrainedStage[SpottingJob, SpotterSettings, AcousticModel]):
         by_split["test"].save(self.folder, "test")
         return stored_scores(by_split, self.table.twv_beta)
 
-    def _write(self, split: str, state: Checkpoint[AcousticModel]) -> Spots:
-        found, threshold = self._find(split, state.best), state.tuned["threshold"]
-        accepted = {key: own.spans.only(own.log_ratios > threshold) for key, own in found.items()}
+    def _write(self, split: str, tuning: _Tuning) -> Spots:
+        found = tuning.found if split == "dev" else self._find(split, tuning.model)
+        accepted = {
+            key: own.spans.only(own.scores > tuning.threshold) for key, own in found.items()
+        }
         hypotheses, references = (
             {key: [self._keywords[word] for word in spans.word] for key, spans in each.items()}
             for each in (accepted, self._references[split])
         )
         write_trn(self.folder / f"{split}.{names.HYPOTHESES}", hypotheses)
         write_references(self.data, split, self.folder, references)
-        trials = self._trials(split, found)
-        margins = trials._replace(score=trials.score - threshold)
-        for_twv = trials.score > state.tuned["twv_threshold"]
-        spots = Spots(list(found), self._keywords, margins, for_twv)
+        spots = self._judged(split, found, tuning)
         spots.save(self.folder, split)
         return spots
 
-    def _find(self, split: str, model: AcousticModel) -> dict[str, Candidates]:
-        network, index = self._network, self._found_as
+    def _judged(self, split: str, found: dict[str, Detections], tuning: _Tuning) -> Spots:
+        trials = self._trials(split, found)
+        probabilities, seconds = (
+            tuning.calibration.probabilities(trials.score),
+            trials.seconds.sum(),
+        )
+        for_twv = worth_accepting(trials.keyword, probabilities, seconds, self.table.twv_beta)
+        margins = trials._replace(score=trials.score - tuning.threshold)
+        return Spots(list(found), self._keywords, margins, for_twv)
 
-        def find(each: UtterancePass) -> Candidates:
-            own = network.find(each.scorer.score(each.features, network.states).scores)
-            return own._replace(spans=own.spans._replace(word=index[own.spans.word]))
+    def _find(self, split: str, model: AcousticModel) -> dict[str, Detections]:
+        search, index, keys = self._search, self._found_as, self._references[split]
 
-        found = passes.each_utterance(self.pool, split, model, find)
-        return {key: found[key] for key in self._references[split]}
+        def find(each: UtterancePass) -> Detections:
+            spans, scores = detect(search, each.scorer, each.features)
+            return Detections(spans._replace(word=index[spans.word]), scores)
 
-    def _trials(self, split: str, found: dict[str, Candidates]) -> spotting.Trials:
+        found = passes.each_utterance(self.pool, split, model, find, frozenset(keys))
+        return {key: found[key] for key in keys}
+
+    def _trials(self, split: str, found: dict[str, Detections]) -> spotting.Trials:
         frames = {each.id: each.entry.frames for each in self.data.sets[split]}
         shift = self._first.recognizer.clock().shift
         parts = []
-        for key, (spans, _, log_ratios) in found.items():
-            reference, utterance = self._references[split][key], np.zeros(len(log_ratios), np.int64)
-            hits, seconds = match(spans, log_ratios, reference), np.array([frames[key] * shift])
+        for key, (spans, scores) in found.items():
+            reference, utterance = self._references[split][key], np.zeros(len(scores), np.int64)
+            hits, seconds = match(spans, scores, reference), np.array([frames[key] * shift])
             counts = np.bincount(reference.word, minlength=len(self._keywords))[None]
-            parts.append(spotting.Trials(utterance, spans.word, log_ratios, hits, counts, seconds))
+            parts.append(spotting.Trials(utterance, spans.word, scores, hits, counts, seconds))
         return spotting.joined(parts)
 
 
-TASK = Task(SpottingJob, (SpotterStage,), SpottingErrors)
+class SpotterStage(SpottingStage[SpotterSettings]):
+    settings_type = SpotterSettings
+
+    def first_spotter(self, start: Recognizer, keywords: tuple[str, ...]) -> Spotter:
+        lexicon, model = with_garbage_word(start.grammar.lexicon), start.model
+        if lexicon is not start.grammar.lexicon:
+            model = with_garbage_state(cast(GmmHmm, model), *passes.feature_moments(self.pool))
+        model = with_filterbanks(self.pool, self.job, self.settings, model)
+        grammar, table = replace(start.grammar, lexicon=lexicon), self.table
+        if table.competing_words:
+            text = [each.words for each in self.data.sets["train"]]
+            vocabulary = {*chain.from_iterable(text), *keywords, GARBAGE}
+            grammar = grammar.with_model(estimate_unigram(text, vocabulary))
+            start = table.competing_words.applied_to(start)
+        recognizer = replace(start, model=model, grammar=grammar)
+        in_lattices = table.competing_words is not None
+        return Spotter(recognizer, keywords, table.bonus, table.twv_beta, in_lattices)
+
+    def trainer(self, model: AcousticModel) -> HmmTrainer:
+        optimizer, search = self.settings.optimizer, self._search
+        if isinstance(optimizer, ExpectationMaximisation):
+            # The job counts the garbage model's Gaussians, and EM counts all.
+            total = int(cast(GmmHmm, model).first_gaussian[-2]) + optimizer.gaussians
+            optimizer = optimizer.model_copy(update={"gaussians": total})
+        criterion = self.settings.criterion.criterion(search)
+        if not isinstance(search, LatticeSearch):
+            space = Space(self._first.recognizer.grammar.uniform(), model.topology)
+            return HmmTrainer(self.pool, criterion, optimizer, space)
+        space = search.decoder.space_at(1 / search.decoder.weights.lm_weight)
+        folders = self.data.lattice_folder, self.folder / names.LATTICES
+        return HmmTrainer(self.pool, criterion, optimizer, space, *folders)
+
+
+class _NoTraining(Trainer[AcousticModel]):
+    def _advance(
+        self, state: Checkpoint[AcousticModel], iteration: int, updates: int, cold: bool
+    ) -> float:
+        return 0.0
+
+
+class LatticeSearchStage(SpottingStage[LatticeSearchSettings]):
+    settings_type = LatticeSearchSettings
+
+    def first_spotter(self, start: Recognizer, keywords: tuple[str, ...]) -> Spotter:
+        recognizer, table = self.settings.lattice_search.applied_to(start), self.table
+        return Spotter(recognizer, keywords, table.bonus, table.twv_beta, in_lattices=True)
+
+    def trainer(self, model: AcousticModel) -> Trainer[AcousticModel]:
+        return _NoTraining()
+
+
+TASK = Task(SpottingJob, (SpotterStage, LatticeSearchStage), SpottingErrors)

@@ -2,10 +2,12 @@
 
 import csv
 import json
+import shutil
 
 import numpy as np
 import pytest
 import soundfile
+from scipy.special import expit
 
 from dist_train.common.errors import UserError
 from dist_train.experiments.run import run_job
@@ -27,6 +29,19 @@ def finished(synthetic, tmp_path_factory):
 @pytest.fixture(scope="module")
 def audio(synthetic, finished):
     return audio_of(synthetic, finished[0] / "me/test.ref.trn")
+
+
+@pytest.fixture(scope="module")
+def with_words(synthetic, finished, tmp_path_factory):
+    """The same job where words compete, and the search of the recognizer's lattices."""
+    out = tmp_path_factory.mktemp("competing_words")
+    shutil.copytree(finished[0], out, dirs_exist_ok=True)
+    table = "competing_words={lm_weight=30}", "choose_by=twv", "twv_beta=3"
+    stages = 'control={start="mono", lattice_search={}}', "ml.iterations=1", "me.iterations=1"
+    changes = *(f"spotting.{key}" for key in table), *(f"stages.{key}" for key in stages)
+    job = word_job(synthetic, "me", *changes)
+    stages = job.stages | word_job(synthetic, "control", *changes).stages
+    return out, run_job(job.model_copy(update={"stages": stages}), out, workers=0)["stages"]
 
 
 def spotted(model, *arguments):
@@ -68,6 +83,8 @@ def test_the_report_adds_up(finished):
 
 
 def test_an_interrupted_stage_ends_in_the_same_spotter(finished, synthetic, tmp_path):
+    for stage in ("mono", "ml"):
+        shutil.copytree(finished[0] / stage, tmp_path / stage)
     with pytest.raises(KeyboardInterrupt):
         run_job(word_job(synthetic, "me"), tmp_path, workers=0, report=stop_at("me", 2))
     stages = run_job(word_job(synthetic, "me"), tmp_path, workers=0)["stages"]
@@ -80,7 +97,11 @@ def test_spot_finds_what_the_run_found(finished, audio):
     heard = {key: [each["keyword"] for each in spots] for key, spots in found.items()}
     assert heard == transcripts(finished[0] / "me/test.hyp.trn")
     every = [each for spots in found.values() for each in spots]
-    assert all(each["start"] < each["end"] and 0.5 <= each["confidence"] <= 1 for each in every)
+    tuned = finished[1]["me"]["tuned"]
+    for each in every:
+        logit = tuned["calibration_slope"] * each["score"] + tuned["calibration_offset"]
+        assert each["confidence"] == pytest.approx(expit(logit), abs=1e-3)
+        assert each["start"] < each["end"]
     assert len(output("spot", finished[0] / "me/model", *audio).splitlines()) == len(every) > 0
 
 
@@ -92,7 +113,7 @@ def test_a_long_recording_has_each_keyword_once(finished, audio, tmp_path):
     soundfile.write(tmp_path / "long.wav", np.tile(samples, 20), 16000)
     options = "--separately", "--threshold=150"
     found = spotted(model, tmp_path / "once.wav", tmp_path / "long.wav", *options)
-    sure = [each for each in found["once"] if each["confidence"] > 0.8]
+    sure = [each for each in found["once"] if each["score"] > 164]
     period = len(samples) / 16000
     assert sure
     assert 20 * period > 120
@@ -114,6 +135,67 @@ def test_a_new_keyword_needs_no_training(finished, audio, tmp_path):
         model, *audio, "--keyword=NEW", "--threshold=-20", "--lexicon", tmp_path / "more.dic"
     )
     assert json.dumps(new).replace("NEW", word) == json.dumps(known)
+
+
+def test_competing_words_rank_the_keywords_better_than_garbage(finished, with_words):
+    out, stages = with_words
+    assert stages["ml"]["test"]["fom"] > finished[1]["ml"]["test"]["fom"]
+    assert stages["me"]["objective"][-1] > stages["me"]["objective"][0]
+    assert stages["me"]["dev"]["twv"] == max(stages["me"]["curves"]["dev_twv"])
+    assert Spotter.load(out / "me/model").recognizer.weights == (30, 0)
+
+
+def test_the_control_searches_the_recognizer_as_it_is(with_words):
+    out, stages = with_words
+    assert_same_model(out / "control/model", out / "mono/model")
+    assert stages["control"]["criterion"] == "lattice_search"
+    spots, recognized = Spots.load(out / "control", "test"), transcripts(out / "mono/test.hyp.trn")
+    pairs = zip(spots.trials.utterance, spots.trials.keyword, strict=True)
+    proposed = {(spots.utterances[utterance], KEYWORDS[keyword]) for utterance, keyword in pairs}
+    best = {(key, word) for key, words in recognized.items() for word in words if word in KEYWORDS}
+    assert proposed >= best > set()
+
+
+@pytest.mark.parametrize("stage", ["me", "control"])
+def test_spot_decides_for_each_keyword_as_the_run_did(with_words, audio, stage):
+    spots = Spots.load(with_words[0] / stage, "test")
+    accepted = spots.trials.only(spots.valued)
+    pairs = zip(accepted.utterance, accepted.keyword, strict=True)
+    expected = [(spots.utterances[utterance], KEYWORDS[keyword]) for utterance, keyword in pairs]
+    found = spotted(with_words[0] / stage / "model", *audio, "--twv")
+    assert [(key, each["keyword"]) for key in sorted(found) for each in found[key]] == expected
+    assert expected
+
+
+def test_a_new_keyword_joins_the_competing_words(with_words, audio, tmp_path):
+    model = with_words[0] / "ml/model"
+    (tmp_path / "more.dic").write_text("NEW M UW N\n")
+    options = "--keyword=NEW", "--threshold=-250", "--lexicon", tmp_path / "more.dic"
+    found, said = spotted(model, *audio, *options), transcripts(with_words[0] / "ml/test.ref.trn")
+    best = max(found, key=lambda key: max((each["score"] for each in found[key]), default=-999))
+    assert found[best]
+    assert "MOON" in said[best]
+
+
+def test_compare_gives_the_term_weighted_value_an_interval(with_words):
+    out, stages = with_words
+    _, table = json.loads(output("compare", out, "--metric=twv", "--json"))["tables"]
+    errors = {row["label"]: row["error"] for row in table["rows"]}
+    assert (table["baseline"], list(errors)) == ("ml", ["ml", "me", "control"])
+    for name, error in errors.items():
+        assert error["value"] == pytest.approx(100 - stages[name]["test"]["twv"])
+    assert errors["ml"]["low"] < errors["ml"]["value"] < errors["ml"]["high"]
+
+
+def test_an_unknown_word_leaves_its_utterance_in_the_scores(corpus_copy, tmp_path):
+    (path,) = corpus_copy.rglob("*test.transcription")
+    path.write_text(path.read_text().replace("MESH", "UNHEARD"))
+    control = 'stages.control={start="mono", lattice_search={}}'
+    changes = control, "corpus.unknown_words=filler", "stages.mono.iterations=1"
+    run_job(word_job(corpus_copy, "control", *changes), tmp_path / "run", workers=0)
+    said, scored = (transcripts(tmp_path / f"run/{s}/test.ref.trn") for s in ("mono", "control"))
+    assert any("UNHEARD" in words for words in said.values())
+    assert scored == {key: [w for w in words if w in KEYWORDS] for key, words in said.items()}
 
 
 def test_spot_refuses_what_it_cannot_use(finished, audio, tmp_path):
@@ -152,6 +234,9 @@ def test_folds_of_triphone_spotters_pool_and_compare_at_equal_recall(synthetic, 
     [
         ('spotting.keywords=["FOE"]', "spotting.keywords: 'FOE' is not in the lexicon"),
         ("stages.me.start=mono", "should name an 'ml_garbage' stage"),
+        ("stages.me.criterion.lattice={beam=5}", "no effect without spotting.competing_words"),
+        ("stages.control={lattice_search={}}", "should name a stage that recognizes words"),
+        ("stages.me.lattice_search={}", "a lattice search has no use for criterion"),
         ("stages.detectors.start=ml", "only a spotter can start from a spotter"),
         ("stages.duration.start=mono", "a stage with prune, and no other"),
         ("stages.duration.iterations=2", "a stage with prune has no use for iterations"),

@@ -28,15 +28,22 @@ def spot(
         float | None,
         typer.Option(metavar="SCORE", help="Keep what scores more.", show_default="chosen on dev"),
     ] = None,
+    twv: Annotated[
+        bool,
+        typer.Option("--twv", help="Keep what raises the term-weighted value of all this audio."),
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line per file.")] = False,
     separately: Separately = False,
 ) -> None:
     """Print the keywords in audio of any length, with times and confidences, as a NIST CTM."""
     if threshold is not None and not math.isfinite(threshold):
         raise typer.BadParameter("--threshold should be a finite number")
+    if threshold is not None and twv:
+        raise typer.BadParameter("choose one of --threshold and --twv")
     from dist_train.tasks.spotting.inference import spot_files
 
-    for lines in spot_files(model, audio, separately, keywords or [], lexicon, threshold, as_json):
+    options = keywords or [], lexicon, threshold, as_json, twv
+    for lines in spot_files(model, audio, separately, *options):
         print(lines, end="", flush=True)
 
 

@@ -3,8 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from dist_train.common.arrays import grouped
 from dist_train.common.errors import Problems, UserError
@@ -15,17 +18,27 @@ from dist_train.corpus.timed import Timed, detections_line, format_ctm
 from dist_train.corpus.utterance import Utterance
 from dist_train.tasks import ModelKind
 from dist_train.tasks.recognition.recognizer import Recognizer
+from dist_train.tasks.spotting.calibration import Calibration, worth_accepting
+from dist_train.tasks.spotting.search import detect
 from dist_train.tasks.spotting.spotter import SPOTTER_FILE, Spotter, sound_alike, spelled_keywords
 
 # In seconds. A window is normalised alone, like one speaker, and reaches past its own part.
 WINDOW, MARGIN = 30.0, 2.0
 SEAM = 0.25  # two windows may place one keyword a little differently
-CONFIDENCE_SLOPE = 0.1
+UNCALIBRATED_SLOPE = 0.1  # of the confidence of a spotter of version 1
 
 
 class Spot(NamedTuple):
     timed: Timed
     score: float
+
+
+class Searched(NamedTuple):
+    """All that the search proposes in one file."""
+
+    key: str
+    spots: list[Spot]
+    seconds: float
 
 
 def spot_files(
@@ -36,16 +49,30 @@ def spot_files(
     lexicon: Path | None = None,
     threshold: float | None = None,
     as_json: bool = True,
+    for_twv: bool = False,
 ) -> Iterator[str]:
     """Yield the output lines of each usable file, and then raise if any file was unusable."""
     spotter, problems = Spotter.load(model), Problems()
+    if for_twv and spotter.calibration is None:
+        raise UserError(f"--twv: {model} has no calibration; train its stage again to get one")
     spotter = _with_pronunciations(spotter, lexicon) if lexicon else spotter
+    threshold = -math.inf if for_twv else threshold
     spotter = spotter if threshold is None else replace(spotter, threshold=threshold)
     search = _Search(spotter, spelled_keywords(keywords, spotter.lexicon, "--keyword"), problems)
-    for utterances in grouped(as_utterances(audio, separately), lambda each: each.speaker).values():
-        for key, spots in search.of_speaker(utterances):
-            yield _json_line(key, spots) if as_json else format_ctm(key, [s.timed for s in spots])
+    speakers = grouped(as_utterances(audio, separately), lambda each: each.speaker).values()
+    files = chain.from_iterable(map(search.of_speaker, speakers))
+    for key, spots, _ in _decided(list(files), spotter.twv_beta) if for_twv else files:
+        yield _json_line(key, spots) if as_json else format_ctm(key, [s.timed for s in spots])
     problems.raise_if_any()
+
+
+def _decided(files: Sequence[Searched], beta: float) -> list[Searched]:
+    """Keep the spots that are worth accepting, given how often all the files hold each keyword."""
+    every = [spot.timed for each in files for spot in each.spots]
+    _, keyword = np.unique([timed.label for timed in every], return_inverse=True)
+    probabilities = np.array([timed.confidence for timed in every], np.float64)
+    verdicts = iter(worth_accepting(keyword, probabilities, sum(f.seconds for f in files), beta))
+    return [each._replace(spots=[s for s in each.spots if next(verdicts)]) for each in files]
 
 
 def _with_pronunciations(spotter: Spotter, path: Path) -> Spotter:
@@ -71,12 +98,14 @@ class _Search:
             for word in spotter.keywords
             if not any(sound_alike(word, each, spotter.lexicon) for each in asked)
         ]
-        self._network = replace(spotter, keywords=(*competitors, *asked)).network()
+        self._search = replace(spotter, keywords=(*competitors, *asked)).search()
         self._shown, self._problems = set(asked or spotter.keywords), problems
         self._recognizer = spotter.recognizer.without_length_limit()
         self._scorer, self._threshold = spotter.recognizer.model.scorer(), spotter.threshold
+        uncalibrated = Calibration(UNCALIBRATED_SLOPE, -UNCALIBRATED_SLOPE * spotter.threshold)
+        self._calibration = spotter.calibration or uncalibrated
 
-    def of_speaker(self, utterances: Sequence[Utterance]) -> Iterator[tuple[str, list[Spot]]]:
+    def of_speaker(self, utterances: Sequence[Utterance]) -> Iterator[Searched]:
         """Yield the spots of each file. Short files are normalised together, and come first."""
         seconds = {}
         for each in utterances:
@@ -89,36 +118,37 @@ class _Search:
         yield from self._spots([each for each in seconds if seconds[each] <= WINDOW + MARGIN])
         for each in seconds:
             if seconds[each] > WINDOW + MARGIN:
-                yield each.id, self._in_windows(each, seconds[each])
+                yield Searched(each.id, self._in_windows(each, seconds[each]), seconds[each])
 
     def _in_windows(self, whole: Utterance, seconds: float) -> list[Spot]:
         count = math.ceil(seconds / WINDOW)
         kept: list[Spot] = []
+        known_until: dict[str, float] = {}  # by keyword, as those of a lattice may overlap
         for index in range(count):
             first, last = seconds * index / count, seconds * (index + 1) / count
             window = replace(whole, start=max(first - MARGIN, 0), end=min(last + MARGIN, seconds))
             own = [
                 spot
-                for _, spots in self._spots([window])
-                for spot in spots
+                for searched in self._spots([window])
+                for spot in searched.spots
                 if first - SEAM <= _middle(spot) < last + SEAM
             ]
-            known_until = kept[-1].timed.end if kept else 0.0
-            kept += [spot for spot in own if _middle(spot) >= known_until]
+            own = [spot for spot in own if _middle(spot) >= known_until.get(spot.timed.label, 0)]
+            known_until |= {spot.timed.label: spot.timed.end for spot in own}
+            kept += own
         return kept
 
-    def _spots(self, utterances: Sequence[Utterance]) -> Iterator[tuple[str, list[Spot]]]:
+    def _spots(self, utterances: Sequence[Utterance]) -> Iterator[Searched]:
         (lexicon, shift), starts = self._recognizer.clock(), {u.id: u.start for u in utterances}
         for key, features in self._recognizer.features(utterances, self._problems):
-            scores = self._scorer.score(features, self._network.states).scores
-            spans, _, ratios = self._network.find(scores)
-            spots = []
-            for (word, start, end), log_ratio in zip(spans.rows(), ratios.tolist(), strict=True):
-                if log_ratio > self._threshold and lexicon.words[word] in self._shown:
-                    sure = 1 / (1 + math.exp(-CONFIDENCE_SLOPE * (log_ratio - self._threshold)))
+            spans, scores = detect(self._search, self._scorer, features)
+            confidences, spots = self._calibration.probabilities(scores).tolist(), []
+            rows = zip(spans.rows(), scores.tolist(), confidences, strict=True)
+            for (word, start, end), score, confidence in rows:
+                if score > self._threshold and lexicon.words[word] in self._shown:
                     onset, offset = starts[key] + start * shift, starts[key] + end * shift
-                    spots.append(Spot(Timed(lexicon.words[word], onset, offset, sure), log_ratio))
-            yield key, spots
+                    spots.append(Spot(Timed(lexicon.words[word], onset, offset, confidence), score))
+            yield Searched(key, spots, features.shape[-2] * shift)
 
 
 def _middle(spot: Spot) -> float:

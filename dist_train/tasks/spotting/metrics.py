@@ -80,25 +80,24 @@ def figure_of_merit(trials: Trials) -> float:
     return 100 * float(found) / max(int(trials.occurrences.sum()), 1)
 
 
-def term_values(trials: Trials, beta: float) -> Floats:
-    """What each detection adds to the term-weighted value, in percent, if it is accepted.
+def term_counts(accepted: Trials) -> Floats:
+    """Count [utterances, 4, keywords]: hits, false alarms, occurrences and seconds of audio."""
+    counts = np.zeros((len(accepted.seconds), 4, accepted.occurrences.shape[1]))
+    np.add.at(counts, (accepted.utterance, np.where(accepted.hit, 0, 1), accepted.keyword), 1)
+    counts[:, 2], counts[:, 3] = accepted.occurrences, accepted.seconds[:, None]
+    return counts
+
+
+def term_weighted_value(totals: Floats, beta: float) -> Floats:
+    """The term-weighted value in percent, from [..., 4, keywords] sums of `term_counts`.
 
     TWV = 1 − mean(P_miss + β·P_false) over the keywords that occur, with one trial a second.
     Fiscus, Ajot, Garofolo and Doddington, "Results of the 2006 spoken term detection evaluation".
     """
-    totals = trials.occurrences.sum(axis=0)
-    own = totals[trials.keyword]
-    others = np.maximum(trials.seconds.sum() - own, 1)
-    values = np.where(trials.hit, 1 / np.maximum(own, 1), -beta / others) * (own > 0)
-    return 100 * values / max(np.count_nonzero(totals), 1)
-
-
-def threshold_for_value(trials: Trials, beta: float) -> float:
-    """The threshold with the highest term-weighted value."""
-    scores, rank = np.unique(trials.score, return_inverse=True)
-    candidates = np.append(scores.min(initial=0) - 1, scores)
-    lost = np.cumsum(np.bincount(rank + 1, term_values(trials, beta), len(candidates)))
-    return float(candidates[np.argmin(lost)])
+    hits, alarms, occurrences, seconds = np.moveaxis(totals, -2, 0)
+    occurs, others = occurrences > 0, np.maximum(seconds - occurrences, 1)
+    values = hits / np.where(occurs, occurrences, 1) - beta * alarms / others
+    return 100 * np.sum(values * occurs, axis=-1) / np.maximum(occurs.sum(axis=-1), 1)
 
 
 def spotting_metrics(trials: Trials, threshold: float) -> dict[str, float]:

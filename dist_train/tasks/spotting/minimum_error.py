@@ -3,36 +3,37 @@
 Komori and Rainton, "Minimum error classification training for HMM-based keyword spotting".
 """
 
-from collections.abc import Callable
-from typing import ClassVar, Literal, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, InstanceOf
 
-from dist_train.common.arrays import Ints
+from dist_train.common.arrays import Floats, Ints
 from dist_train.common.word_spans import WordSpans
 from dist_train.criteria.base import Criterion, Outcome, Renewable
 from dist_train.criteria.losses import SmoothedLoss
+from dist_train.graphs.expected_gain import gain_through
+from dist_train.graphs.keyword_posteriors import propose
 from dist_train.graphs.keywords import KeywordNetwork
+from dist_train.graphs.lattice import Lattice, LatticeSettings, add_state_posteriors, rescore
 from dist_train.graphs.phone_string import word_spans
+from dist_train.graphs.segments import used_cells
 from dist_train.graphs.space import SearchSpace
-from dist_train.models.scores import Posteriors, Scores
-from dist_train.models.topology import state_phones
-from dist_train.scoring.matching import may_match
+from dist_train.models.scores import Cells, Posteriors, Scores
+from dist_train.models.topology import Topology, state_phones
+from dist_train.scoring.matching import match, may_match
 from dist_train.tasks.spotting.base import SpotterKeys, aligned
-
-
-class KeywordTokens(NamedTuple):
-    keywords: WordSpans  # in the aligned reference
-    false_alarms: WordSpans  # as the search proposed them
-    wanted: Ints  # the states to score
-    frozen: Ints  # the states that are not trained
+from dist_train.tasks.spotting.search import Search
 
 
 class MinimumErrorKeys(SpotterKeys, Renewable):
+    per_utterance: ClassVar[bool] = True
+
     name: Literal["minimum_error"] = "minimum_error"
     trains: Literal["all", "keywords", "garbage"] = Field(
-        "all", description="Every model, the keywords' phones alone, or the garbage model alone."
+        "all", description="Every model, the words' phones alone, or the garbage model alone."
     )
     slope: float = Field(0.05, gt=0, description="α: the higher, the sharper the step.")
     midpoint: float = Field(0.0, description="β: below 0, a narrow win counts as an error.")
@@ -41,48 +42,117 @@ class MinimumErrorKeys(SpotterKeys, Renewable):
     regenerate_every: int = Field(
         1, ge=0, description="Iterations between searches for false alarms; 0 searches once."
     )
+    lattice: LatticeSettings | None = Field(
+        None, description="A table: how lattices of competing words are made; else as in spotting."
+    )
 
-    def criterion(self, network: KeywordNetwork) -> "MinimumError":
-        return MinimumError(**dict(self), network=network)
+    def criterion(self, search: Search) -> Criterion[Any]:
+        if isinstance(search, KeywordNetwork):
+            return MinimumError(**dict(self), network=search)
+        decoder = search.decoder
+        usual = LatticeSettings(search_beam=decoder.beam, max_active=decoder.max_active)
+        own = {"acoustic_scale": 1 / decoder.weights.lm_weight, "lattice": self.lattice or usual}
+        return LatticeMinimumError(**dict(self) | own, keywords=tuple(search.keywords.tolist()))
+
+    def gain(self, log_ratios: Floats, spoken: NDArray[np.bool_]) -> tuple[float, Floats]:
+        """Minus the loss of equations 5 to 7, and its derivative by each token's log ratio.
+
+        d is minus the log ratio of a keyword that was spoken, and that of a false alarm as it is.
+        """
+        signs = np.where(spoken, -1.0, 1.0)
+        costs = np.where(spoken, self.miss_cost, self.false_alarm_cost)
+        sigmoid = SmoothedLoss(slope=self.slope, offset=-self.slope * self.midpoint)
+        losses, slopes = sigmoid.losses(signs * log_ratios)
+        return -float(costs @ losses), -costs * signs * slopes
+
+    def trained_part(self, gradient: Posteriors, scores: Scores, topology: Topology) -> Posteriors:
+        if self.trains == "all":
+            return gradient
+        phones = state_phones(topology)
+        garbage, silence = phones == phones[-1], phones == topology.silence
+        trained = garbage if self.trains == "garbage" else ~(garbage | silence)
+        columns = trained if scores.states is None else trained[scores.states]
+        return Posteriors(gradient.frames * columns, gradient.visits * trained)
 
 
-class MinimumError(MinimumErrorKeys, Criterion[KeywordTokens]):
-    per_utterance: ClassVar[bool] = True
+class LoopTokens(NamedTuple):
+    keywords: WordSpans  # in the aligned reference
+    false_alarms: WordSpans  # as the search proposed them
+    wanted: Ints  # the states to score
+    topology: Topology
+
+
+class MinimumError(MinimumErrorKeys, Criterion[LoopTokens]):
+    """The paper's form: in a token's frames, its keyword meets the loop's best other path."""
 
     network: InstanceOf[KeywordNetwork]
 
-    def prepare(
-        self, space: SearchSpace, words: Ints, score: Callable[[], Scores]
-    ) -> KeywordTokens:
+    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> LoopTokens:
         scores, network, topology = score(), self.network, space.topology
         reference = word_spans(aligned(space, words, scores), topology.silence)
         found = network.search(scores)
-        phones = state_phones(topology)
-        garbage, silence = phones == phones[-1], phones == topology.silence
-        frozen = {"all": [], "keywords": garbage | silence, "garbage": ~garbage}[self.trains]
-        return KeywordTokens(
+        return LoopTokens(
             reference.only(np.isin(reference.word, network.keywords)),
             found.only(may_match(found, reference).sum(axis=1) == 0),
             network.states,
-            np.flatnonzero(frozen),
+            topology,
         )
 
-    def evaluate(self, supervision: KeywordTokens, scores: Scores) -> Outcome:
-        """Equations 5 to 7: d is a false alarm's log-likelihood ratio, or minus a keyword's."""
-        sigmoid = SmoothedLoss(slope=self.slope, offset=-self.slope * self.midpoint)
-        total, (frames, visits) = 0.0, Posteriors.zeros(scores)
-        for tokens, sign, cost in (
-            (supervision.keywords, -1, self.miss_cost),
-            (supervision.false_alarms, 1, self.false_alarm_cost),
-        ):
+    def evaluate(self, supervision: LoopTokens, scores: Scores) -> Outcome:
+        total, gradient = 0.0, Posteriors.zeros(scores)
+        for tokens, spoken in ((supervision.keywords, True), (supervision.false_alarms, False)):
             for word, start, end in tokens.rows():
                 inside = Scores(scores.frames[start:end], scores.visits)
                 own, competitor = self.network.contest(word, inside)
-                loss, slope = sigmoid.losses(sign * np.array(own.log_total - competitor.log_total))
-                weight = -cost * sign * slope.item()
-                gradient = own.posteriors.minus(competitor.posteriors).scaled(weight)
-                total -= cost * loss.item()
-                frames[start:end] += gradient.frames
-                visits += gradient.visits
-        frames[:, supervision.frozen] = visits[supervision.frozen] = 0
-        return Outcome(total, Posteriors(frames, visits))
+                log_ratio = own.log_total - competitor.log_total
+                gain, slope = self.gain(np.array([log_ratio]), np.array([spoken]))
+                total += gain
+                in_token = gradient._replace(frames=gradient.frames[start:end])
+                own.posteriors.minus(competitor.posteriors).add_to(in_token, slope.item())
+        return Outcome(total, self.trained_part(gradient, scores, supervision.topology))
+
+
+class LatticeTokens(NamedTuple):
+    lattice: Lattice
+    keywords: WordSpans  # in the aligned reference
+    wanted: Cells
+
+
+class LatticeMinimumError(MinimumErrorKeys, Criterion[LatticeTokens]):
+    """Where words compete: the tokens are a lattice's proposals, with their posterior odds."""
+
+    acoustic_scale: float = Field(gt=0)
+    lattice: LatticeSettings
+    keywords: tuple[int, ...]
+
+    @property
+    def search_key(self) -> Hashable:
+        return self.acoustic_scale, self.lattice, self.keywords
+
+    @property
+    def only_searches(self) -> bool:
+        return True
+
+    def prepare(
+        self, space: SearchSpace, words: Ints, score: Callable[[], Scores]
+    ) -> LatticeTokens:
+        lattice, alignment = space.denominator(words, score, self.lattice)
+        reference = word_spans(alignment, space.topology.silence)
+        cells = used_cells(lattice.segments, space.topology)._replace(compact=True)
+        return LatticeTokens(lattice, reference.only(np.isin(reference.word, self.keywords)), cells)
+
+    def evaluate(self, supervision: LatticeTokens, scores: Scores) -> Outcome:
+        lattice, reference, _ = supervision
+        graph, rescored = lattice.graph, rescore(lattice, scores)
+        proposals = propose(graph, lattice.time, rescored.crossings, np.array(self.keywords))
+        log_odds, by_posterior = proposals.log_odds(rescored.crossings)
+        hits = match(proposals.spans, log_odds, reference)
+        total, by_log_ratio = self.gain(log_odds / self.acoustic_scale, hits)
+        total -= self.miss_cost * (len(reference.word) - int(hits.sum()))  # no proposal fits these
+
+        # A posterior is a mean over paths, so the chain rule gives an expected gain's derivative.
+        gains, gradient = np.zeros(len(graph.hmm)), Posteriors.zeros(scores)
+        gains[proposals.arcs] = (by_log_ratio * by_posterior / self.acoustic_scale)[proposals.owner]
+        mean, through = gain_through(graph, rescored.crossings, gains)
+        add_state_posteriors(lattice, rescored, rescored.crossings * (through - mean), gradient)
+        return Outcome(total, self.trained_part(gradient, scores, graph.topology))

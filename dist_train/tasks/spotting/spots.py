@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 
 from dist_train.common import names
 from dist_train.common.storage import Json, read_arrays, reading, write_arrays
-from dist_train.tasks.spotting.metrics import Trials, joined, spotting_metrics, term_values
+from dist_train.tasks.spotting.metrics import (
+    Trials,
+    joined,
+    spotting_metrics,
+    term_counts,
+    term_weighted_value,
+)
 
 SPOTS = "spots.npz"  # after "SPLIT."
 
@@ -18,13 +24,14 @@ class Spots(NamedTuple):
     utterances: list[str]
     keywords: list[str]
     trials: Trials  # the threshold is subtracted from the scores, so that folds can be compared
-    valued: NDArray[np.bool_]  # which detections pass the threshold for the term-weighted value
+    valued: NDArray[np.bool_]  # which detections are accepted for the term-weighted value
 
     def metrics(self, beta: float, keyword: int | None = None) -> dict[str, float]:
         trials, valued = self.trials, self.trials.only(self.valued)
         if keyword is not None:
             trials, valued = trials.of_keyword(keyword), valued.of_keyword(keyword)
-        return spotting_metrics(trials, 0.0) | {"twv": float(term_values(valued, beta).sum())}
+        value = term_weighted_value(term_counts(valued).sum(axis=0), beta)
+        return spotting_metrics(trials, 0.0) | {"twv": float(value)}
 
     def save(self, folder: Path, split: str) -> None:
         header = {"utterances": self.utterances, "keywords": self.keywords}

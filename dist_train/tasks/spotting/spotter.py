@@ -1,9 +1,11 @@
-"""A keyword spotter: keywords from phone models, against a garbage model and silence."""
+"""A keyword spotter: keywords from phone models, against a garbage model or other words."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
@@ -12,14 +14,20 @@ from dist_train.common import storage
 from dist_train.common.arrays import Floats
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.settings import Settings
+from dist_train.corpus.language_model import LanguageModel, from_tables
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.decoding.garbage import GARBAGE, with_garbage_phone
 from dist_train.decoding.grammar import Grammar
 from dist_train.graphs.keywords import KeywordNetwork
 from dist_train.models.gmm.model import INITIAL_SELF_LOOP, GmmHmm
 from dist_train.tasks.recognition.recognizer import Recognizer
+from dist_train.tasks.spotting.calibration import Calibration
+from dist_train.tasks.spotting.search import LatticeSearch, Search, SearchSettings
 
-VERSION, SPOTTER_FILE = 1, "spotter.json"
+log = logging.getLogger(__name__)
+
+VERSION, SPOTTER_FILE = 2, "spotter.json"
+USUAL_BETA = 999.9
 
 
 class SpottingSettings(Settings):
@@ -28,10 +36,16 @@ class SpottingSettings(Settings):
         10.0, ge=0, description="The rate wanted, per keyword per hour; it sets the threshold."
     )
     bonus: float = Field(
-        20.0, description="The search also proposes keywords that lose by less than this."
+        20.0, description="The garbage loop also proposes keywords that lose by less than this."
     )
     twv_beta: float = Field(
-        999.9, gt=0, description="The weight of false alarms in the term-weighted value."
+        USUAL_BETA, gt=0, description="The weight of false alarms in the term-weighted value."
+    )
+    competing_words: SearchSettings | None = Field(
+        None, description="A table: the training text's words compete too, under its unigram."
+    )
+    choose_by: Literal["recall", "twv"] | None = Field(
+        None, description='What chooses the iteration on dev: `"twv"`, or else `"recall"`.'
     )
 
 
@@ -60,10 +74,13 @@ def spelled_keywords(asked: Sequence[str], lexicon: Lexicon, place: str) -> list
 
 @dataclass(frozen=True)
 class Spotter:
-    recognizer: Recognizer  # with the garbage model
+    recognizer: Recognizer
     keywords: tuple[str, ...]
     bonus: float
-    threshold: float = 0.0  # on a keyword's log-likelihood ratio
+    twv_beta: float = USUAL_BETA
+    in_lattices: bool = False  # of the recognizer's grammar; else it searches the garbage loop
+    threshold: float = 0.0  # on a detection's score
+    calibration: Calibration | None = None  # version 1 has none
 
     @property
     def lexicon(self) -> Lexicon:
@@ -71,15 +88,28 @@ class Spotter:
 
     @property
     def grammar(self) -> Grammar:
-        return self.recognizer.grammar.loop([*self.keywords, GARBAGE])
+        grammar = self.recognizer.grammar
+        if not self.in_lattices:
+            return grammar.loop([*self.keywords, GARBAGE])
+        model = grammar.language_model
+        if (new := set(self.keywords) - model.vocabulary) and model.order == 1:
+            return replace(grammar, language_model=_with_rare_words(model, new))
+        return grammar
 
-    def network(self) -> KeywordNetwork:
-        loop = self.grammar.graph(self.recognizer.model.topology)
-        keywords = [self.lexicon.word_ids[word] for word in self.keywords]
+    def search(self) -> Search:
+        grammar, keywords = self.grammar, [self.lexicon.word_ids[word] for word in self.keywords]
+        if self.in_lattices:
+            if lacking := " ".join(sorted(set(self.keywords) - grammar.language_model.vocabulary)):
+                log.warning("the language model lacks keywords, so none is found: %s", lacking)
+            decoder = replace(self.recognizer, grammar=grammar).decoder
+            return LatticeSearch(decoder, np.array(keywords, np.int64))
+        loop = grammar.graph(self.recognizer.model.topology)
         return KeywordNetwork(loop, keywords, dict.fromkeys(keywords, self.bonus))
 
     def save(self, folder: Path) -> None:
-        own = {"keywords": self.keywords, "bonus": self.bonus, "threshold": self.threshold}
+        names = "keywords", "bonus", "twv_beta", "in_lattices", "threshold"
+        own = {name: getattr(self, name) for name in names}
+        own["calibration"] = self.calibration and self.calibration._asdict()
         with storage.replacing(folder) as scratch:
             replace(self.recognizer, grammar=self.grammar).save(scratch)
             storage.write_json(scratch / SPOTTER_FILE, VERSION, own)
@@ -94,7 +124,23 @@ class Spotter:
         own, recognizer = storage.read_json(path, VERSION), Recognizer.load(folder)
         with storage.reading(path):
             keywords = spelled_keywords(own["keywords"], recognizer.grammar.lexicon, str(path))
-            return cls(recognizer, tuple(keywords), float(own["bonus"]), float(own["threshold"]))
+            fitted = own.get("calibration")
+            return cls(
+                recognizer,
+                tuple(keywords),
+                float(own["bonus"]),
+                float(own.get("twv_beta", USUAL_BETA)),
+                bool(own.get("in_lattices")),
+                float(own["threshold"]),
+                Calibration(float(fitted["slope"]), float(fitted["offset"])) if fitted else None,
+            )
+
+
+def _with_rare_words(unigram: LanguageModel, words: set[str]) -> LanguageModel:
+    """Add words to a unigram, each as likely as its rarest."""
+    known = dict(zip(unigram.words, unigram.ngrams.log_probability[1:].tolist(), strict=True))
+    known |= dict.fromkeys(words, min(known[word] for word in unigram.vocabulary))
+    return from_tables({(word,): value for word, value in known.items()}, {})
 
 
 def with_garbage_state(model: GmmHmm, mean: Floats, variance: Floats) -> GmmHmm:

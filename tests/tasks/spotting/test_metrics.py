@@ -54,7 +54,8 @@ def test_the_measures_of_a_case_solved_on_paper():
     assert (metrics["recall"], metrics["fa_per_kw_hour"]) == (50, 1)
     # Up to five false alarms count. With none, one hit is found; with one or more, three.
     assert metrics["fom"] == pytest.approx(100 * (1 + 4 * 3) / 5 / 4)
-    value = spotting.term_values(TRIALS.only(TRIALS.score > 4.5), beta=100).sum()
+    counts = spotting.term_counts(TRIALS.only(TRIALS.score > 4.5))
+    value = spotting.term_weighted_value(counts.sum(axis=0), beta=100)
     assert value == pytest.approx(100 * (1 - (1 / 3 + 100 / 1797 + 1) / 2))
 
 
@@ -66,9 +67,12 @@ def test_a_threshold_keeps_to_the_wanted_rate(rate, alarms):
     assert metrics["hits"] == spotting.hits_by_false_alarms(TRIALS)[alarms]
 
 
-@pytest.mark.parametrize(("beta", "kept"), [(1, 5), (1e5, 1)])
-def test_the_threshold_with_the_highest_value(beta, kept):
-    assert (TRIALS.score > spotting.threshold_for_value(TRIALS, beta)).sum() == kept
+def test_a_keyword_that_is_never_said_has_no_value():
+    first, second = spotting.term_counts(TRIALS)
+    assert first[2].tolist() == [2, 0]
+    first[1, 1] = 7
+    values = spotting.term_weighted_value(np.stack([first, second]), beta=100)
+    assert values == pytest.approx([100 - 1e4 / 898, 100 * (1 - 200 / 899) / 2])
 
 
 def test_false_alarms_at_a_recall_follow_their_utterances():
