@@ -27,7 +27,7 @@ from dist_train.tasks.detection.outcomes import Outcomes
 from dist_train.tasks.spotting.spots import Spots
 from dist_train.training import lattice_store
 from dist_train.training.checkpoint import Checkpoint
-from tests.cli.invoking import output
+from tests.cli.invoking import output, refusal
 from tests.experiments.jobs import adapted_job, predicted
 from tests.layouts import features
 
@@ -58,6 +58,15 @@ def test_a_model_hears_what_it_did(stage):
     assert any(HEARD[stage].values())
     found = predicted(V1.parent / stage / "model", [V1.parent / stage[:2] / "speech.flac"])
     assert found.to_dict("records")[0] == nearly(HEARD[stage])
+
+
+def test_a_calibrated_spotter_with_competing_words():
+    """It is `me` of the fixture `with_words`, in tests/stages/test_spotting.py."""
+    model, audio = V1.with_name("spotter_v2") / "model", V2 / "speech.flac"
+    found = json.loads(output("spot", model, audio, "--json", "--threshold=-20"))
+    spot = {"keyword": "FEEL", "start": 0.19, "end": 0.36, "confidence": 0.49, "score": -8.826}
+    assert found["detections"] == nearly([spot])
+    assert "has no calibration" in refusal("spot", V1 / "words/me/model", audio, "--twv")[1][0]
 
 
 def test_stored_lattices():
