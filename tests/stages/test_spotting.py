@@ -170,11 +170,18 @@ def test_spot_decides_for_each_keyword_as_the_run_did(with_words, audio, stage):
 def test_a_new_keyword_joins_the_competing_words(with_words, audio, tmp_path):
     model = with_words[0] / "ml/model"
     (tmp_path / "more.dic").write_text("NEW M UW N\n")
-    options = "--keyword=NEW", "--threshold=-250", "--lexicon", tmp_path / "more.dic"
-    found, said = spotted(model, *audio, *options), transcripts(with_words[0] / "ml/test.ref.trn")
-    best = max(found, key=lambda key: max((each["score"] for each in found[key]), default=-999))
-    assert found[best]
-    assert "MOON" in said[best]
+    options = "--keyword=NEW", "--lexicon", tmp_path / "more.dic"
+    new, known = (
+        {
+            (key, each["start"], each["end"]): each["score"]
+            for key, spots in spotted(model, *audio, "--threshold=-250", *own).items()
+            for each in spots
+            if each["keyword"] in ("NEW", "MOON")
+        }
+        for own in (options, ())
+    )
+    assert new
+    assert all(score < known[place] for place, score in new.items())  # it is the rarer homophone
 
 
 def test_compare_gives_the_term_weighted_value_an_interval(with_words):
@@ -184,12 +191,12 @@ def test_compare_gives_the_term_weighted_value_an_interval(with_words):
     assert (table["baseline"], list(errors)) == ("ml", ["ml", "me", "control"])
     for name, error in errors.items():
         assert error["value"] == pytest.approx(100 - stages[name]["test"]["twv"])
-    assert errors["ml"]["low"] < errors["ml"]["value"] < errors["ml"]["high"]
+    assert errors["control"]["low"] < errors["control"]["value"] < errors["control"]["high"]
 
 
 def test_an_unknown_word_leaves_its_utterance_in_the_scores(corpus_copy, tmp_path):
     (path,) = corpus_copy.rglob("*test.transcription")
-    path.write_text(path.read_text().replace("MESH", "UNHEARD"))
+    path.write_text(path.read_text().replace("NOON", "UNHEARD"))
     control = 'stages.control={start="mono", lattice_search={}}'
     changes = control, "corpus.unknown_words=filler", "stages.mono.iterations=1"
     run_job(word_job(corpus_copy, "control", *changes), tmp_path / "run", workers=0)
