@@ -79,7 +79,8 @@ class SubstringClassificationError(TokenLoss, Renewable, Criterion[SubstringToke
             by_mass, loss = np.zeros(len(mass)), float(losses.sum())
             by_mass[contested] = slopes / mass[contested]
             gains = np.bincount(segment, share * by_mass[token], len(detours.segments.hmm))
-            _, through = gain_through(detours, wrong, gains)
+            by_arc = np.append(gains, 0.0)[detours.segment]  # NONE takes the last
+            _, through = gain_through(detours.graph, wrong.crossings, by_arc)
             add_state_posteriors(detours, wrong, -wrong.crossings * through, gradient)
             add_right(gradient, slopes.sum())
 

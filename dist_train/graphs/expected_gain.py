@@ -7,13 +7,7 @@ import numpy as np
 from dist_train.common.arrays import Floats
 from dist_train.common.compiled import inline, kernel
 from dist_train.graphs.graph import Graph, count_nodes
-from dist_train.graphs.lattice import (
-    Lattice,
-    Rescored,
-    add_state_posteriors,
-    rescore,
-    segment_totals,
-)
+from dist_train.graphs.lattice import Lattice, add_state_posteriors, rescore, segment_totals
 from dist_train.graphs.segments import NEGLIGIBLE_MASS, SegmentAlignments, Segments
 from dist_train.models.scores import Derivative, Posteriors, Scores
 from dist_train.models.topology import Topology
@@ -36,7 +30,8 @@ def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float
     if gains.frames is not None:
         so_far, inside = _gain_so_far(segments, topology, alignments, gains.frames)
         by_segment = by_segment + inside
-    mean, through = gain_through(lattice, rescored, by_segment)
+    by_arc = np.append(by_segment, 0.0)[lattice.segment]  # NONE takes the last
+    mean, through = gain_through(lattice.graph, rescored.crossings, by_arc)
 
     def derivative(total: Posteriors, factor: float) -> None:
         crossings = factor * rescored.crossings
@@ -50,14 +45,9 @@ def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float
     return mean, derivative
 
 
-def gain_through(lattice: Lattice, rescored: Rescored, by_segment: Floats) -> tuple[float, Floats]:
-    """The mean gain of all paths, and that of the paths through each arc."""
-    by_arc = np.append(by_segment, 0.0)[lattice.segment]  # NONE takes the last
-    return _gain_through(lattice.graph, rescored.crossings, by_arc)
-
-
 @kernel
-def _gain_through(graph: Graph, crossings: Floats, gains: Floats) -> tuple[float, Floats]:
+def gain_through(graph: Graph, crossings: Floats, gains: Floats) -> tuple[float, Floats]:
+    """The mean gain of all paths, and that of the paths through each arc."""
     mass, before, after = np.zeros((3, count_nodes(graph)))
     for arc, crossing in enumerate(crossings):
         if crossing > 0:
