@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_train.common.arrays import Floats, Ints
+from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.compiled import kernel
+from dist_train.common.lanes import LANES, load, maximum, spread, store
 from dist_train.models.prototypes import Norms, soft_min, state_distances
 
 NEGLIGIBLE = 1e-9  # of the loss: a path with less say in it is passed over
@@ -29,7 +30,7 @@ def best_paths(distances: Floats, totals: Floats, states: Ints) -> None:
     came = np.zeros((frames, count + 1, paths), np.int32)  # twice the rank there, +1 for a move
     costs[0, 1, 0] = distances[0, 0]
     for t in range(1, frames):
-        for at in range(1, count + 1):
+        for at in range(max(count - frames + t + 1, 1), min(t + 1, count) + 1):  # on a whole path
             stayed = moved = 0
             for rank in range(paths):  # merge two sorted lists
                 stay, move = costs[t - 1, at, stayed], costs[t - 1, at - 1, moved]
@@ -54,6 +55,51 @@ def warp(features: Floats, vectors: Floats, norms: Norms) -> Warped:
         best_paths(to_states[:, label], totals, states[label])
         distances[label] = soft_min(totals, norms.over_paths, by_path[label])
     return Warped(distances, states, by_path, by_square)
+
+
+@kernel
+def in_lanes(vectors: Floats) -> Features:
+    """The prototypes in single precision, as [groups, states, prototypes, dimensions, LANES]."""
+    lanes = np.zeros((-(-len(vectors) // LANES), *vectors.shape[1:], LANES), np.float32)
+    for label in range(len(vectors)):
+        fill_lane(lanes, label, vectors[label])
+    return lanes
+
+
+@kernel
+def fill_lane(lanes: Features, label: int, own: Floats) -> None:
+    """Put one class's prototypes in their place, in what `in_lanes` made."""
+    group, lane = lanes[label // LANES].ravel(), label % LANES
+    for index, value in enumerate(own.ravel()):
+        group[index * LANES + lane] = value
+
+
+@kernel
+def rough_distances(features: Floats, lanes: Features, classes: int) -> Features:
+    """Equation 34 by the nearest prototypes, for sixteen classes at a time, and keeping no path."""
+    groups, states, size, width, _ = lanes.shape
+    frames, distances = features.astype(np.float32), np.empty(groups * LANES, np.float32)
+    zero, impossible = (
+        spread(np.zeros(1, np.float32), 0),
+        spread(np.full(1, -np.inf, np.float32), 0),
+    )
+    # A path is in state s at frame s + lag. Scores are minus the distances.
+    scores = np.empty((len(frames) - states + 1, LANES), np.float32)
+    for group in range(groups):
+        for state in range(states):
+            score = impossible if state else zero
+            for lag in range(len(scores)):
+                nearest, frame = impossible, (state + lag) * width
+                for index in range(size):
+                    own, vector = zero, ((group * states + state) * size + index) * width
+                    for i in range(width):
+                        away = spread(frames, frame + i) - load(lanes, (vector + i) * LANES)
+                        own = own - away * away
+                    nearest = maximum(nearest, own)
+                score = (maximum(score, load(scores, lag * LANES)) if state else score) + nearest
+                store(scores, lag * LANES, score)
+        store(distances, group * LANES, zero - score)
+    return distances[:classes]
 
 
 @kernel

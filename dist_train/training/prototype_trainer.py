@@ -25,6 +25,7 @@ from dist_train.training.loop import Trainer
 
 TOKENS_AT_ONCE = 64  # bounds the memory of their copies
 TOKENS_PER_CLASS = 200  # a sample is enough, as the iterations that follow see every token
+TOKENS_IN_OBJECTIVE = 1000  # it is only shown, and over all tokens costs most of another epoch
 SMALLEST_SPREAD = 1e-2  # stands in for that of features which never change
 LEAST_SHARE = 0.03  # of the spread between states, so that their distance is no divergence
 
@@ -90,7 +91,11 @@ class DescentTrainer(Trainer[Prototypes]):
         self, state: Checkpoint[Prototypes], iteration: int, updates: int, cold: bool
     ) -> float:
         model, examples = state.model, sorted(self.whole.training, key=lambda each: each.id)
-        on_shard = partial(_total_loss, reader=self.reader, model=model, measure=self.measure)
+        sample = np.random.default_rng(0).permutation(len(examples))[:TOKENS_IN_OBJECTIVE]
+        measured = {examples[index].id for index in sample}
+        on_shard = partial(
+            _total_loss, reader=self.reader, model=model, measure=self.measure, chosen=measured
+        )
         loss = math.fsum(self.pool.total(on_shard, label="measuring the loss"))
         if iteration < updates:
             order = np.random.default_rng([self.seed, iteration]).permutation(len(examples))
@@ -98,7 +103,7 @@ class DescentTrainer(Trainer[Prototypes]):
             rates = self.optimizer.rates(iteration, updates, batches)
             epoch = self._online if self.optimizer.batch == 1 else self._in_batches
             state.model = epoch(model, [examples[index] for index in order], rates)
-        return -loss / len(examples)
+        return -loss / len(measured)
 
     def _online(self, model: Prototypes, examples: list[Example], rates: Floats) -> Prototypes:
         own, loss = parameters(model), tokens.Loss(self.reader.recipe, model.norms, self.measure)
@@ -132,13 +137,13 @@ def with_parameters(model: Prototypes, moved: Parameters) -> Prototypes:
     return replace(model, vectors=moved.vectors, filters=filters)
 
 
-def _total_loss(shard: Shard, reader: Reader, model: Prototypes, measure: Measure) -> list[float]:
+def _total_loss(
+    shard: Shard, reader: Reader, model: Prototypes, measure: Measure, chosen: set[str]
+) -> list[float]:
     """The loss of each batch. Each is exact, so `math.fsum` of all is the same in any batches."""
-    own, losses = parameters(model), []
-    for batch in reader.tokens(shard, shard.training, model):
-        distances = tokens.class_distances(batch, own, reader.recipe, model.norms)
-        losses.append(tokens.total_loss(distances, batch.labels, measure))
-    return losses
+    own, loss = parameters(model), tokens.Loss(reader.recipe, model.norms, measure)
+    examples = [each for each in shard.training if each.id in chosen]
+    return [tokens.total_loss(batch, own, loss) for batch in reader.tokens(shard, examples, model)]
 
 
 def summed_gradients(
@@ -163,8 +168,7 @@ def classify(pool: Pool, split: str, reader: Reader, model: Prototypes) -> dict[
     def on_shard(shard: Shard) -> dict[str, int]:
         own, examples, nearest = parameters(model), shard.sets[split], []
         for batch in reader.tokens(shard, examples, model):
-            distances = tokens.class_distances(batch, own, reader.recipe, model.norms)
-            nearest += distances.argmin(axis=1).tolist()
+            nearest += tokens.nearest_classes(batch, own, reader.recipe, model.norms).tolist()
         return {each.id: label for each, label in zip(examples, nearest, strict=True)}
 
     return pool.total(on_shard, operator.or_, label=f"classifying {split}")

@@ -18,7 +18,7 @@ from dist_train.frontend.cepstra import FrontEnd
 from dist_train.frontend.compiled import Recipe, forward
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.frontend.shapes import MOST_GAIN
-from dist_train.graphs.warping import best_paths
+from dist_train.graphs.warping import best_paths, in_lanes, rough_distances, warp
 from dist_train.models.filterbanks import FILTER_GROUPS, SHAPE_GROUPS, Filterbanks
 from dist_train.models.prototypes import Norms, Prototypes
 from dist_train.optimizers.descent import TokenDescent
@@ -127,6 +127,28 @@ def test_the_best_paths_are_those_of_enumeration(seed, states, spare, paths):
     assert np.isinf(totals[real:]).all()
 
 
+@given(seeds, st.integers(2, 40), st.integers(1, 4), st.integers(1, 3), st.integers(0, 5))
+def test_rough_distances_are_the_exact_ones(seed, classes, states, size, spare):
+    random = np.random.default_rng(seed)
+    features = random.normal(size=(states + spare, 3))
+    vectors = random.normal(size=(classes, states, size, 3))
+    found = rough_distances(features, in_lanes(vectors), classes)
+    np.testing.assert_allclose(found, warp(features, vectors, SHARP).distances, rtol=1e-4)
+
+
+def test_the_objective_of_a_large_set_is_that_of_one_sample(monkeypatch):
+    criterion, whole = TokenClassificationError(slope=1), Task()
+    each = [whole.trainer(criterion) for _ in whole.examples]
+    for trainer, example in zip(each, whole.examples, strict=True):
+        trainer.whole.training = [example]
+    losses = [-trained(trainer, whole.model, 0).history[0].objective for trainer in each]
+    monkeypatch.setattr("dist_train.training.prototype_trainer.TOKENS_IN_OBJECTIVE", 2)
+    task = Task(shards=3)
+    history = trained(task.trainer(criterion, rate=1e-12), task.model, 2).history
+    pairs = [-np.mean(pair) for pair in itertools.combinations(losses, 2)]
+    assert any([r.objective for r in history] == pytest.approx([mean] * 3) for mean in pairs)
+
+
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize(("measure", "rival_norm"), [("ratio", None), ("difference", 2.0)])
 @pytest.mark.parametrize("norms", [SHARP, SOFT])
@@ -197,8 +219,9 @@ def test_a_loss_is_its_formula_and_is_finite_far_out(loss):
 
 @pytest.mark.parametrize("groups", [SHAPE_GROUPS, ("filters",)])
 @pytest.mark.parametrize("batch", [1, 4])
-def test_an_epoch_is_a_step_down_the_gradient_for_each_batch(batch, groups):
-    task, criterion = Task(), TokenClassificationError(slope=2)
+@pytest.mark.parametrize("norms", [SHARP, SOFT])
+def test_an_epoch_is_a_step_down_the_gradient_for_each_batch(norms, batch, groups):
+    task, criterion = Task(norms), TokenClassificationError(slope=2)
     start = replace(task.model, spread=2.0)
     if groups == ("filters",):
         start = replace(start, filters=start.filters.freed())
