@@ -1,6 +1,7 @@
 """Reading and validating a corpus of any known layout."""
 
 import logging
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -159,7 +160,18 @@ def _read_layout(settings: CorpusSettings, problems: Problems) -> Layout:
             add_unique(seen, each.id, Line(each.audio_place, ""), problems)
     if not layout.sets["train"]:
         raise UserError(f"{settings.path}: its training set has no usable utterance")
+    if pattern := settings.speaker_pattern:
+        for utterances in layout.sets.values():
+            utterances[:] = (_with_speaker(each, pattern, problems) for each in utterances)
     return layout
+
+
+def _with_speaker(utterance: Utterance, pattern: str, problems: Problems) -> Utterance:
+    found = re.search(pattern, utterance.id)
+    if not (speaker := found and (found[1] or "").strip()):
+        cause = f"corpus.speaker_pattern finds no speaker in the id '{utterance.id}'"
+        problems.add(utterance.audio_place, cause)
+    return replace(utterance, speaker=speaker or utterance.speaker)
 
 
 def _warn_of_shared_speakers(sets: dict[str, list[Utterance]], settings: CorpusSettings) -> None:

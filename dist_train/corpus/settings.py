@@ -1,5 +1,6 @@
 """The [corpus] table of a job."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeAlias
 
@@ -17,6 +18,10 @@ class CorpusSettings(Settings):
     train: Names = Field("train", description="Name of the training set, or a list of names.")
     dev: Names = Field("dev", description="The same for the dev set, if the corpus has one.")
     test: Names = Field("test", description="The same for the test set, if the corpus has one.")
+    speaker_pattern: str | None = Field(
+        None,
+        description="A regular expression, whose group finds the speaker in an utterance's id.",
+    )
     held_out: Literal["speakers", "utterances"] = Field(
         "speakers", description="What of the training set is held out for a missing set."
     )
@@ -68,6 +73,16 @@ class CorpusSettings(Settings):
         if len(set(names)) < len(names):
             raise ValueError(f"names a set twice (got {given!r})")
         return given
+
+    @field_validator("speaker_pattern")
+    @classmethod
+    def _one_group(cls, pattern: str | None) -> str | None:
+        try:
+            if pattern is not None and re.compile(pattern).groups != 1:
+                raise ValueError(f"needs one group, in round brackets (got {pattern!r})")
+        except re.error as error:
+            raise ValueError(f"is not a regular expression: {error}") from None
+        return pattern
 
     @field_validator("folds")
     @classmethod

@@ -26,6 +26,15 @@ def kaldi(corpus_copy):
     return corpus_copy
 
 
+def test_a_pattern_finds_the_speakers_in_the_ids(synthetic):
+    utterances = read(synthetic, speaker_pattern=r"-(\d+)$").sets["train"]
+    assert [each.speaker for each in utterances] == [each.id[-2:] for each in utterances]
+    refusal = problems(synthetic, speaker_pattern="-(00)$")
+    assert re.search(
+        r"fileids:2: corpus.speaker_pattern finds no speaker in the id '.*-01'", refusal
+    )
+
+
 def test_reads_an4(an4):
     corpus = read(an4)
     train, test = corpus.sets["train"], corpus.sets["test"]

@@ -29,3 +29,16 @@ def test_speeds_and_folds_are_read():
 def test_speeds_and_folds_out_of_range_are_refused(setting):
     with pytest.raises(UserError, match=rf"corpus\.{setting.partition('=')[0]}: should be"):
         small_job("corpus", f"corpus.{setting}")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "cause"),
+    [
+        ("a", "needs one group"),
+        ("(a)(b)", "needs one group"),
+        ("(a", "is not a regular expression"),
+    ],
+)
+def test_a_speaker_pattern_has_one_group(pattern, cause):
+    with pytest.raises(UserError, match=rf"corpus\.speaker_pattern: {cause}"):
+        small_job("corpus", f"corpus.speaker_pattern={pattern}")
