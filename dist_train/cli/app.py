@@ -17,6 +17,7 @@ from dist_train.cli.bench import bench
 from dist_train.cli.cache import cache
 from dist_train.cli.compare import compare
 from dist_train.cli.files import align, decode, score
+from dist_train.cli.mix import mix
 from dist_train.cli.run import run, submit, sweep, ui
 from dist_train.cli.starting import demo, init, jobs, prepare, synthesize
 from dist_train.common.errors import UserError
@@ -47,7 +48,7 @@ def options(
 
 COMMANDS: list[Callable[..., None]] = [demo, init, run, sweep, submit, ui, compare, decode, align]
 COMMANDS += [module.COMMAND for module in task_modules("command")]
-COMMANDS += [score, jobs, prepare, synthesize, bench]
+COMMANDS += [score, jobs, prepare, mix, synthesize, bench]
 for command in COMMANDS:
     app.command()(command)
 app.add_typer(cache, name="cache")
