@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -54,11 +55,17 @@ def compare(
     average: Annotated[
         bool, typer.Option("--average", help="Average the stages of one name, as over seeds.")
     ] = False,
+    keys: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--group", metavar="KEY", help="A table for each value of a job key. May be repeated."
+        ),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     markdown: Annotated[bool, typer.Option("--markdown", help="Print Markdown tables.")] = False,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Plot gain against model size, as .png or .svg."),
+        typer.Option(metavar="FILE", help="A .png or .svg of gain by model size, or by --group."),
     ] = None,
 ) -> None:
     """Compare stages' error rates, with intervals and a paired significance test."""
@@ -66,12 +73,15 @@ def compare(
         raise typer.BadParameter("choose one of --json and --markdown")
     if recall is not None and math.isnan(recall):
         raise typer.BadParameter("--recall should be a number")
-    from dist_train.results import comparison, loading
+    from dist_train.results import comparison, grouping, loading
     from dist_train.stages.registry import result_kinds
 
-    stages = loading.read_stages(folders, on.value, metric.value, recall, result_kinds())
-    stages = loading.averaged(stages) if average else stages
-    tables = comparison.compare_stages(stages, baselines or [], on.value, by.value, resamples)
+    tables: list[Comparison] = []
+    for settings, runs in grouping.by_settings(folders, keys or []):
+        stages = loading.read_stages(runs, on.value, metric.value, recall, result_kinds())
+        stages = loading.averaged(stages) if average else stages
+        own = comparison.compare_stages(stages, baselines or [], on.value, by.value, resamples)
+        tables += (replace(table, settings=settings) for table in own)
     if plot:
         from dist_train.results.gain_plot import plot_gains
 
@@ -82,6 +92,9 @@ def compare(
     for index, table in enumerate(tables):
         if index:
             print()
+        if table.settings:
+            heading = grouping.described(table.settings)
+            print(f"{_escaped(heading) if markdown else heading}\n")
         (_show_markdown if markdown else _show_text)(table)
 
 

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class Comparison:
     rows: list[ComparisonRow]
     unit: str
     resamples: int
+    settings: Json = field(default_factory=dict)  # the job keys by which its runs were grouped
 
     @property
     def metric(self) -> str:
@@ -144,6 +145,7 @@ def _resample(group: list[StageErrors], unit: str, resamples: int) -> Bootstrap:
 def as_json(comparisons: Sequence[Comparison]) -> Json:
     tables = [
         {
+            **({"group": each.settings} if each.settings else {}),
             "set": each.split,
             "metric": each.metric,
             "recall": each.baseline.recall,

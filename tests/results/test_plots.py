@@ -1,11 +1,15 @@
+import json
+
 import pytest
 from matplotlib.figure import Figure
 
 from dist_train.common.errors import UserError
+from dist_train.common.storage import write_json
 from dist_train.results.comparison import compare_stages
 from dist_train.results.gain_plot import draw_gains, plot_gains
 from dist_train.results.loading import read_stages
 from dist_train.stages.registry import result_kinds
+from tests.cli.invoking import output, refusal
 from tests.finished_runs import stage, write_run
 
 
@@ -36,6 +40,37 @@ def test_each_stage_is_drawn_against_its_own_start(tmp_path):
     assert [text.get_text() for text in words.get_legend().texts] == ["mmi", "mpe"]
     (open_interval,) = phones.collections[0].get_segments()
     assert open_interval[0, 1] == phones.get_ylim()[0]
+
+
+def test_seeds_are_averaged_in_each_group_and_drawn_along_its_key(tmp_path, monkeypatch):
+    errors = {("clean", 16): (3, 3), ("clean", 4): (1, 3), ("noisy", 4): (4, 4)}  # of two seeds
+    runs = []
+    for (corpus, filters), own in errors.items():
+        for seed, count in enumerate(own):
+            stages = {
+                "ml": stage(8),
+                "mce": stage(4, "mce", "ml"),
+                "dfe": stage(count, "mce", "ml"),
+            }
+            runs.append(write_run(tmp_path / f"{corpus}{filters}-{seed}", **stages))
+            job = {"corpus": {"path": corpus}, "frontend": {"filters": filters}, "stages": {}}
+            write_json(runs[-1] / "job.json", 1, {"settings": job})
+    figure = Figure()
+    monkeypatch.setattr(
+        "dist_train.results.gain_plot.plot_gains", lambda t, _: draw_gains(figure, t)
+    )
+    command = "compare", *runs, "--average", "--baseline=mce", "--resamples=100"
+    groups = "--group=frontend.filters", "--group=corpus.path"
+    tables = json.loads(output(*command, *groups, "--json", "--plot=a.png"))["tables"]
+    assert [tuple(each["group"].values())[::-1] for each in tables] == list(errors)
+    clean, noisy = figure.axes
+    assert clean.lines[1].get_xydata().tolist() == [[4, 50], [16, 25]]
+    assert noisy.lines[1].get_xydata().tolist() == [[4, 0]]
+    assert [text.get_text() for text in clean.get_legend().texts] == ["dfe"]
+    assert "corpus.path = noisy" in noisy.get_title()
+    assert output("compare", runs[0] / "mce", groups[0]).startswith("frontend.filters = 16\n")
+    assert "did you mean 'frontend.filters'" in refusal(*command, "--group=frontend.filter")[1][0]
+    assert "a number above 0" in refusal(*command, groups[1], "--plot=a.png")[1][0]
 
 
 @pytest.mark.parametrize(("name", "magic"), [("a.PNG", b"\x89PNG"), ("a.svg", b"<?xml")])
