@@ -53,6 +53,8 @@ def audio_files(folder: Path) -> list[Path]:
 
 
 def fetch(recording: Recording) -> bytes:
+    if recording.followed_by:
+        return _joined(recording)
     if recording.command is None:
         with _reading(recording):
             return recording.path.read_bytes()
@@ -70,11 +72,27 @@ def fetch(recording: Recording) -> bytes:
     return result.stdout
 
 
+def _joined(recording: Recording) -> bytes:
+    """The recording's clips as one WAV file."""
+    blocks, forms = [], set()
+    for clip in recording.clips:
+        with _opened(clip) as file:
+            forms.add((file.samplerate, file.channels))
+            blocks.append(file.read(dtype="float32"))
+    if len(forms) > 1:
+        raise UserError(f"{recording}: cannot be joined, as their rates or channels differ")
+    [(rate, _)], whole = forms, io.BytesIO()
+    soundfile.write(whole, np.concatenate(blocks), rate, "FLOAT", format="WAV")
+    return whole.getvalue()
+
+
 def digest(recording: Recording) -> str:
     """The SHA-256 of a recording's content. A plain file is hashed without being held in memory."""
     if recording.slot:
         matrix = read_matrix(recording.path, recording.slot)
         return hashlib.sha256(str(matrix.shape).encode() + matrix.tobytes()).hexdigest()
+    if recording.followed_by:
+        return hashlib.sha256("".join(map(digest, recording.clips)).encode()).hexdigest()
     if recording.command:
         return hashlib.sha256(fetch(recording)).hexdigest()
     with _reading(recording), recording.path.open("rb") as file:
@@ -147,6 +165,8 @@ def duration(recording: Recording) -> float:
 @contextmanager
 def _opened(recording: Recording, data: bytes | None = None) -> Iterator[_SoundFile]:
     """Open a recording, or its bytes if given. The format is told from the content."""
+    if data is None and recording.followed_by:
+        data = _joined(recording)
     try:
         with (
             _reading(recording),

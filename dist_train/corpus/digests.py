@@ -24,6 +24,7 @@ def remembered_digests(recordings: Iterable[Recording], folder: str) -> dict[Rec
     """The digest of each of a part's recordings. Only those are read that may have changed.
 
     A command's output depends on files that are unknown here, so it is hashed each time.
+    So are joined clips.
     """
     stamps = {each: _stamp(each) for each in dict.fromkeys(recordings)}
     places = sorted({str(each) for each in stamps})
@@ -39,7 +40,7 @@ def remembered_digests(recordings: Iterable[Recording], folder: str) -> dict[Rec
 
 def _stamp(recording: Recording) -> str:
     """A hash that any later change to the file alters. It is empty if there can be none."""
-    if recording.command:
+    if recording.command or recording.followed_by:
         return ""
     try:
         now, status = time.time_ns(), recording.path.stat()

@@ -40,7 +40,7 @@ def hold_out(
     if by_speaker and len(set(group_of.values())) < 2:
         log.warning("there is one training speaker, so utterances are held out, not speakers")
         group_of = {key: key for key in group_of}
-    groups = _shuffled(set(group_of.values()), str(seed))
+    groups = shuffled(set(group_of.values()), str(seed))
     if len(groups) < 2:
         raise UserError("the training set has too few usable utterances to hold any out")
     chosen = set(groups[: min(max(round(share * len(groups)), 1), len(groups) - 1)])
@@ -53,7 +53,7 @@ def _fold(utterances: Sequence[Utterance], settings: CorpusSettings, fold: int) 
         raise UserError(
             f"{settings.path}: corpus.folds pools the sets, but two have the id '{key}'"
         )
-    speakers = _shuffled({each.speaker for each in utterances}, f"folds {settings.held_out_seed}")
+    speakers = shuffled({each.speaker for each in utterances}, f"folds {settings.held_out_seed}")
     if len(speakers) < settings.folds:
         raise UserError(
             f"{settings.path}: has {len(speakers)} speakers, "
@@ -63,5 +63,6 @@ def _fold(utterances: Sequence[Utterance], settings: CorpusSettings, fold: int) 
     return {each.id for each in utterances if each.speaker in chosen}
 
 
-def _shuffled(names: set[str], seed: str) -> list[str]:
+def shuffled(names: set[str], seed: str) -> list[str]:
+    """The names in a random order, which depends on them and the seed alone."""
     return sorted(names, key=lambda name: hashlib.sha256(f"{seed} {name}".encode()).digest())

@@ -10,6 +10,7 @@ from dist_train.common.errors import Problems, UserError, checking
 from dist_train.common.text import Line
 from dist_train.corpus.estimation import estimate_trigram
 from dist_train.corpus.folding import Folding, read_folding
+from dist_train.corpus.joining import join_clips
 from dist_train.corpus.language_model import LanguageModel
 from dist_train.corpus.layouts import (
     class_folders,
@@ -159,6 +160,8 @@ def _read_layout(settings: CorpusSettings, problems: Problems) -> Layout:
             add_unique(seen, each.id, Line(each.audio_place, ""), problems)
     if not layout.sets["train"]:
         raise UserError(f"{settings.path}: its training set has no usable utterance")
+    if (most := settings.join_clips) > 1:
+        return replace(layout, sets={s: join_clips(own, most) for s, own in layout.sets.items()})
     return layout
 
 

@@ -30,6 +30,9 @@ class CorpusSettings(Settings):
     speeds: tuple[Annotated[float, Field(ge=0.5, le=2, strict=True)], ...] = Field(
         (), description="Also train on copies of the audio at these speeds, such as [0.9, 1.1]."
     )
+    join_clips: int = Field(
+        1, ge=1, description="Join each speaker's clips into strings of up to this many."
+    )
     lexicon: Path | None = Field(None, description="A lexicon to use instead of the corpus's.")
     whole_words: bool = Field(False, description="Use no lexicon: each word is one HMM.")
     letters: bool = Field(False, description="Use no lexicon: spell each word by its letters.")

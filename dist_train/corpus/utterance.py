@@ -20,8 +20,16 @@ class Recording:
     command: str | None = None
     channel: int | None = None  # if the corpus says which
     slot: Slot | None = None
+    followed_by: tuple[Path, ...] = ()  # audio files that are joined to its end
+
+    @property
+    def clips(self) -> list["Recording"]:
+        """The audio files that are joined in it, each as a recording of its own."""
+        return [Recording(path) for path in (self.path, *self.followed_by)]
 
     def __str__(self) -> str:
+        if self.followed_by:
+            return " + ".join(map(str, self.clips))
         return self.command or (f"{self.path}:{self.slot.offset}" if self.slot else str(self.path))
 
 
