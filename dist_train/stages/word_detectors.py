@@ -1,26 +1,23 @@
-"""Detection-based recognition: the stage of word detectors, and each stage that prunes them."""
+"""Detection-based recognition: the stages that detect words, prune them, and rescore sentences."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
-from typing import ClassVar, TypeAlias
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from dist_train.cluster.shard import TRAINING_SPLITS
 from dist_train.common import names
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.progress import Watch, watch_nothing
 from dist_train.common.storage import Json, read_json
-from dist_train.common.word_spans import WordSpans
 from dist_train.config.recognizer import HmmJob, HmmStageSettings, recognizers
 from dist_train.config.stage import StageSettings
 from dist_train.corpus.reading import Corpus
 from dist_train.corpus.transcripts import write_trn
 from dist_train.criteria.ml import MaximumLikelihood
-from dist_train.models.acoustic import UtterancePass
 from dist_train.results.result import Result
 from dist_train.scoring.matching import match
 from dist_train.scoring.word_errors import total_errors
@@ -28,39 +25,36 @@ from dist_train.stages.base import Stage, Task
 from dist_train.stages.evaluation import Transcripts, write_references
 from dist_train.stages.references import stage_data, word_times
 from dist_train.tasks.recognition.recognizer import Recognizer
-from dist_train.tasks.recognition.settings import best_candidate
+from dist_train.tasks.word_detectors.attributes import attribute_classes
 from dist_train.tasks.word_detectors.detectors import choose_cohorts
-from dist_train.tasks.word_detectors.manner import manner_classes
-from dist_train.tasks.word_detectors.pruning import (
-    AnyPruning,
-    AttributePruning,
-    Evidence,
-    SignalPruning,
+from dist_train.tasks.word_detectors.pruning import AnyPruning, AttributePruning, SignalPruning
+from dist_train.tasks.word_detectors.rescoring import (
+    RescoringSettings,
+    Sentences,
+    SentenceScorer,
+    tune_rescoring,
 )
 from dist_train.tasks.word_detectors.system import (
+    KEEP_ALL,
     DetectionBased,
     Joining,
-    PruningStep,
     Standing,
     Verdict,
     WordDetectorSettings,
 )
-from dist_train.training import passes
+from dist_train.tasks.word_detectors.tuning import TuningSet
+from dist_train.training.word_evidence import Judged, Judgement, Part, StepLearner, tuning_parts
 
-Standings: TypeAlias = dict[str, Standing]  # by utterance id
-Judged: TypeAlias = dict[str, Standings]  # by split
-Apply: TypeAlias = Callable[[str, Verdict], Standings]  # to one split
-Values: TypeAlias = tuple[float, ...]  # of the settings that are tuned together
-KEEP_ALL = Verdict(float(np.finfo(np.float32).min))
-KEYS = ("word_detectors", "prune")
-ONLY_PRUNE = (
-    ".start: a stage with prune, and no other, starts from one with word_detectors or prune"
+KEYS = ("word_detectors", "prune", "rescore")
+FOLLOWERS = (
+    ".start: a stage with prune or rescore, and no other, starts from one with word_detectors "
+    "or prune"
 )
-SWEEPS = 2  # over the settings, each tuned alone
+FIRST_LOSSES = (0.0, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.08)  # the first release's default
 
 
 class WordStageSettings(HmmStageSettings):
-    """A stage with `word_detectors` or `prune`. It trains no HMMs, and takes only `start`."""
+    """A stage with `word_detectors`, `prune` or `rescore`. Its only other key is `start`."""
 
     noun: ClassVar[str] = "word detectors"
 
@@ -70,6 +64,9 @@ class WordStageSettings(HmmStageSettings):
     )
     prune: AnyPruning | None = Field(
         None, discriminator="name", description="A step that prunes the start's word detectors."
+    )
+    rescore: RescoringSettings | None = Field(
+        None, description="A table: rescore the best sentences of the start's word detectors."
     )
 
     @classmethod
@@ -94,7 +91,9 @@ class WordStageSettings(HmmStageSettings):
 
     @property
     def method(self) -> tuple[str, str]:
-        return "word_detectors", self.prune.name if self.prune else "unpruned"
+        if self.prune:
+            return "word_detectors", self.prune.name
+        return "word_detectors", "rescored" if self.rescore else "unpruned"
 
     @property
     def reads_spectra(self) -> bool:
@@ -102,22 +101,38 @@ class WordStageSettings(HmmStageSettings):
 
     def check_lineage(self, earlier: Sequence[StageSettings]) -> None:
         super().check_lineage(earlier)
-        if self.prune and not isinstance(earlier[-1], WordStageSettings):
-            raise ValueError(ONLY_PRUNE)
+        if not self.word_detectors and not isinstance(earlier[-1], WordStageSettings):
+            raise ValueError(FOLLOWERS)
         if any(each.units for each in recognizers(earlier)):
             raise ValueError(".start: word detectors cannot follow units")
 
     def check_follower(self, follower: StageSettings) -> None:
-        if not (isinstance(follower, WordStageSettings) and follower.prune):
-            raise ValueError(ONLY_PRUNE)
+        if self.rescore:
+            raise ValueError(".start: no stage can follow one with rescore")
+        if not isinstance(follower, WordStageSettings) or follower.word_detectors:
+            raise ValueError(FOLLOWERS)
 
 
 class WordDetectorJob(HmmJob):
     def further_inputs(self, corpus: Corpus) -> dict[str, Json]:
-        for stage in self.stages.values():
-            if isinstance(stage, WordStageSettings) and isinstance(stage.prune, AttributePruning):
-                manner_classes(corpus.lexicon)  # refuses phones whose manner is unknown
-        return super().further_inputs(corpus)
+        inputs = super().further_inputs(corpus)
+        for name, stage in self.stages.items():
+            if isinstance(stage, WordStageSettings):
+                if isinstance(stage.prune, AttributePruning):  # its phones may have no classes
+                    attribute_classes(stage.prune.attribute, corpus.lexicon)
+                inputs[name] |= _losses_as_recorded(stage)
+        return inputs
+
+
+def _losses_as_recorded(stage: WordStageSettings) -> Json:
+    """Record `losses` so that a stage which the first release finished does not look changed.
+
+    Its default then stands for today's, so the same list is marked where a job asks for it.
+    """
+    key, table = ("prune", stage.prune) if stage.prune else ("word_detectors", stage.word_detectors)
+    if table and not table.losses:
+        return {f"{key}.losses": list(FIRST_LOSSES)}
+    return {f"{key}.losses_given": True} if table and table.losses == FIRST_LOSSES else {}
 
 
 class WordDetectorResult(Result):
@@ -141,114 +156,130 @@ class WordDetectorStage(Stage[WordDetectorJob, WordStageSettings]):
     def run(self, watch: Watch = watch_nothing) -> Result:
         self.show(0, "detecting")
         self.data = stage_data(self.context, self.name)
-        self.references = word_times(self.context, self.name)
+        self.times, self.tuning = word_times(self.context, self.name), tuning_parts(self.data)
         started, settings = time.perf_counter(), self.settings
         if settings.word_detectors:
-            recognizer = Recognizer.load(self.start_model)
-            system, verdict, apply = self._detect(recognizer, settings.word_detectors)
+            system, judged = self._detect(settings.word_detectors)
         else:
-            assert settings.prune
             system = DetectionBased.load(self.start_model)
-            before = self.context.once((Standing, settings.start), lambda: self._judged(system))
-            system, verdict, apply = self._prune(system, settings.prune, before)
-        judged = {split: apply(split, verdict) for split in self.data.sets}
-        self.context.shared[Standing, self.name] = judged  # the next step need not search again
+            judged = self.context.once((Judgement, settings.start), self._learner(system).judged)
+        if settings.prune:
+            system, judged = self._prune(system, settings.prune, judged)
+        self.context.shared[Judgement, self.name] = judged  # the next step need not search again
+        if settings.rescore:
+            system, hypotheses = self._rescore(system, settings.rescore, judged)
+        else:
+            hypotheses = {s: self._transcribe(system, judged[Part(s)]) for s in self.data.splits}
         system.save(self.model_folder)
-        scores = {split: self._write(split, system, judged[split]) for split in self.data.splits}
-        tuned, seconds = verdict._asdict() | system.joining._asdict(), time.perf_counter() - started
+        scores = {s: self._write(s, own, judged[Part(s)]) for s, own in hypotheses.items()}
+        tuned, seconds = _tuned(system), time.perf_counter() - started
         return self.finish(self._stored(scores) | {"tuned": tuned, "seconds": seconds})
 
-    def _detect(
-        self, recognizer: Recognizer, settings: WordDetectorSettings
-    ) -> tuple[DetectionBased, Verdict, Apply]:
+    def _learner(self, system: DetectionBased) -> StepLearner:
+        return StepLearner(self.pool, self.data, system, self.times)
+
+    def _detect(self, settings: WordDetectorSettings) -> tuple[DetectionBased, Judged]:
+        recognizer = Recognizer.load(self.start_model)
         candidates = settings.word_penalties, settings.gap_costs, settings.overlaps
         joining = Joining(*(sorted(each)[len(each) // 2] for each in candidates))
         cohorts = choose_cohorts(recognizer, settings.cohorts)
         system = DetectionBased(recognizer, settings, cohorts, KEEP_ALL.threshold, joining)
-        judged = self._judged(system)
-
-        def apply(split: str, verdict: Verdict) -> Standings:
-            own = judged[split].items()
-            return {key: Standing.verified(s.proposed, verdict.threshold) for key, s in own}
-
-        dev = {key: s._replace(evidence=s.proposed.log_ratios) for key, s in judged["dev"].items()}
-        thresholds = self._thresholds(dev, settings.losses)
-        verdict, joining = self._tune(system, apply, thresholds, (0.0,))
-        return replace(system, threshold=verdict.threshold, joining=joining), verdict, apply
+        judged = self._learner(system).judged()
+        tuning = self._tuning_set(judged)
+        proposed = tuning.standing.proposed
+        verdict, joining = tuning.tune(
+            system,
+            lambda verdict: Standing.verified(proposed, verdict.threshold),
+            self._thresholds(judged, settings.losses, lambda each: each.proposed.log_ratios),
+            weights=[0.0],
+        )
+        for standings in (each.standings for each in judged.values()):
+            for key, own in standings.items():
+                standings[key] = Standing.verified(own.proposed, verdict.threshold)
+        return replace(system, threshold=verdict.threshold, joining=joining), judged
 
     def _prune(
-        self, system: DetectionBased, pruning: AnyPruning, judged: Judged
-    ) -> tuple[DetectionBased, Verdict, Apply]:
-        """Add a pruning step, with a rule for each word learned from its training hypotheses."""
-        measure, model = pruning.measurer(system.recognizer), system.recognizer.model
-        spans = {s: {k: v.proposed.spans for k, v in own.items()} for s, own in judged.items()}
-        measures = {
-            split: passes.each_utterance(self.pool, split, model, partial(_measured, measure, own))
-            for split, own in spans.items()
+        self, system: DetectionBased, pruning: AnyPruning, before: Judged
+    ) -> tuple[DetectionBased, Judged]:
+        """Learn one more step, and tune its say and any threshold."""
+        evidence = self._learner(system).evidence(pruning, before)
+        odds = [evidence[part].odds[key] for part in self.tuning for key in before[part].standings]
+        tuning, thresholds = self._tuning_set(before), []
+        if pruning.losses:
+            kept = {part: evidence[part].applied(before[part], KEEP_ALL) for part in self.tuning}
+            thresholds = self._thresholds(kept, pruning.losses, lambda each: each.evidence)
+        apply = partial(tuning.standing.after, np.concatenate(odds))
+        verdict, joining = tuning.tune(system, apply, thresholds, pruning.weights)
+        after = {part: evidence[part].applied(own, verdict) for part, own in before.items()}
+        return replace(system, steps=after[Part("dev")].steps, joining=joining), after
+
+    def _rescore(
+        self, system: DetectionBased, settings: RescoringSettings, judged: Judged
+    ) -> tuple[DetectionBased, dict[str, Transcripts]]:
+        """Tune the rescoring of the K best sentences, and return each set's winners."""
+        best: dict[Part, dict[str, Sentences]] = {}
+        measures: dict[Part, dict[str, Floats]] = {}
+        for part in dict.fromkeys([*self.tuning, *map(Part, self.data.splits)]):
+            steps, standings = judged[part]
+            best[part] = {key: system.k_best(own, settings.k) for key, own in standings.items()}
+            aligner = replace(system, steps=steps).aligner
+            measure = SentenceScorer(aligner, system.recognizer.grammar).measure
+            learner = self._learner(system)
+            measures[part] = learner.each_utterance(part.split, aligner, measure, best[part])
+
+        keys, tuning = [(p, key) for p in self.tuning for key in best[p]], self._tuning_set(judged)
+        ids = self.data.lexicon.word_ids
+        errors = [
+            tuning.sentence_errors(index, tuple(ids[word] for word in words))
+            for index, (part, key) in enumerate(keys)
+            for words, _ in best[part][key]
+        ]
+        rescoring = tune_rescoring(settings, [measures[p][k] for p, k in keys], np.array(errors))
+        return replace(system, rescoring=rescoring), {
+            split: {
+                key: self.data.scored(rescoring.ranked(own, measures[Part(split)][key])[0][0])
+                for key, own in best[Part(split)].items()
+            }
+            for split in self.data.splits
         }
-        known = [(split, key) for split in TRAINING_SPLITS for key in self.references[split]]
-        rows = np.concatenate([measures[split][key] for split, key in known])
-        words = np.concatenate([spans[split][key].word for split, key in known])
-        proposed = [(judged[s][key].proposed, self.references[s][key]) for s, key in known]
-        hits = np.concatenate([match(own.spans, own.log_ratios, times) for own, times in proposed])
-        every_word = range(len(self.data.lexicon.words))
-        rules = [pruning.learn(rows[words == word], hits[words == word]) for word in every_word]
-        step = PruningStep(pruning, rules, KEEP_ALL)
-        odds = {
-            split: {key: step.odds(each.word, measures[split][key]) for key, each in own.items()}
-            for split, own in spans.items()
-        }
 
-        def apply(split: str, verdict: Verdict) -> Standings:
-            return {key: s.after(odds[split][key], verdict) for key, s in judged[split].items()}
+    def _tuning_set(self, judged: Judged) -> TuningSet:
+        references = {split: self.data.references(split) for split in ("dev", "train")}
+        standings = [(p.split, *each) for p in self.tuning for each in judged[p].standings.items()]
+        return TuningSet(
+            [standing for _, _, standing in standings],
+            [references[split][key] for split, key, _ in standings],
+            self._scored,
+        )
 
-        thresholds = self._thresholds(apply("dev", KEEP_ALL), pruning.losses)
-        verdict, joining = self._tune(system, apply, thresholds, pruning.weights)
-        steps = (*system.steps, step._replace(verdict=verdict))
-        return replace(system, steps=steps, joining=joining), verdict, apply
-
-    def _judged(self, system: DetectionBased) -> Judged:
-        judge, model = system.judge(), system.recognizer.model
-        found = {s: passes.each_utterance(self.pool, s, model, judge) for s in self.data.sets}
-        return {split: {key: own[key] for key in sorted(own)} for split, own in found.items()}
-
-    def _thresholds(self, dev: Standings, losses: Sequence[float]) -> list[float]:
-        """The thresholds on the evidence that lose these shares of dev's hits."""
-        keys = self.references["dev"]
-        hits = [x for key in keys for x in dev[key].evidence[self._hits("dev", key, dev[key])]]
-        return np.quantile(hits or [KEEP_ALL.threshold], losses, method="lower").tolist()
-
-    def _tune(
-        self, system: DetectionBased, apply: Apply, thresholds: list[float], weights: Values
-    ) -> tuple[Verdict, Joining]:
-        settings, references = system.settings, self.data.references("dev")
-
-        @cache
-        def errors(values: Values) -> float:
-            tried = replace(system, joining=Joining(*values[2:]))
-            hypotheses = self._transcribe(tried, apply("dev", Verdict(*values[:2])))
-            return total_errors(references, hypotheses).errors
-
-        joinings = settings.word_penalties, settings.gap_costs, settings.overlaps
-        candidates = [sorted(set(each)) for each in (thresholds, weights, *joinings)]
-        values = _descend(errors, (min(thresholds), min(weights), *system.joining), candidates)
-        return Verdict(*values[:2]), Joining(*values[2:])
+    def _thresholds(
+        self, judged: Judged, losses: Sequence[float], value: Callable[[Standing], Floats]
+    ) -> list[float]:
+        """The thresholds on a value that lose these shares of the tuning speakers' hits."""
+        hits = [
+            each
+            for part in (self.tuning if losses else ())
+            for key, standing in judged[part].standings.items()
+            if key in self.times[part.split]
+            for each in value(standing)[self._hits(part.split, key, standing)]
+        ]
+        return np.quantile(hits, losses, method="lower").tolist() if hits else []
 
     def _hits(self, split: str, key: str, standing: Standing) -> Ints:
         """The indices of the hypotheses that survive pruning and match a word of the reference."""
         proposed, kept = standing.proposed, np.flatnonzero(standing.survives)
-        reference = self.references[split][key]
+        reference = self.times[split][key]
         return kept[match(proposed.spans.only(kept), proposed.log_ratios[kept], reference)]
 
-    def _transcribe(self, system: DetectionBased, standings: Standings) -> Transcripts:
-        words = self.data.lexicon.words
-        return {
-            key: self.data.scored(words[word] for word in system.best(own).word)
-            for key, own in standings.items()
-        }
+    def _scored(self, words: Sequence[int]) -> list[str]:
+        return self.data.scored(self.data.lexicon.words[word] for word in words)
 
-    def _write(self, split: str, system: DetectionBased, standings: Standings) -> dict[str, float]:
-        hypotheses, times = self._transcribe(system, standings), self.references[split]
+    def _transcribe(self, system: DetectionBased, judgement: Judgement) -> Transcripts:
+        standings = judgement.standings.items()
+        return {key: self._scored(system.best(own).word.tolist()) for key, own in standings}
+
+    def _write(self, split: str, hypotheses: Transcripts, judgement: Judgement) -> dict[str, float]:
+        standings, times = judgement.standings, self.times[split]
         write_trn(self.folder / f"{split}.{names.HYPOTHESES}", hypotheses)
         write_references(self.data, split, self.folder)
         hits = sum(len(self._hits(split, key, standings[key])) for key in times)
@@ -271,19 +302,12 @@ class WordDetectorStage(Stage[WordDetectorJob, WordStageSettings]):
         }
 
 
-def _measured(measure: Evidence, spans: Mapping[str, WordSpans], each: UtterancePass) -> Floats:
-    return measure(each, spans[each.id])
-
-
-def _descend(
-    errors: Callable[[Values], float], values: Values, candidates: Sequence[Sequence[float]]
-) -> Values:
-    """Tune one value at a time. The first is the threshold: it comes last, and ties go upward."""
-    for index in [*range(1, len(values)), 0] * SWEEPS:
-        tried = [(*values[:index], each, *values[index + 1 :]) for each in candidates[index]]
-        counts = list(map(errors, tried))
-        values = tried[best_candidate(counts)] if index else min(reversed(tried), key=errors)
-    return values
+def _tuned(system: DetectionBased) -> Mapping[str, float]:
+    """What the system's last stage chose."""
+    if system.rescoring:
+        return system.rescoring._asdict()
+    verdict = system.steps[-1].verdict if system.steps else Verdict(system.threshold)
+    return verdict._asdict() | system.joining._asdict()
 
 
 TASK = Task(WordDetectorJob, (WordDetectorStage,))

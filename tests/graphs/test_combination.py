@@ -10,6 +10,7 @@ from dist_train.tasks.word_detectors.combination import (
     best_hypotheses,
     best_sentences,
     combination_graph,
+    hypotheses_of,
 )
 from tests.builders import seeds
 
@@ -62,3 +63,5 @@ def test_the_best_and_the_k_best_paths_agree_with_enumeration(seed, overlap, ave
     found = best_sentences(graph, spans.word, 4)
     assert [tuple(words) for words, _ in found] == [words for words, _ in expected]
     assert [score for _, score in found] == pytest.approx([score for _, score in expected])
+    for words, score in found:
+        assert choices[tuple(hypotheses_of(graph, spans.word, words))] == pytest.approx(score)

@@ -2,22 +2,42 @@
 
 import json
 import shutil
-from itertools import pairwise
+from unittest import mock
 
 import numpy as np
 import pytest
 import soundfile
 
-from dist_train.common.errors import UserError
+from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.reading import read_corpus
 from dist_train.corpus.synthetic import LEXICON, RATE, _speak
+from dist_train.decoding.alignment import Aligner
+from dist_train.experiments.output import stage_inputs
 from dist_train.experiments.run import run_job
+from dist_train.graphs.phone_string import word_spans
+from dist_train.models.acoustic import UtterancePass
 from dist_train.stages.registry import load_job
+from dist_train.stages.word_detectors import FIRST_LOSSES
+from dist_train.tasks.word_detectors.detectors import best_score
+from dist_train.tasks.word_detectors.system import DetectionBased
+from dist_train.tasks.word_detectors.word_models import whole_word_recognizer
+from dist_train.training import word_evidence
+from dist_train.training.hmm_trainer import HmmTrainer
 from tests.builders import QUICK_JOB, assert_same_model
 from tests.cli.invoking import output
 from tests.experiments.jobs import audio_of, transcripts, word_job
+from tests.layouts import read
 
-LADDER = ["detectors", "duration", "attributes", "signal", "word_specific"]
+LADDER = [
+    "detectors",
+    "duration",
+    "attributes",
+    "signal",
+    "word_specific",
+    "place",
+    "word_models",
+    "rescored",
+]
 
 
 @pytest.fixture(scope="module")
@@ -26,18 +46,40 @@ def finished(synthetic, tmp_path_factory):
     return out, run_job(word_job(synthetic, LADDER[-1]), out, workers=0)["stages"]
 
 
-def test_pruning_only_removes_and_the_chain_removes_mostly_false_alarms(finished):
-    ladder = [finished[1][name]["test"] for name in LADDER]
-    for before, after in pairwise(ladder):
-        assert after["false_alarms"] <= before["false_alarms"]
-        assert after["misses"] >= before["misses"]
-    first, last = ladder[0], ladder[-1]
-    assert (
-        first["false_alarms"] - last["false_alarms"] > 5 * (last["misses"] - first["misses"]) >= 0
+def test_by_default_evidence_only_weighs_and_the_chain_removes_errors(finished):
+    ladder = [finished[1][name]["train"] for name in LADDER]
+    assert len({(each["false_alarms"], each["misses"]) for each in ladder}) == 1
+    assert ladder[-1]["errors"] < ladder[0]["errors"]
+
+
+def test_a_words_model_starts_as_its_phones_and_learns_to_verify_it(finished, synthetic):
+    system = DetectionBased.load(finished[0] / "word_models/model")
+    recognizer, utterances = system.recognizer, read(synthetic).sets["test"]
+    lexicon, untied = recognizer.grammar.lexicon, whole_word_recognizer(recognizer, ["SEE", "MOON"])
+    passes = [
+        UtterancePass(key, features, recognizer.model.scorer(), None)
+        for key, features in recognizer.features(utterances, Problems())
+    ]
+
+    def likelihood(own):
+        graph = own.grammar.loop(["SEE", "MOON"]).graph(own.model.topology)
+        return best_score(graph, own.model.scorer().score(passes[0].features).scores)
+
+    assert likelihood(untied) == pytest.approx(likelihood(recognizer))
+    aligner, judge = (
+        Aligner(recognizer.grammar, recognizer.model),
+        system.steps[-1].judge(recognizer),
     )
+    leads = []
+    for utterance, each in zip(utterances, passes, strict=True):
+        string = aligner.align(each.features, utterance.words)
+        right = word_spans(string, recognizer.model.topology.silence)
+        wrong = right._replace(word=(right.word + 1) % len(lexicon.words))
+        leads += [*judge(each, right) - judge(each, wrong)]
+    assert np.mean(np.array(leads) > 0) > 0.9
 
 
-@pytest.mark.parametrize("stage", ["detectors", "word_specific"])
+@pytest.mark.parametrize("stage", ["detectors", "word_models", "rescored"])
 def test_decode_gives_the_runs_words_first_among_the_k_best(finished, synthetic, stage):
     folder = finished[0] / stage
     audio = audio_of(synthetic, folder / "test.ref.trn")
@@ -49,14 +91,57 @@ def test_decode_gives_the_runs_words_first_among_the_k_best(finished, synthetic,
         assert (each["n_best"][0]["text"], scores) == (each["text"], sorted(scores, reverse=True))
 
 
-def test_a_resumed_chain_ends_the_same_and_a_step_works_alone(finished, synthetic, tmp_path):
+def test_a_resumed_chain_ends_the_same_and_leaves_out_each_speaker_that_it_tunes_on(
+    finished, synthetic, tmp_path
+):
     out = shutil.copytree(finished[0], tmp_path / "out")
     shutil.rmtree(out / LADDER[-1])
-    last = run_job(word_job(synthetic, LADDER[-1]), out, workers=0)["stages"][LADDER[-1]]
+    with mock.patch.object(word_evidence, "HmmTrainer", wraps=HmmTrainer) as trainer:
+        results = run_job(word_job(synthetic, LADDER[-1]), out, workers=0)
+    last = results["stages"][LADDER[-1]]
     assert all(last[key] == finished[1][LADDER[-1]][key] for key in ("tuned", "train", "test"))
-    job = word_job(synthetic, "signal", "stages.signal.start=detectors")
-    stages = run_job(job, out, workers=0)["stages"]
-    assert stages["signal"]["train"]["false_alarms"] < stages["detectors"]["train"]["false_alarms"]
+    train = transcripts(out / "rescored/train.ref.trn").keys()
+    absent = [{key.split("-")[0] for key in train - c.kwargs["only"]} for c in trainer.mock_calls]
+    assert list(map(len, absent)) == [1] * (5 - len(results["data"]["dev_speakers"]))
+    assert len(set().union(*absent)) == len(absent) > 0
+
+
+def test_steps_work_alone_and_a_threshold_prunes(finished, synthetic, tmp_path):
+    """A bonus for words lets false alarms in, and with no weight only a threshold removes them."""
+    out = shutil.copytree(finished[0], tmp_path / "out")
+    step = 'stages.signal={start="detectors", prune={name="word_specific", weights=[0]}}'
+    changes = step, "stages.signal.prune.losses=[0, 0.02]", "stages.rescored.start=signal"
+    bonus = "stages.detectors.word_detectors.word_penalties=[-300]"
+    stages = run_job(word_job(synthetic, "rescored", bonus, *changes), out, workers=0)["stages"]
+    before, pruned, rescored = (
+        stages[name]["train"] for name in ("detectors", "signal", "rescored")
+    )
+    assert before["false_alarms"] - pruned["false_alarms"] > 5 * (
+        pruned["misses"] - before["misses"]
+    )
+    assert rescored["false_alarms"] == pruned["false_alarms"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("stages.rescored.start=mono", "a stage with prune or rescore, and no other"),
+        ('stages.more={start="rescored", prune="place"}', "no stage can follow one with rescore"),
+        ("stages.rescored.prune=place", "a stage with prune has no use for rescore"),
+    ],
+)
+def test_rescoring_ends_a_chain_of_word_detectors(synthetic, change, message):
+    with pytest.raises(UserError, match=message):
+        word_job(synthetic, "rescored", change)
+
+
+def test_asking_for_the_first_releases_thresholds_is_a_change(synthetic):
+    asked = f"stages.duration.prune.losses={list(FIRST_LOSSES)}"
+    usual, other = word_job(synthetic, "duration"), word_job(synthetic, "duration", asked)
+    corpus = usual.read_corpus()
+    assert stage_inputs(usual, "", usual.further_inputs(corpus)) != stage_inputs(
+        other, "", other.further_inputs(corpus)
+    )
 
 
 def test_a_job_starts_from_another_runs_model(finished, synthetic, tmp_path):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from dist_train.common.arrays import Floats, members
+from dist_train.common.arrays import Floats, Ints, members
 from dist_train.common.settings import Settings
 from dist_train.common.word_spans import WordSpans
 from dist_train.decoding.garbage import GARBAGE, with_garbage_phone, with_garbage_word
@@ -23,6 +23,7 @@ from dist_train.models.topology import hmms_of, state_phones, word_contexts
 from dist_train.tasks.recognition.recognizer import Recognizer
 
 ENTRY_COST = 10.0  # of a word in a detector, so that one occurrence is not found twice
+BEAM = 300.0  # of a search through a whole utterance, in unscaled log likelihood
 
 
 class DetectorSettings(Settings):
@@ -53,24 +54,30 @@ def choose_cohorts(recognizer: Recognizer, size: int) -> dict[str, list[str]]:
     cohorts = {}
     for word in words:
         scores = scorer.score(typical_frames(recognizer, lexicon.pronunciations[word][0])).scores
-        ranked = np.argsort([-_likelihood(each, scores) for each in alone], kind="stable")
+        ranked = np.argsort([-best_score(each, scores) for each in alone], kind="stable")
         cohorts[word] = [words[index] for index in ranked if words[index] != word][:size]
     return cohorts
 
 
-def typical_frames(recognizer: Recognizer, pronunciation: Sequence[str]) -> Floats:
-    """Each state's mean, for as long as the state is expected to last."""
-    model, topology = recognizer.model, recognizer.model.topology
+def word_states(recognizer: Recognizer, pronunciation: Sequence[str]) -> Ints:
+    """The states that a word passes through between silences."""
+    topology = recognizer.model.topology
     phones = np.array([recognizer.grammar.lexicon.phone_ids[phone] for phone in pronunciation])
     hmms = hmms_of(topology, word_contexts(phones, topology.silence))
-    states = topology.states[members(topology.first, hmms)]
+    return topology.states[members(topology.first, hmms)]
+
+
+def typical_frames(recognizer: Recognizer, pronunciation: Sequence[str]) -> Floats:
+    """Each state's mean, for as long as the state is expected to last."""
+    model, states = recognizer.model, word_states(recognizer, pronunciation)
     means = model.state_means()
     return np.repeat(means[states], np.round(1 / (1 - model.self_loops[states])).astype(int), 0)
 
 
-def _likelihood(graph: Graph, scores: Scores) -> float:
+def best_score(graph: Graph, scores: Scores, beam: float = np.inf) -> float:
+    """The log likelihood of the best path, or −∞ if none fits the frames."""
     try:
-        return best_path(graph, scores).score
+        return best_path(graph, scores, beam).score
     except NoPathError:
         return -np.inf
 

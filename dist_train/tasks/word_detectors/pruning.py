@@ -6,7 +6,7 @@ Ma, Tsao and Lee, "A study on detection based automatic speech recognition", sec
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, ClassVar, Literal, TypeAlias
 
 import numpy as np
 from numpy import fft
@@ -21,17 +21,16 @@ from dist_train.frontend.settings import ENERGY_FLOOR, FrontEndSettings
 from dist_train.models.acoustic import UtterancePass
 from dist_train.tasks.recognition.recognizer import Recognizer
 from dist_train.tasks.word_detectors import rules
+from dist_train.tasks.word_detectors.attributes import AttributeDecoder
 from dist_train.tasks.word_detectors.detectors import typical_frames
-from dist_train.tasks.word_detectors.manner import MannerDecoder
 
 LOW_HZ, HIGH_HZ = 400.0, 2500.0  # nasals lie below the first, fricatives above the second
 PITCH_HZ, VOICED_HZ = (80.0, 400.0), 1200.0
 CONTEXT = 6  # frames on each side of a hypothesis
 DURATION_SLOPE = 4.0
-LOSSES = (0.0, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.08)
 
 Share: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
-Evidence: TypeAlias = Callable[[UtterancePass, WordSpans], Floats]  # [hypotheses, measures]
+Measurer: TypeAlias = Callable[[UtterancePass, WordSpans], Floats]  # [hypotheses, measures]
 
 
 def signal_cues(spectra: Features, settings: FrontEndSettings) -> Floats:
@@ -60,26 +59,30 @@ def pooled(track: Features, spans: WordSpans, parts: int) -> Floats:
 class PruningSettings(Settings):
     name: str
     losses: tuple[Share, ...] = Field(
-        LOSSES, min_length=1, description="Thresholds to try, as shares of dev's hits to lose."
+        (), description="Thresholds to try, as shares of the hits to lose; by default none."
     )
     weights: tuple[NonNegativeFloat, ...] = Field(
         (0.0, 1.5, 3.0, 6.0, 10.0, 15.0, 25.0),
         min_length=1,
-        description="Candidates for the say of its verdict in a survivor's weight.",
+        description="Candidates for the say of its evidence in an arc's weight.",
     )
 
+
+class RulePruning(PruningSettings):
+    """A step that measures each hypothesis, and judges the measures by a rule for its word."""
+
     @abstractmethod
-    def measurer(self, recognizer: Recognizer) -> Evidence: ...
+    def measurer(self, recognizer: Recognizer) -> Measurer: ...
 
     @abstractmethod
     def learn(self, measures: Floats, hits: NDArray[np.bool_]) -> Arrays:
         """Learn one word's rule from its detector's hypotheses on the training set."""
 
 
-class DurationPruning(PruningSettings):
+class DurationPruning(RulePruning):
     name: Literal["duration"] = "duration"
 
-    def measurer(self, recognizer: Recognizer) -> Evidence:
+    def measurer(self, recognizer: Recognizer) -> Measurer:
         """Measure the log of a hypothesis's duration over that expected of the word's phones."""
         lexicon = recognizer.grammar.lexicon
         ways = (lexicon.pronunciations[word] for word in lexicon.words)
@@ -91,7 +94,7 @@ class DurationPruning(PruningSettings):
         return {"slopes": np.array([DURATION_SLOPE]), "odds": DURATION_SLOPE * np.log([2.0])}
 
 
-class TreePruning(PruningSettings):
+class TreePruning(RulePruning):
     parts: int = Field(3, ge=1, description="Equal parts of a hypothesis, measured apart.")
     depth: int = Field(6, ge=1, description="Of each word's decision tree.")
     min_examples: int = Field(
@@ -107,27 +110,38 @@ class TreePruning(PruningSettings):
 
 
 class AttributePruning(TreePruning):
+    attribute: ClassVar[str]
+
+    def measurer(self, recognizer: Recognizer) -> Measurer:
+        topology = recognizer.model.topology
+        decoder = AttributeDecoder(self.attribute, recognizer.grammar.lexicon, topology)
+        return lambda utterance, spans: pooled(decoder.track(utterance.scores), spans, self.parts)
+
+
+class MannerPruning(AttributePruning):
+    attribute: ClassVar[str] = "manner"
     name: Literal["attributes"] = "attributes"
 
-    def measurer(self, recognizer: Recognizer) -> Evidence:
-        decoder = MannerDecoder(recognizer.grammar.lexicon, recognizer.model.topology)
-        return lambda utterance, spans: pooled(decoder.track(utterance.scores), spans, self.parts)
+
+class PlacePruning(AttributePruning):
+    attribute: ClassVar[str] = "place"
+    name: Literal["place"] = "place"
 
 
 class SignalPruning(TreePruning):
     name: Literal["signal"] = "signal"
 
-    def measurer(self, recognizer: Recognizer) -> Evidence:
+    def measurer(self, recognizer: Recognizer) -> Measurer:
         cues = partial(signal_cues, settings=recognizer.frontend)
         return lambda utterance, spans: pooled(cues(utterance.spectra()), spans, self.parts)
 
 
-class WordSpecificPruning(PruningSettings):
+class WordSpecificPruning(RulePruning):
     name: Literal["word_specific"] = "word_specific"
     parts: int = Field(3, ge=1, description="Equal parts of a hypothesis, measured apart.")
     freedom: float = Field(0.1, gt=0, description="One over the penalty on a model's weights.")
 
-    def measurer(self, recognizer: Recognizer) -> Evidence:
+    def measurer(self, recognizer: Recognizer) -> Measurer:
         def measure(utterance: UtterancePass, spans: WordSpans) -> Floats:
             features = utterance.features.reshape(-1, utterance.features.shape[-1])
             durations = np.log(spans.end - spans.start)
@@ -141,4 +155,13 @@ class WordSpecificPruning(PruningSettings):
         return rules.learn_linear(measures, hits, self.freedom)
 
 
-AnyPruning: TypeAlias = DurationPruning | AttributePruning | SignalPruning | WordSpecificPruning
+class WordModelPruning(PruningSettings):
+    name: Literal["word_models"] = "word_models"
+    iterations: int = Field(2, ge=1, description="Passes that adapt the words' HMMs.")
+    tau: float = Field(20.0, ge=0, description="Frames of prior that hold each Gaussian in a pass.")
+
+
+AnyRules: TypeAlias = (
+    DurationPruning | MannerPruning | PlacePruning | SignalPruning | WordSpecificPruning
+)
+AnyPruning: TypeAlias = AnyRules | WordModelPruning

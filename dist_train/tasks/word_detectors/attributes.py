@@ -1,4 +1,4 @@
-"""Recognizing the manner of articulation, with one HMM for each class of phones."""
+"""Recognizing the manner or the place of articulation, with one HMM for each class of phones."""
 
 import numpy as np
 
@@ -15,23 +15,23 @@ ENTRY_COST = 5.0  # keeps the sequence from flickering
 TINY = 1e-300
 
 
-def manner_classes(lexicon: Lexicon) -> list[tuple[str, ...]]:
-    """List the phones of each manner that the lexicon has, and then silence."""
-    classes = [phones for phones in classes_by("manner", lexicon.phones).values() if phones]
+def attribute_classes(attribute: str, lexicon: Lexicon) -> list[tuple[str, ...]]:
+    """List the lexicon's phones of each "manner" or each "place", and then silence."""
+    classes = [phones for phones in classes_by(attribute, lexicon.phones).values() if phones]
     if len(classes) < 2:
         raise UserError(
-            "prune = 'attributes' needs the ARPAbet's phones, whose manners are known; "
+            f"pruning by the {attribute} of articulation needs the ARPAbet's phones; "
             f"the lexicon has: {' '.join(lexicon.phones[:10])}"
         )
     return [*classes, (lexicon.silence,)]
 
 
-class MannerDecoder:
-    """A loop of manner classes. A class's nth state mixes its phones' nth states equally."""
+class AttributeDecoder:
+    """A loop of an attribute's classes. A class's nth state mixes its phones' nth ones evenly."""
 
-    def __init__(self, lexicon: Lexicon, topology: Topology) -> None:
+    def __init__(self, attribute: str, lexicon: Lexicon, topology: Topology) -> None:
         phones, links, columns, sizes = state_phones(topology), state_links(topology), [], []
-        for members in manner_classes(lexicon):
+        for members in attribute_classes(attribute, lexicon):
             own = np.isin(phones, [lexicon.phone_ids[phone] for phone in members])
             sizes.append(links[own].max() + 1)
             columns += [own & (links == link) for link in range(sizes[-1])]
