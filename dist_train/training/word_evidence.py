@@ -73,7 +73,7 @@ Judged: TypeAlias = dict[Part, Judgement]
 
 
 def tuning_parts(data: Dataset) -> list[Part]:
-    """Dev, and as many training speakers as it lacks. One of them always remains to learn from."""
+    """Dev, and as many training speakers as it lacks, unless there is only one to learn from."""
     dev, train = ({each.speaker for each in data.sets[split]} for split in ("dev", "train"))
     others = shuffled(train - dev, "tuning") if len(train) > 1 else []
     lacking = max(TUNING_SPEAKERS - len(dev), 0)
@@ -89,11 +89,11 @@ class StepLearner:
 
     def judged(self) -> Judged:
         """Run the detectors on every part, and then the steps that the system has so far."""
-        system, judged = self.system, {}
+        system, threshold, judged = self.system, self.system.threshold, {}
         detectors = Detectors(system.recognizer, system.cohorts, system.settings)
 
         def detect(utterance: UtterancePass) -> Standing:
-            return Standing.verified(detectors.propose(utterance.scores), system.threshold)
+            return Standing.verified(detectors.propose(utterance.scores), threshold)
 
         for split in self.data.sets:
             found = passes.each_utterance(self.pool, split, system.recognizer.model, detect)
@@ -127,8 +127,8 @@ class StepLearner:
                 for split in self.data.sets
             }
             learn = self._rule_learner(pruning, judged, measures)
-        steps = {p.speaker: learn(p.speaker) for p in judged if p.speaker is not None}
-        steps[None] = learned or learn(None)
+        steps: dict[str | None, Step] = {None: learned or learn(None)}
+        steps |= {part.speaker: learn(part.speaker) for part in judged if part.speaker is not None}
 
         def odds(part: Part, step: Step) -> dict[str, Floats]:
             if isinstance(step, RuleStep):

@@ -20,6 +20,7 @@ from dist_train.stages.registry import load_job
 from dist_train.stages.word_detectors import FIRST_LOSSES
 from dist_train.tasks.word_detectors.detectors import best_score
 from dist_train.tasks.word_detectors.system import DetectionBased
+from dist_train.tasks.word_detectors.tuning import TuningSet
 from dist_train.tasks.word_detectors.word_models import whole_word_recognizer
 from dist_train.training import word_evidence
 from dist_train.training.hmm_trainer import HmmTrainer
@@ -107,12 +108,12 @@ def test_a_resumed_chain_ends_the_same_and_leaves_out_each_speaker_that_it_tunes
 
 
 def test_steps_work_alone_and_a_threshold_prunes(finished, synthetic, tmp_path):
-    """A bonus for words lets false alarms in, and with no weight only a threshold removes them."""
+    """Tuning is made to count every hypothesis as an error, so it takes the harshest threshold."""
     out = shutil.copytree(finished[0], tmp_path / "out")
     step = 'stages.signal={start="detectors", prune={name="word_specific", weights=[0]}}'
-    changes = step, "stages.signal.prune.losses=[0, 0.02]", "stages.rescored.start=signal"
-    bonus = "stages.detectors.word_detectors.word_penalties=[-300]"
-    stages = run_job(word_job(synthetic, "rescored", bonus, *changes), out, workers=0)["stages"]
+    changes = step, "stages.signal.prune.losses=[0]", "stages.rescored.start=signal"
+    with mock.patch.object(TuningSet, "errors", lambda _, own, *__: own.survives.sum()):
+        stages = run_job(word_job(synthetic, "rescored", *changes), out, workers=0)["stages"]
     before, pruned, rescored = (
         stages[name]["train"] for name in ("detectors", "signal", "rescored")
     )
