@@ -11,6 +11,7 @@ from dist_train.common.errors import Problems, UserError, checking
 from dist_train.common.text import Line
 from dist_train.corpus.estimation import estimate_trigram
 from dist_train.corpus.folding import Folding, read_folding
+from dist_train.corpus.joining import join_clips
 from dist_train.corpus.language_model import LanguageModel
 from dist_train.corpus.layouts import (
     class_folders,
@@ -163,6 +164,8 @@ def _read_layout(settings: CorpusSettings, problems: Problems) -> Layout:
     if pattern := settings.speaker_pattern:
         for utterances in layout.sets.values():
             utterances[:] = (_with_speaker(each, pattern, problems) for each in utterances)
+    if (most := settings.join_clips) > 1:
+        return replace(layout, sets={s: join_clips(own, most) for s, own in layout.sets.items()})
     return layout
 
 
