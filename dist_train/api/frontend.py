@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from dist_train.frontend.cepstra import FrontEnd, power_spectra
+from dist_train.frontend.cepstra import FrontEnd, filter_inputs
 from dist_train.frontend.settings import FrontEndSettings, load_settings
 
 
@@ -41,6 +41,6 @@ class WaveformFrontEnd(torch.nn.Module):
             )
         features = []
         for samples in waveforms.to(self.filterbank.dtype).reshape(-1, waveforms.shape[-1]):
-            cepstra = front_end.cepstra(power_spectra(samples, settings), self.filterbank)
+            cepstra = front_end.cepstra(filter_inputs(samples, settings), self.filterbank)
             features.append(front_end.finish(cepstra, [len(cepstra)]))
         return torch.stack(features).reshape(*waveforms.shape[:-1], *features[0].shape)

@@ -46,7 +46,8 @@ def options(
 
 
 COMMANDS: list[Callable[..., None]] = [demo, init, run, sweep, submit, ui, compare, decode, align]
-COMMANDS += [module.COMMAND for module in task_modules("command")]
+for module in task_modules("command"):
+    COMMANDS += [module.COMMAND, *getattr(module, "MORE_COMMANDS", ())]
 COMMANDS += [score, jobs, prepare, synthesize, bench]
 for command in COMMANDS:
     app.command()(command)

@@ -12,16 +12,16 @@ from dist_train.decoding.adaptation import Adaptation, describe
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.tasks.recognition.recognizer import Recognizer
 
-FREE_KEYS = {"channel", "max_seconds"}  # they do not change what a frame's features mean
+FREE_KEYS = {"load", "channel", "max_seconds"}  # they do not change what a frame's features mean
 
 
 def load_for_job(path: Path, frontend: FrontEndSettings) -> Recognizer:
     loaded = Recognizer.load(path)
     if loaded.model.filters or any(isinstance(step, Adaptation) for step in loaded.steps):
         raise UserError(f"model.load: {path} has learned filters or fmllr, so it cannot be loaded")
-    theirs, problems = loaded.frontend.model_dump(mode="json"), Problems()
-    for key, value in frontend.model_dump(mode="json", exclude=FREE_KEYS).items():
-        if value != theirs[key]:
+    theirs, problems = dict(loaded.frontend), Problems()
+    for key, value in frontend:
+        if key not in FREE_KEYS and value != theirs[key]:
             shown = "other values" if key == "weights" else json.dumps(theirs[key])
             problems.add(f"frontend.{key}", f"should be as in the loaded model, {path}: {shown}")
     problems.raise_if_any()

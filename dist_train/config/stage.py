@@ -94,6 +94,8 @@ class StageSettings(Settings):
             raise ValueError("filterbank has no effect without 'filters' in optimizer.groups")
         if self.filterbank and self.filterbank.sharing != "all" and not self.has_class:
             raise ValueError("only a detector has a class: filterbank.sharing needs 'mde'")
+        if self.filterbank and self.filterbank.start and not self.has_class:
+            raise ValueError("only a detector has a class: filterbank.start needs 'mde'")
         if self.learns_shapes and "filters" in self.optimizer.trained:
             raise ValueError(
                 "'filters' frees the weights, which then have no centre, width or gain"

@@ -87,6 +87,10 @@ class Criterion(CriterionSettings, Generic[Kept]):
     def complete(self, supervision: Kept, surveyed: Floats) -> Kept:
         return supervision
 
+    def own_part(self, supervision: Kept) -> Kept:
+        """What concerns this criterion, of a supervision made by any with its `search_key`."""
+        return supervision
+
     @property
     def tallies(self) -> bool:
         """Whether `evaluate` needs a sum over the corpus under the same scores."""

@@ -1,4 +1,4 @@
-"""Samples to power spectra, and those to features, differentiably."""
+"""Samples to spectra, and those to features, differentiably."""
 
 from collections.abc import Iterable, Sequence
 
@@ -53,6 +53,14 @@ def with_deltas(features: Tensor, lengths: Sequence[int], orders: int, window: i
         around = blocks[-1].index_select(0, neighbours).reshape(len(lags), *features.shape)
         blocks.append(torch.tensordot(slope, around, dims=1))
     return torch.cat(blocks, dim=1)
+
+
+def filter_inputs(samples: Tensor, settings: FrontEndSettings) -> Tensor:
+    """The [frames, FFT bins] spectra that the filters weigh: powers or magnitudes."""
+    powers = power_spectra(samples, settings)
+    if settings.spectrum == "power":
+        return powers
+    return powers.clamp(min=torch.finfo(powers.dtype).tiny).sqrt()  # at zero it has no gradient
 
 
 def power_spectra(samples: Tensor, settings: FrontEndSettings) -> Tensor:

@@ -1,10 +1,9 @@
-"""From spectra to features and back, compiled: for fixed filters, and for a step after every token.
+"""From spectra to features and back, compiled for the CPU.
 
 It repeats `cepstra.py`, against which it is tested, because torch's overhead is many times the
 arithmetic of a short utterance.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -77,25 +76,44 @@ def finish(cepstra: Features, first: Ints, recipe: Recipe) -> tuple[Features, Fl
 
 
 @kernel
+def unfinish(
+    by_features: Features, features: Features, variances: Floats, first: Ints, recipe: Recipe
+) -> Features:
+    """The gradient by the cepstra from which `finish` made these. It overwrites `by_features`."""
+    frames, width = len(features), len(recipe.dct)
+    for utterance in range(len(first) - 1):
+        own = by_features[first[utterance] : first[utterance + 1]]
+        for column in range(width * (recipe.deltas - 1), -1, -width):
+            for t in range(len(own)):
+                by_slopes = own[t, column + width :]
+                for lag in range(-recipe.window, recipe.window + 1):
+                    near, slope = _neighbour(t, lag, len(own), recipe.window)
+                    if lag:
+                        by_near = own[near, column:]
+                        for i in range(width):
+                            by_near[i] += slope * by_slopes[i]
+    means, along = np.zeros(width), np.zeros(width)  # `along` would only change the spread
+    for t in range(frames if recipe.removes_mean else 0):
+        for i in range(width):
+            means[i] += by_features[t, i]
+            if recipe.divides_by_spread and variances[i] > VARIANCE_FLOOR:
+                along[i] += by_features[t, i] * features[t, i] / frames
+    means /= frames
+    spreads = np.sqrt(np.maximum(variances, VARIANCE_FLOOR))
+    by_cepstra = np.empty((frames, width), features.dtype)
+    for t in range(frames):
+        for i in range(width):
+            by_cepstra[t, i] = (by_features[t, i] - means[i] - along[i] * features[t, i]) / spreads[
+                i
+            ]
+    return by_cepstra
+
+
+@kernel
 def backward(by_features: Floats, kept: Forward, spectra: Floats, recipe: Recipe) -> Floats:
     """The gradient by the weights: equations 48 to 50. It overwrites `by_features`."""
-    frames, width = len(spectra), len(recipe.dct)
-    for first in range(width * (recipe.deltas - 1), -1, -width):
-        for t in range(frames):
-            for lag in range(-recipe.window, recipe.window + 1):
-                near, slope = _neighbour(t, lag, frames, recipe.window)
-                for i in range(first, first + width):
-                    by_features[near, i] += slope * by_features[t, width + i]
-    by_cepstra = np.empty((frames, width))
-    for i in range(width):
-        mean = by_features[:, i].mean() if recipe.removes_mean else 0.0
-        along = 0.0  # the part that would only change the spread
-        if recipe.divides_by_spread and kept.variances[i] > VARIANCE_FLOOR:
-            for t in range(frames):
-                along += by_features[t, i] * kept.features[t, i] / frames
-        spread = math.sqrt(max(kept.variances[i], VARIANCE_FLOOR))
-        for t in range(frames):
-            by_cepstra[t, i] = (by_features[t, i] - mean - along * kept.features[t, i]) / spread
+    frames = len(spectra)
+    by_cepstra = unfinish(by_features, kept.features, kept.variances, np.array([0, frames]), recipe)
     by_energies = by_cepstra @ recipe.dct
     for t in range(frames):
         for row in range(by_energies.shape[1]):

@@ -16,7 +16,8 @@ from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.compiled import Recipe, finish
 from dist_train.frontend.filterbank import first_filterbank
 from dist_train.frontend.framing import frame_spectra
-from dist_train.frontend.settings import ENERGY_FLOOR, FULL_SCALE, FrontEndSettings
+from dist_train.frontend.refiltering import filter_energies
+from dist_train.frontend.settings import FULL_SCALE, FrontEndSettings
 
 LOUDEST_SAMPLE = 1e6  # times full scale; much more would overflow the float32 spectra
 
@@ -24,7 +25,7 @@ LOUDEST_SAMPLE = 1e6  # times full scale; much more would overflow the float32 s
 class Extractor:
     def __init__(self, settings: FrontEndSettings) -> None:
         self._settings, self._recipe = settings, Recipe.of(settings)
-        self._filters = first_filterbank(settings).T.astype(np.float32)
+        self._filters = first_filterbank(settings)
         self._dct = self._recipe.dct.T.astype(np.float32)
         self._spectra = partial(frame_spectra, settings=settings)
         self._fetch = lru_cache(maxsize=1)(fetch)  # segments of one recording come in a run
@@ -37,30 +38,31 @@ class Extractor:
         With `learned` filterbanks, their features are [banks, frames, dimensions].
         """
         settings = self._settings
-        if settings.archived or (learned is None and not on_tensors()):
-            analyse = np.asarray if settings.archived else self.cepstra
-            return self._rows(group, problems, analyse, self._finished, settings.dimensions)
-        from dist_train.frontend import learning  # it needs torch
+        analyse: Callable[[Features], Features] = partial(self.cepstra, learned=learned)
+        finish_together: Callable[[list[Features]], list[Features]] = self._finished
+        if settings.archived:
+            analyse = np.asarray
+        elif learned is None and on_tensors():
+            from dist_train.frontend import learning  # it needs torch
 
-        def analyse_by_torch(samples: Features) -> Features:
-            if learned is None:
-                return learning.cepstra_on_device(settings, samples)
-            return learning.cepstra_under(settings, learned, self._spectra(samples))
-
-        by_torch = partial(learning.finished_on_device, settings)
-        return self._rows(group, problems, analyse_by_torch, by_torch, settings.dimensions)
+            analyse = partial(learning.cepstra_on_device, settings)
+            finish_together = partial(learning.finished_on_device, settings)
+        return self._rows(group, problems, analyse, finish_together, settings.dimensions)
 
     def spectra_rows(self, group: Sequence[Utterance], problems: Problems) -> list[Row]:
         return self._rows(group, problems, self._spectra, list, self._settings.bins)
 
-    def cepstra(self, samples: Features) -> Features:
-        """The [frames, cepstra] of some samples, before any normalisation."""
-        energies = self._spectra(samples) @ self._filters
-        return np.log(np.maximum(energies, np.float32(ENERGY_FLOOR))) @ self._dct
+    def cepstra(self, samples: Features, learned: Floats | None = None) -> Features:
+        """The [..., frames, cepstra] of some samples, before any normalisation."""
+        filters = self._filters if learned is None else learned
+        return np.log(filter_energies(self._spectra(samples), filters)) @ self._dct
 
     def _finished(self, cepstra: list[Features]) -> list[Features]:
-        first = offsets(list(map(len, cepstra)))
-        return np.split(finish(np.concatenate(cepstra), first, self._recipe)[0], first[1:-1])
+        first, joined = offsets([c.shape[-2] for c in cepstra]), np.concatenate(cepstra, axis=-2)
+        if joined.ndim == 2:
+            return np.split(finish(joined, first, self._recipe)[0], first[1:-1])
+        banks = np.stack([finish(bank, first, self._recipe)[0] for bank in joined])
+        return np.split(banks, first[1:-1], axis=1)
 
     def _rows(
         self,

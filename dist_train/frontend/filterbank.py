@@ -1,5 +1,7 @@
 """The filterbank that a front end starts with, and the DCT from its log energies to cepstra."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dist_train.common.arrays import Floats
@@ -32,7 +34,23 @@ def first_filterbank(settings: FrontEndSettings) -> Floats:
     """The starting weights, as [filters, FFT bins]. A triangle reaches its neighbours' centres."""
     if settings.weights:
         return np.array(settings.weights)
-    axis, shapes = mel_axis(settings), first_shapes(settings.filters)
+    return _evenly_spaced(settings, mel_axis(settings))
+
+
+def denser_filterbank(
+    settings: FrontEndSettings, bands: Sequence[tuple[float, float]], density: float
+) -> Floats:
+    """Filters that lie `density` times as close, in mel, inside these bands of hertz as outside."""
+    axis, top = mel_axis(settings), settings.filters + 1
+    hertz = in_hertz((axis[1:] + axis[:-1]) / 2, settings)
+    inside = np.any([(low <= hertz) & (hertz < high) for low, high in bands], axis=0)
+    warped = np.append(0, np.cumsum(np.diff(axis) * np.where(inside, density, 1)))
+    first, last = np.interp([0, top], axis, warped)
+    return _evenly_spaced(settings, top * (warped - first) / (last - first))
+
+
+def _evenly_spaced(settings: FrontEndSettings, axis: Floats) -> Floats:
+    shapes = first_shapes(settings.filters)
     if settings.filter_shape == "gaussian":
         return gaussian_weights(shapes, axis)
     return np.maximum(1 - np.abs(axis - shapes[0, :, None]), 0)

@@ -27,7 +27,7 @@ def frame_spectra(samples: Features, settings: FrontEndSettings) -> Features:
         _cut(samples[first * shift :], shift, settings.preemphasis, window, frames[: len(own)])
         np.fft.rfft(frames[: len(own)], norm="forward", out=transforms[: len(own)])
         _square(transforms.view(np.float32).ravel(), own.ravel())
-    return spectra
+    return spectra if settings.spectrum == "power" else np.sqrt(spectra, out=spectra)
 
 
 @vector_kernel

@@ -1,4 +1,4 @@
-"""Features by torch: on a device, or under learned filterbanks and with the way back to them."""
+"""Features by torch on a device, under fixed filterbanks or learned ones."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -7,57 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dist_train.common.arrays import Features, Floats, offsets
+from dist_train.common.arrays import Features, offsets
 from dist_train.common.devices import put, torch_device
-from dist_train.frontend.cepstra import FrontEnd, power_spectra
+from dist_train.frontend.cepstra import FrontEnd, filter_inputs
 from dist_train.frontend.settings import FrontEndSettings
-
-
-class Refiltered:
-    """Utterances that are normalised together. Each has [banks, frames, dimensions] features."""
-
-    def __init__(
-        self,
-        settings: FrontEndSettings,
-        matrices: Floats,
-        spectra: Features,
-        lengths: Sequence[int],
-        differentiable: bool = False,
-    ) -> None:
-        self._matrices = put(matrices.astype(spectra.dtype)).requires_grad_(differentiable)
-        self._features = refiltered(settings, self._matrices, put(spectra), lengths)
-        whole, ends = self._features.numpy(force=True), offsets(lengths)[1:-1]
-        self._gradient = np.zeros(whole.shape, whole.dtype)
-        self.features: list[Features] = np.split(whole, ends, axis=1)
-        self.gradients: list[Features] = np.split(self._gradient, ends, axis=1)
-
-    def backward(self) -> Floats:
-        """The gradient by the matrices, once the caller has filled in `gradients`."""
-        (gradient,) = torch.autograd.grad(self._features, self._matrices, put(self._gradient))
-        return gradient.double().numpy(force=True)
 
 
 def cepstra_on_device(settings: FrontEndSettings, samples: Features) -> Features:
     front_end = _front_end(settings, torch.float32, torch_device())
-    spectra = power_spectra(put(samples), settings)
+    spectra = filter_inputs(put(samples), settings)
     return front_end.cepstra(spectra, front_end.filterbank).numpy(force=True)
 
 
-def cepstra_under(settings: FrontEndSettings, matrices: Floats, spectra: Features) -> Features:
-    """The [banks, frames, cepstra] of some spectra under each of the filterbanks."""
-    front_end, held = _front_end(settings, torch.float32, torch_device()), put(spectra)
-    banks = put(matrices.astype(spectra.dtype))
-    return torch.stack([front_end.cepstra(held, bank) for bank in banks]).numpy(force=True)
-
-
 def finished_on_device(settings: FrontEndSettings, cepstra: list[Features]) -> list[Features]:
-    """The features of utterances that are normalised together, each perhaps under several banks."""
-    front_end = _front_end(settings, torch.float32, torch_device())
-    joined, lengths = np.concatenate(cepstra, axis=-2), [each.shape[-2] for each in cepstra]
-    features = np.empty((*joined.shape[:-1], settings.dimensions), np.float32)
-    for bank in np.ndindex(joined.shape[:-2]):
-        features[bank] = front_end.finish(put(joined[bank]), lengths).numpy(force=True)
-    return np.split(features, offsets(lengths)[1:-1], axis=-2)
+    """The features of utterances that are normalised together."""
+    front_end, lengths = _front_end(settings, torch.float32, torch_device()), [*map(len, cepstra)]
+    features = front_end.finish(put(np.concatenate(cepstra)), lengths).numpy(force=True)
+    return np.split(features, offsets(lengths)[1:-1])
 
 
 def refiltered(

@@ -1,10 +1,11 @@
 """The [frontend] table of a job. It is apart from the code so that reading it needs no torch."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import Field, NonNegativeFloat, model_serializer, model_validator
 
 from dist_train.common.arrays import Floats
 from dist_train.common.errors import UserError
@@ -15,7 +16,8 @@ VERSION, FILE = 1, "frontend.json"
 FULL_SCALE = 32768.0  # work in steps of 16-bit audio, as Kaldi and HTK do
 ENERGY_FLOOR = 1e-2  # below the rounding noise of 16-bit audio; keeps digital silence finite
 VARIANCE_FLOOR = 1e-4
-FIXED_BY_WEIGHTS = ("sample_rate", "filters", "filter_shape", "low_hz", "high_hz")
+FIXED_BY_WEIGHTS = ("sample_rate", "spectrum", "filters", "filter_shape", "low_hz", "high_hz")
+USUAL_SPECTRUM = "spectrum", "power"
 
 
 class FrontEndSettings(Settings):
@@ -35,6 +37,7 @@ class FrontEndSettings(Settings):
     shift_ms: float = Field(10.0, ge=1, description="Step between frames.")
     dither: float = Field(0.0, ge=0, description="Added noise, in steps of 16-bit audio.")
     preemphasis: float = Field(0.97, ge=0, le=1, description="Pre-emphasis coefficient.")
+    spectrum: Literal["power", "magnitude"] = Field("power", description="What the filters weigh.")
     filters: int = Field(26, ge=1, description="Filters, evenly spaced in mel.")
     filter_shape: Literal["triangular", "gaussian"] = Field(
         "triangular", description="On the mel axis."
@@ -61,7 +64,7 @@ class FrontEndSettings(Settings):
     def _take_loaded(cls, table: Any) -> Any:
         if not (isinstance(table, dict) and isinstance(table.get("load"), str | Path)):
             return table
-        loaded = load_settings(Path(table["load"])).model_dump()
+        loaded = dict(load_settings(Path(table["load"])))
         for key in FIXED_BY_WEIGHTS:
             if table.get(key, loaded[key]) != loaded[key]:
                 raise ValueError(f"{key} is {loaded[key]!r} in the loaded front end; remove it")
@@ -83,6 +86,11 @@ class FrontEndSettings(Settings):
                 f"as frame_ms = {self.frame_ms:g} gives that many FFT bins"
             )
         return self
+
+    @model_serializer(mode="wrap")
+    def _without_usual_spectrum(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """Stores and runs that were made before this key existed then keep their hashes."""
+        return {key: value for key, value in dump(self).items() if (key, value) != USUAL_SPECTRUM}
 
     def with_weights(self, matrix: Floats) -> Self:
         return self.model_copy(update={"weights": tuple(map(tuple, matrix.tolist()))})

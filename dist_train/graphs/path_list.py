@@ -1,4 +1,4 @@
-"""A few fixed paths through one utterance, for criteria that only compare them."""
+"""A few fixed paths through each piece of an utterance, for criteria that only compare them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,48 +6,98 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.arrays import Floats, Ints, offsets
+from dist_train.common.arrays import Floats, Int32s, Ints, offsets
+from dist_train.common.compiled import kernel
 from dist_train.graphs.nbest import Hypothesis
 from dist_train.models.scores import Cells, Posteriors, Scores
 
 
 class PathList(NamedTuple):
-    """Paths as the cells that they cross. Frames in which all agree cancel, and go unscored."""
+    """Paths as their states. Frames in which all of a piece's agree cancel, and are not listed."""
 
-    cells: Cells
-    cell_states: Ints  # [cells]
-    crosses: NDArray[np.bool_]  # [paths, cells]
-    visits: NDArray[np.int32]  # [paths, states]
-    weights: Floats  # [paths] from the graph
+    times: Ints  # [disputed frames]
+    piece: Ints  # [disputed frames]
+    states: Int32s  # [disputed frames, paths]
+    enters: NDArray[np.bool_]  # [disputed frames, paths] whether a stay in the state begins
+    weights: Floats  # [pieces, paths] from the graph; −∞ pads a piece that has fewer paths
+
+    def cells(self) -> Cells:
+        """The scores that the paths read."""
+        sizes, times = _crossed(self, int(self.states.max(initial=0)) + 1)
+        used = np.flatnonzero(sizes)
+        return Cells(used, offsets(sizes[used]), times)
 
     def log_ratios(self, scores: Scores) -> Floats:
-        """Each path's score, less that of the first."""
-        in_cells = scores.frames[self.cells.times, self.cell_states]
-        totals = self.crosses @ in_cells + self.visits @ scores.visits + self.weights
-        return totals - totals[0]
+        """The [pieces, paths] scores, each less that of its piece's first path."""
+        totals = _totals(self, scores.frames, scores.visits)
+        return totals - totals[:, :1]
 
     def gradient(self, by_path: Floats, scores: Scores) -> Posteriors:
-        """Turn a derivative by the paths' scores, which must sum to zero, into posteriors."""
-        frames = np.zeros(scores.frames.shape)
-        frames[self.cells.times, self.cell_states] = by_path @ self.crosses
-        return Posteriors(frames, by_path @ self.visits)
+        """Turn a derivative by the paths' scores, summing to 0 in each piece, into posteriors."""
+        posteriors = Posteriors.zeros(scores)
+        _spread(self, by_path, *posteriors)
+        return posteriors
 
-    def first_alone(self) -> "PathList":
-        nothing = np.zeros(0, np.int64)
-        cells = Cells(nothing, np.zeros(1, np.int64), nothing)
-        return PathList(cells, nothing, self.crosses[:1, :0], self.visits[:1], self.weights[:1])
+    def scored_in(self, pieces: NDArray[np.bool_]) -> "PathList":
+        """Keep the frames of these pieces only. The others' paths then differ by weight alone."""
+        kept = np.flatnonzero(pieces[self.piece])
+        times, piece, states, enters = (each.take(kept, axis=0) for each in self[:-1])
+        return PathList(times, piece, states, enters, self.weights)
 
 
-def list_paths(found: Sequence[Hypothesis], scores: Scores) -> PathList:
-    """Tabulate the hypotheses' paths. `scores` are those under which they were found."""
-    frames, num_states = scores.frames.shape
-    states = np.array([np.repeat(each.visited, each.stays) for each in found])
-    visits = np.array([np.bincount(each.visited, minlength=num_states) for each in found], np.int32)
-    acoustic = scores.frames[np.arange(frames), states].sum(axis=1) + visits @ scores.visits
-    weights = np.array([each.score for each in found]) - acoustic
+def list_paths(found: Sequence[Sequence[Hypothesis]], scores: Scores) -> PathList:
+    """Tabulate the hypotheses of consecutive pieces, which were found under these `scores`."""
+    count, frames = max(map(len, found)), np.arange(len(scores.frames))
+    # Path j of every piece, one after another, makes a path through the whole utterance.
+    joined = [own[j if j < len(own) else 0] for j in range(count) for own in found]
+    stays = np.concatenate([each.stays for each in joined])
+    states = np.repeat(np.concatenate([each.visited for each in joined]).astype(np.int32), stays)
+    enters = np.zeros(len(states), np.bool_)
+    enters[offsets(stays)[:-1]] = True
+    states, enters = (each.reshape(count, -1).T.copy() for each in (states, enters))
+    piece = np.repeat(np.arange(len(found)), [own[0].stays.sum() for own in found])
 
-    disputed = np.flatnonzero((states != states[0]).any(axis=0))
-    cell_states, times = np.divmod(np.unique(states[:, disputed] * frames + disputed), frames)
-    used, sizes = np.unique(cell_states, return_counts=True)
-    crosses = states[:, times] == cell_states
-    return PathList(Cells(used, offsets(sizes), times), cell_states, crosses, visits, weights)
+    totals = np.array([[h.score for h in own] + [-np.inf] * (count - len(own)) for own in found])
+    whole = PathList(frames, piece, states, enters, np.zeros(totals.shape))
+    weights = totals - _totals(whole, scores.frames, scores.visits)
+    times = np.flatnonzero(((states != states[:, :1]) | (enters != enters[:, :1])).any(axis=1))
+    return PathList(times, piece[times], states[times], enters[times], weights)
+
+
+@kernel
+def _totals(paths: PathList, frames: Floats, visits: Floats) -> Floats:
+    totals = paths.weights.copy()
+    for row, t in enumerate(paths.times):
+        for path in range(totals.shape[1]):
+            state = paths.states[row, path]
+            score = frames[t, state] + paths.enters[row, path] * visits[state]
+            totals[paths.piece[row], path] += score
+    return totals
+
+
+@kernel
+def _spread(paths: PathList, by_path: Floats, frames: Floats, visits: Floats) -> None:
+    """The transpose of `_totals`."""
+    for row, t in enumerate(paths.times):
+        for path in range(by_path.shape[1]):
+            state, slope = paths.states[row, path], by_path[paths.piece[row], path]
+            frames[t, state] += slope
+            visits[state] += paths.enters[row, path] * slope
+
+
+@kernel
+def _crossed(paths: PathList, num_states: int) -> tuple[Ints, Ints]:
+    """The number of frames in which some path is in each state, and those frames by state."""
+    sizes, rows = np.zeros(num_states, np.int64), np.empty((num_states, len(paths.times)), np.int32)
+    for row in range(len(paths.times)):
+        for path in range(paths.states.shape[1]):
+            state = paths.states[row, path]
+            if sizes[state] == 0 or rows[state, sizes[state] - 1] != row:
+                rows[state, sizes[state]] = row
+                sizes[state] += 1
+    times, filled = np.empty(sizes.sum(), np.int64), 0
+    for state in range(num_states):
+        for index in range(sizes[state]):
+            times[filled] = paths.times[rows[state, index]]
+            filled += 1
+    return sizes, times

@@ -1,19 +1,13 @@
 """Aligning audio files with their transcripts, outside any job."""
 
-import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from dist_train.common.errors import Problems
 from dist_train.common.storage import plain_name, write_text
 from dist_train.corpus.audio import duration
-from dist_train.corpus.lexicon import Lexicon
-from dist_train.corpus.loose_files import as_utterances
+from dist_train.corpus.loose_files import as_utterances, transcribed
 from dist_train.corpus.timed import Timed, format_ctm, format_textgrid
-from dist_train.corpus.transcripts import read_transcripts
-from dist_train.corpus.utterance import Utterance
-from dist_train.corpus.vocabulary import words_for_model
 from dist_train.decoding.alignment import Aligner
 from dist_train.tasks.recognition.recognizer import Recognizer
 
@@ -29,7 +23,7 @@ def align_files(
     """Yield the CTM lines of each usable file, and then raise an error if any was not."""
     recognizer, problems = Recognizer.load(model), Problems()
     utterances, lexicon = as_utterances(audio, separately), recognizer.grammar.lexicon
-    usable = {each.id: each for each in _transcribed(utterances, transcripts, lexicon, problems)}
+    usable = {each.id: each for each in transcribed(utterances, transcripts, lexicon, problems)}
     references = {key: each.words for key, each in usable.items()}
     aligner, clock = Aligner(recognizer.grammar, recognizer.model), recognizer.clock()
     # Files without usable words still count toward their speaker's normalisation.
@@ -46,23 +40,6 @@ def align_files(
             write_text(textgrids / f"{plain_name(key)}.TextGrid", _textgrid(tiers, seconds))
         yield format_ctm(key, tiers["phones" if phones else "words"])
     problems.raise_if_any()
-
-
-def _transcribed(
-    utterances: Sequence[Utterance], path: Path, lexicon: Lexicon, problems: Problems
-) -> Iterator[Utterance]:
-    """Yield the utterances whose transcript the lexicon covers. Other lines are passed over."""
-    malformed = Problems()
-    lines = read_transcripts(path, malformed)
-    malformed.raise_if_any()  # of two lines with one id, either may be the wrong one
-    for utterance in utterances:
-        # Text is read with composed accents, but some file systems decompose those of a name.
-        if (line := lines.get(unicodedata.normalize("NFC", utterance.id))) is None:
-            problems.add(utterance.recording, f"'{utterance.id}' has no line in {path}")
-            continue
-        with problems.catching():
-            words = words_for_model(line.text, line.place, lexicon)
-            yield replace(utterance, words=words, text_place=line.place)
 
 
 def _textgrid(tiers: dict[str, list[Timed]], seconds: float) -> str:

@@ -26,6 +26,9 @@ class FilterbankSettings(Settings):
     offset: float = Field(
         1e-4, gt=0, description="Weights move in log(weight + offset), so a zero can grow."
     )
+    start: Literal["phonetic"] | None = Field(
+        None, description='With `"phonetic"`, filters start denser where a class has its cues.'
+    )
 
 
 class Filterbanks(NamedTuple):

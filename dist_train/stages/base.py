@@ -23,7 +23,7 @@ from dist_train.results.pooling import Folds, merged
 from dist_train.results.reports import plot_filters, write_reports
 from dist_train.results.result import Result, shown
 from dist_train.tasks.recognition.recognizer import Recognizer
-from dist_train.training.checkpoint import Checkpoint, DevScore, Model
+from dist_train.training.checkpoint import Checkpoint, DevScore, Iteration, Model
 from dist_train.training.dataset import Dataset
 from dist_train.training.loop import Trainer
 
@@ -171,25 +171,39 @@ class TrainedStage(Stage[OwnJob, OwnSettings], Generic[OwnJob, OwnSettings, Mode
         """Score that model on each set, write its hypotheses, and return keys of the result."""
 
     def run(self, watch: Watch = watch_nothing) -> Result:
-        started, path = time.perf_counter(), self.folder / names.CHECKPOINT_FILE
+        started = time.perf_counter()
+        state = self.resume()
+        earlier = sum(record.seconds for record in state.history)
+        for iteration in self.trainer(state.model).iterate(state, self.settings.iterations):
+            self.record(state, iteration, watch)
+        return self.conclude(state, started - earlier)
+
+    def resume(self) -> Checkpoint[Model]:
+        """Set the stage up, and return its stored checkpoint, or else its first."""
+        path = self.folder / names.CHECKPOINT_FILE
         self.show(0, "preparing")
         self.set_up()
         state = Checkpoint.load(path, self.model_type) if path.exists() else self.first_checkpoint()
         if state.history:
             self.show(len(state.history), "resuming")
-        earlier = sum(record.seconds for record in state.history)
-        for iteration in self.trainer(state.model).iterate(state, self.settings.iterations):
-            scores_dev = iteration.number in self.settings.dev_iterations
-            state.record(iteration, self.score_dev(iteration.model) if scores_dev else None)
-            self._check(state)
-            state.save(path)
-            self._show_iteration(state, watch)
+        return state
+
+    def record(self, state: Checkpoint[Model], iteration: Iteration[Model], watch: Watch) -> None:
+        """Score an iteration's model on dev if that is due, and store the checkpoint."""
+        scores_dev = iteration.number in self.settings.dev_iterations
+        state.record(iteration, self.score_dev(iteration.model) if scores_dev else None)
+        self._check(state)
+        state.save(self.folder / names.CHECKPOINT_FILE)
+        self._show_iteration(state, watch)
+
+    def conclude(self, state: Checkpoint[Model], started: float) -> Result:
+        """Save and score the chosen model. The result counts its seconds from `started`."""
         if state.skips:
             listed = self.folder / names.SKIPS_FILE
             log.warning("%d utterances failed to align; see %s", len(state.skips), listed)
         self.save_best(state)
         stored = self._training(state) | self.score_best(state)
-        return self.finish(stored | {"seconds": earlier + time.perf_counter() - started})
+        return self.finish(stored | {"seconds": time.perf_counter() - started})
 
     def _check(self, state: Checkpoint[Model]) -> None:
         """Stop if too many utterances were skipped, or if the model has diverged."""

@@ -1,4 +1,4 @@
-"""The tasks. Each has a folder here and a file of the same name in `stages`."""
+"""The tasks. Each has a folder here and a module of the same name in `stages`."""
 
 from collections.abc import Callable, Iterator, Sequence
 from importlib import import_module

@@ -15,6 +15,7 @@ from dist_train.common.storage import digests, fingerprint
 from dist_train.corpus.store import Entry
 from dist_train.decoding.adaptation import Adapter, Step, describe
 from dist_train.decoding.grammar import Grammar
+from dist_train.frontend.refiltering import Refiltered
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.filterbanks import Filterbanks
 from dist_train.models.transforms import Transform
@@ -55,11 +56,9 @@ def read_features(
     if filters is None:
         yield from (Item(example, shard.features(example)) for example in counted(examples))
         return
-    from dist_train.frontend.learning import Refiltered  # only this needs torch
-
     learns = by_filters is not None
     for settings, spectra, lengths, members in read_spectra(shard, examples):
-        learned = Refiltered(settings, filters.matrices, spectra, lengths, learns)
+        learned = Refiltered(settings, filters.matrices, spectra, lengths)
         for example, index in members:
             gradient = learned.gradients[index] if learns else None
             yield Item(example, learned.features[index], gradient)

@@ -11,7 +11,7 @@ from dist_train.cluster.pool import Pool
 from dist_train.corpus.utterance import Skip
 from dist_train.criteria.base import Criterion
 from dist_train.decoding.space import Space
-from dist_train.models.acoustic import AcousticModel
+from dist_train.models.acoustic import AcousticModel, Statistics
 from dist_train.optimizers.base import Optimizer
 from dist_train.training import passes
 from dist_train.training.checkpoint import Checkpoint
@@ -36,7 +36,15 @@ class HmmTrainer(Trainer[AcousticModel]):
     def _advance(
         self, state: Checkpoint[AcousticModel], iteration: int, updates: int, cold: bool
     ) -> float:
-        pool, criterion, optimizer = self.pool, self.criterion, self.optimizer
+        self._search_if_due(state, iteration, cold)
+        with_filters = self.optimizer.learns_filters and iteration < updates
+        statistics, unaligned = passes.accumulate(
+            self.pool, self.criterion, state.model, self.optimizer.needs_reference, with_filters
+        )
+        return self._update(state, statistics, unaligned, iteration, updates)
+
+    def _search_if_due(self, state: Checkpoint[AcousticModel], iteration: int, cold: bool) -> None:
+        pool, criterion = self.pool, self.criterion
         if renew := criterion.renews_at(iteration):
             state.supervisor = state.model
             self._discard_renewed_lattices()
@@ -46,17 +54,23 @@ class HmmTrainer(Trainer[AcousticModel]):
             self._unsupervised = passes.supervise(
                 pool, criterion, state.supervisor, self.space, iteration == 0, folder, self.only
             )
-        with_filters = optimizer.learns_filters and iteration < updates
-        statistics, unaligned = passes.accumulate(
-            pool, criterion, state.model, optimizer.needs_reference, with_filters
-        )
+
+    def _update(
+        self,
+        state: Checkpoint[AcousticModel],
+        statistics: Statistics,
+        unaligned: list[Skip],
+        iteration: int,
+        updates: int,
+    ) -> float:
+        """Update the model unless all `updates` are made, and return the objective that it had."""
         state.skips = sorted(self._unsupervised + unaligned)
         if iteration < updates:
             with np.errstate(all="ignore"):  # the caller looks for divergence
-                state.model, state.memory = optimizer.update(
+                state.model, state.memory = self.optimizer.update(
                     state.model, statistics, state.memory, iteration
                 )
         else:
             self._discard_renewed_lattices()
-        size = statistics.utterances if criterion.per_utterance else statistics.frames
+        size = statistics.utterances if self.criterion.per_utterance else statistics.frames
         return statistics.objective / max(size, 1)

@@ -144,14 +144,14 @@ def accumulate(
 ) -> tuple[Statistics, list[Skip]]:
     """Sum the criterion's statistics over the training data, and list what had no path."""
     if criterion.tallies:
-        tally = partial(_tally, criterion=criterion, model=model)
+        tally = partial(tally_shard, criterion=criterion, model=model)
         criterion = criterion.given(pool.total(tally, label="tallying").value)
-    work = partial(_accumulate, criterion, model, with_reference, with_filters)
+    work = partial(accumulate_shard, criterion, model, with_reference, with_filters)
     total, skips = pool.total(work, add_parts, label="accumulating")
     return total.value, skips
 
 
-def _tally(shard: Shard, criterion: Criterion[Any], model: AcousticModel) -> ExactSum:
+def tally_shard(shard: Shard, criterion: Criterion[Any], model: AcousticModel) -> ExactSum:
     total = ExactSum(np.zeros(1))  # it broadcasts
     for item, supervision, emissions in _scored(shard, criterion, model):
         tallied = criterion.tally(supervision, emissions.scores)
@@ -159,7 +159,7 @@ def _tally(shard: Shard, criterion: Criterion[Any], model: AcousticModel) -> Exa
     return total
 
 
-def _accumulate(
+def accumulate_shard(
     criterion: Criterion[Any],
     model: AcousticModel,
     with_reference: bool,

@@ -14,7 +14,6 @@ from dist_train.criteria.pmce import PhoneClassificationError
 from dist_train.criteria.smbr import StateBayesRisk
 from dist_train.graphs.lattice import LatticeSettings
 from dist_train.models.gmm.model import flat_start
-from dist_train.tasks.detection.base import DetectorKeys
 from dist_train.tasks.detection.mce_detector import MceDetectorKeys
 from dist_train.tasks.detection.mde import MdeKeys
 from dist_train.tasks.detection.metrics import ClassAccuracy, FBeta
@@ -66,6 +65,9 @@ ENUMERATED = {
 }
 PRUNED = SCALED | {"lattice": LatticeSettings(beam=3)}
 CRITERIA = ENUMERATED | {
+    "f_mde_pieces": aimed(MdeKeys(**LISTED, piece_frames=2)),
+    "f_mde_pooled_pieces": aimed(MdeKeys(**LISTED, pooled=True, piece_frames=2)),
+    "mce_detector_pieces": aimed(MceDetectorKeys(**LISTED, **SIGMOID, piece_frames=2)),
     "mmi_pruned": MutualInformation(**PRUNED),
     "bmmi_pruned": BoostedMutualInformation(**PRUNED, boost=0.7),
     "mpe_pruned": MinimumPhoneError(**PRUNED),
@@ -115,9 +117,7 @@ def test_agrees_with_path_enumeration(name, system):
     criterion = ENUMERATED[name]
     for case in enumerations(system, criterion.acoustic_scale):
         supervision = criterion.prepare(SYSTEMS[system][0], case.words, lambda s=case.scores: s)
-        if isinstance(criterion, DetectorKeys):
-            supervision = criterion.complete(supervision, criterion.survey(supervision))
-        outcome = criterion.evaluate(supervision, case.scores)
+        outcome = criterion.evaluate(criterion.own_part(supervision), case.scores)
         objective, expected = case.value_and_gradient(OBJECTIVES[criterion.name](criterion, case))
         assert outcome.objective == pytest.approx(objective)
         np.testing.assert_allclose(outcome.gradient.frames, expected.frames, atol=1e-10)
@@ -136,7 +136,7 @@ def test_pooled_mde_is_the_score_of_the_counts_that_the_whole_corpus_expects(nam
     lists = [
         criterion.prepare(SYSTEMS[system][0], case.words, lambda s=case.scores: s) for case in cases
     ]
-    kept = [(criterion.complete(each, 0), case) for each, case in zip(lists, cases, strict=True)]
+    kept = [(criterion.own_part(each), case) for each, case in zip(lists, cases, strict=True)]
     informed = criterion.given(sum(criterion.tally(each, case.scores) for each, case in kept))
     outcomes = [informed.evaluate(each, case.scores) for each, case in kept]
     for case, outcome in zip(cases, outcomes, strict=True):

@@ -43,7 +43,7 @@ def test_a_detector_covers_the_phones_that_are_folded_into_its_own(corpus, tmp_p
     ]
     changes += [f"corpus.path={corpus}", *(f"stages.{name}.iterations=1" for name in trained)]
     stages = run_job(load_job(path, changes), tmp_path, workers=0)["stages"]
-    assert len(trained) == 7
+    assert len(trained) == 8
     assert all(stage["classes"]["ih"]["test"]["hits"] for stage in stages.values())
     (detector,) = load_detectors(tmp_path / "f_mde_joint/model")
     assert detector.phones == ("ih", "ix")

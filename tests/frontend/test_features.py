@@ -6,7 +6,7 @@ import torch
 
 from dist_train.common.errors import Problems
 from dist_train.corpus.utterance import Recording, Utterance
-from dist_train.frontend.cepstra import FrontEnd, power_spectra, with_deltas
+from dist_train.frontend.cepstra import FrontEnd, filter_inputs, with_deltas
 from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
 
@@ -15,22 +15,29 @@ NOISE = torch.from_numpy(np.random.default_rng(0).normal(0, 0.1, 4000).astype(np
 
 def features(signals, **changes):
     settings = FrontEndSettings(**changes)
-    return FrontEnd(settings)([power_spectra(each, settings) for each in signals])
+    return FrontEnd(settings)([filter_inputs(each, settings) for each in signals])
 
 
-def test_a_frame_agrees_with_the_textbook_steps():
+@pytest.mark.parametrize(("spectrum", "exponent"), [("power", 2), ("magnitude", 1)])
+def test_a_frame_agrees_with_the_textbook_steps(spectrum, exponent):
     frame = 32768 * NOISE[3 * 160 :][:400].double().numpy()
     frame = frame - frame.mean()
     frame = np.append(0.03 * frame[0], frame[1:] - 0.97 * frame[:-1]) * np.hamming(400)
-    power = np.abs(np.fft.rfft(frame, 512)) ** 2
+    power = np.abs(np.fft.rfft(frame, 512)) ** exponent
     mels = 2595 * np.log10(1 + np.append(np.arange(257) * 16000 / 512, [20, 8000]) / 700)
     edges = np.linspace(*mels[-2:], 28)
     energies = [np.interp(mels[:-2], edges[i : i + 3], [0, 1, 0]) @ power for i in range(26)]
     expected = scipy.fft.dct(np.log(energies), norm="ortho")[:13]
 
-    (found,) = features([NOISE], normalise="none")
+    (found,) = features([NOISE], normalise="none", spectrum=spectrum)
     assert found.shape == (1 + (4000 - 400) // 160, 39)
     np.testing.assert_allclose(found[3, :13], expected, atol=1e-3)
+
+
+def test_the_usual_spectrum_is_no_part_of_a_stored_key():
+    assert "spectrum" not in FrontEndSettings(spectrum="power").model_dump()
+    other = FrontEndSettings(spectrum="magnitude")
+    assert FrontEndSettings(**other.model_dump()) == other != FrontEndSettings()
 
 
 def test_deltas_are_slopes():
@@ -65,6 +72,7 @@ def extracted(folder, signals, **changes):
     "changes",
     [
         {},
+        {"spectrum": "magnitude"},
         {"normalise": "none", "deltas": 0, "c0": False, "preemphasis": 0, "frame_ms": 32},
         {"normalise_variance": True, "deltas": 3, "delta_window": 3, "shift_ms": 1},
     ],

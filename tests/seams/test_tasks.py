@@ -26,6 +26,7 @@ def imports():
 @pytest.mark.parametrize("task", REMOVABLE)
 def test_no_other_module_imports_a_task(task, imports):
     own = {*imports.find_descendants(f"dist_train.tasks.{task}"), f"dist_train.stages.{task}"}
+    own |= {each for each in imports.modules if each.startswith(f"dist_train.stages.{task}.")}
     assert len(own) > 3
     assert set().union(*map(imports.find_modules_that_directly_import, own)) <= own
 
@@ -34,7 +35,8 @@ def test_a_job_runs_and_is_compared_without_the_other_tasks(synthetic, tmp_path)
     package = shutil.copytree(PACKAGE, tmp_path / "dist_train")  # with its compiled kernels
     for task in REMOVABLE:
         shutil.rmtree(package / "tasks" / task)
-        (package / "stages" / f"{task}.py").unlink()
+        (package / "stages" / f"{task}.py").unlink(missing_ok=True)
+        shutil.rmtree(package / "stages" / task, ignore_errors=True)
         edit(package / "tasks/__init__.py", f'    "{task}",\n', "")
 
     def command(*arguments):

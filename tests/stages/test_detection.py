@@ -5,18 +5,22 @@ import json
 import shutil
 from collections import Counter
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 import soundfile
 
 from dist_train.common.errors import UserError
+from dist_train.corpus.transcripts import write_trn
 from dist_train.experiments.run import run_job
-from dist_train.frontend.filterbank import first_filterbank
+from dist_train.frontend.filterbank import denser_filterbank, first_filterbank
 from dist_train.models.filterbanks import FilterbankSettings
 from dist_train.stages.starting import with_filterbanks
+from dist_train.tasks.detection.cues import DENSITY, cue_bands
 from dist_train.tasks.detection.detector import load_detectors
 from dist_train.tasks.recognition.recognizer import Recognizer
+from dist_train.training import team
 from dist_train.training.checkpoint import Checkpoint
 from tests.builders import assert_same_model, dist_train, edit
 from tests.cli.invoking import output, refusal
@@ -103,6 +107,21 @@ def test_a_class_has_a_bank_for_each_of_its_states(finished):
     assert (filters.matrices[1] != filters.matrices[2]).any()
 
 
+def test_detectors_share_their_passes_and_may_start_from_phonetic_filters(
+    finished, synthetic, tmp_path
+):
+    changes = "optimizer.groups=['filters']", "filterbank.start='phonetic'", "iterations=0"
+    changes = (*(f"stages.means.{each}" for each in changes), "stages.means.shortest=9")
+    job = detector_job(synthetic, *changes, stages=["mono", "ml", "means"])
+    with mock.patch.object(team, "accumulate", wraps=team.accumulate) as accumulate:
+        result = run_job(job, shutil.copytree(finished[0], tmp_path / "out"), workers=0)
+    assert [len(call.args[1]) for call in accumulate.call_args_list] == [len(CLASSES)]
+    for each in load_detectors(tmp_path / "out/means/model"):
+        expected = denser_filterbank(job.frontend, cue_bands(each.phones), DENSITY)
+        np.testing.assert_array_equal(each.recognizer.model.filters.matrices, [expected])
+    assert result["stages"]["means"]["dev"]["f"] > finished[1]["ml"]["dev"]["f"] - 10
+
+
 def test_a_later_stage_never_joins_banks(finished, synthetic):
     job, nasal = detector_job(synthetic), load_detectors(finished[0] / "joint/model")[1]
     stage = job.stages["joint"].model_copy(update={"filterbank": FilterbankSettings(offset=0.5)})
@@ -148,6 +167,50 @@ def test_detect_finds_what_the_run_counted(finished, audio, stage):
         for each in found[path.stem]:
             assert 0 <= each["start"] < each["end"] <= soundfile.info(path).duration
             assert 0 < each["score"] <= 1
+
+
+def assessed(model, text, audio, *options):
+    lines = map(json.loads, output("assess", model, text, *audio, "--json", *options).splitlines())
+    return {line["id"]: line["phones"] for line in lines}
+
+
+@pytest.mark.parametrize("stage", ["ml", "joint"])
+def test_assess_finds_a_phone_that_was_not_spoken(finished, audio, stage, tmp_path):
+    spoken = transcripts(finished[0] / "ml/test.ref.trn")
+    expected = {key: ["M" if p == "S" else p for p in phones] for key, phones in spoken.items()}
+    write_trn(text := tmp_path / "expected.trn", expected)
+    found = assessed(finished[0] / stage / "model", text, audio)
+    assert {key: [each["phone"] for each in found[key]] for key in found} == expected
+    pairs = [pair for key in spoken for pair in zip(spoken[key], found[key], strict=True)]
+    wrong = [each for phone, each in pairs if phone == "S"]
+    assert wrong
+    assert all(each["substitute"] in ("S", "SH") for each in wrong)
+    right = [each["score"] for phone, each in pairs if phone in ("M", "N")]
+    assert max(each["score"] for each in wrong) < min(0, *right)
+
+
+def test_assess_takes_words_and_has_the_times_of_align(finished, synthetic, audio):
+    out, lexicon = finished[0], synthetic / "etc/synthetic.dic"
+    words = out / "mono/test.ref.trn"
+    aligned = output("align", out / "mono/model", words, *audio, "--phones").splitlines()
+    lines = [
+        line.split() for line in output("assess", out / "mono/model", words, *audio).splitlines()
+    ]
+    assert [line[:5] for line in lines] == [
+        s for line in aligned if (s := line.split())[4] != "SIL"
+    ]
+    assert all(len(line) == 7 and line[6] != line[4] for line in lines)
+    by_words = assessed(out / "means/model", words, audio, "--lexicon", lexicon)
+    assert [each["phone"] for own in by_words.values() for each in own] == [x[4] for x in lines]
+
+
+def test_assess_says_what_words_need_and_goes_on_past_a_bad_line(finished, audio, tmp_path):
+    spoken = transcripts(finished[0] / "ml/test.ref.trn")
+    write_trn(text := tmp_path / "expected.trn", spoken | {audio[0].stem: ["MOON"]})
+    printed, (problem, hint) = refusal("assess", finished[0] / "means/model", text, *audio)
+    assert {line.split()[0] for line in printed.splitlines()} == {each.stem for each in audio[1:]}
+    assert "expected.trn:1: 'MOON' is not in" in problem
+    assert "--lexicon" in hint
 
 
 def test_mlflow_runs_detectors(finished, audio):
@@ -203,10 +266,13 @@ def test_compare_takes_what_a_score_lacks_as_the_error(finished, metric):
         assert row["error"]["value"] == pytest.approx(100 - score)
 
 
+@pytest.mark.parametrize("stage", ["means", "joint"])  # in a team, and alone
 def test_an_interrupted_detector_resumes_to_the_same_model(
-    finished, synthetic, tmp_path, monkeypatch
+    finished, synthetic, tmp_path, monkeypatch, stage
 ):
-    job, save = detector_job(synthetic, stages=["mono", "ml", "joint"]), Checkpoint.save
+    job, save = detector_job(synthetic, stages=["mono", "ml", stage]), Checkpoint.save
+    for name in ("mono", "ml"):
+        shutil.copytree(finished[0] / name, tmp_path / name)
 
     def interrupt(state, path):
         save(state, path)
@@ -219,7 +285,7 @@ def test_an_interrupted_detector_resumes_to_the_same_model(
             run_job(job, tmp_path, workers=0)
     run_job(job, tmp_path, workers=0)
     for folder in FOLDERS:
-        assert_same_model(*(out / "joint/model" / folder for out in (finished[0], tmp_path)))
+        assert_same_model(*(out / stage / "model" / folder for out in (finished[0], tmp_path)))
 
 
 def test_a_detector_depends_on_neither_the_others_nor_the_workers(finished, synthetic, tmp_path):
@@ -274,6 +340,7 @@ def test_folds_pool_only_the_classes_that_all_have(synthetic, tmp_path, caplog):
         ('stages.means.start="bias"', "tune it last"),
         ('stages.mmi_filters.start="means"', "only detectors can start"),
         ('stages.mmi_filters.filterbank={sharing="class"}', "only a detector has a class"),
+        ('stages.mmi_filters.filterbank={start="phonetic"}', "only a detector has a class"),
         ("stages.mmi_filters.fmllr={}", "do not combine with fmllr or lda"),
         ("stages.means.decode={beam=5}", "keeps its start's features and decoder"),
     ],

@@ -9,10 +9,12 @@ from scipy.stats import norm
 
 from dist_train.corpus.store import Spectra
 from dist_train.frontend.filterbank import first_filterbank
-from dist_train.frontend.learning import Refiltered
+from dist_train.frontend.refiltering import Refiltered
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.filterbanks import SHAPE_GROUPS, Filterbanks
+from dist_train.optimizers.em import FEWEST_FRAMES, ExpectationMaximisation
 from dist_train.training.passes import accumulate, supervise
+from dist_train.training.single_pass import retrained
 from tests.builders import pool_over, random_model, spelled, tiny_utterances
 from tests.criteria.test_criteria import CRITERIA, SYSTEMS
 from tests.oracles import plain_scores
@@ -69,6 +71,7 @@ def assert_finite_differences(criterion, settings, model, group):
     "name",
     [
         *("f_mde", "a_mde", "f_beta_mde", "f_mde_pooled", "mce_detector"),
+        *("f_mde_pooled_pieces", "mce_detector_pieces"),
         *("mmi_pruned", "bmmi", "mpe", "smbr", "mce_string_three", "mce_lattice", "pmce"),
     ],
 )
@@ -111,6 +114,22 @@ def test_with_several_banks_a_state_scores_its_likelihood_ratio_to_the_backgroun
         own = plain_scores(model, features[bank]).frames[:, state]
         background = norm.logpdf(features[bank], mean, np.sqrt(variance)).sum(axis=1)
         np.testing.assert_allclose(found[:, state], own - background)
+
+
+def test_retraining_on_louder_filters_is_an_em_step_whose_means_are_shifted():
+    settings, criterion = front_end("none"), CRITERIA["baum_welch"]
+    pool, model = spectra_pool(settings), filtered_model(settings)
+    model = replace(model, variance_floor=0 * model.variance_floor)
+    supervise(pool, criterion, model, SPACE)
+    statistics, _ = accumulate(pool, criterion, model, with_reference=False)
+    expected, _ = ExpectationMaximisation().update(model, statistics, {}, 0)
+    found = retrained(pool, model, SPACE, np.e * model.filters.matrices[0])
+    seen, shift = statistics.numerator[:, 0] >= FEWEST_FRAMES, np.zeros(settings.dimensions)
+    shift[0] = np.sqrt(settings.filters)  # of c0, when every log energy grows by one
+    assert seen.any()
+    np.testing.assert_allclose(found.means[seen], expected.means[seen] + shift, atol=1e-9)
+    np.testing.assert_allclose(found.variances, expected.variances, atol=1e-9)
+    np.testing.assert_array_equal(found.filters.matrices, np.e * model.filters.matrices)
 
 
 def test_weights_stay_positive_and_a_zero_can_grow():

@@ -4,17 +4,17 @@ from abc import abstractmethod
 from collections.abc import Callable, Hashable
 from typing import ClassVar, NamedTuple
 
-import numpy as np
 from pydantic import Field, InstanceOf
 
 from dist_train.common.arrays import Floats, Ints
 from dist_train.criteria.base import Criterion, Renewable
-from dist_train.graphs.nbest import n_best
+from dist_train.graphs.nbest import Hypothesis, n_best
 from dist_train.graphs.path_list import PathList, list_paths
 from dist_train.graphs.space import SearchSpace
 from dist_train.models.scores import Cells, Scores
 from dist_train.tasks.detection.counting import AlignedStrings, align_strings, count_outcomes
 from dist_train.tasks.detection.metrics import Metric
+from dist_train.tasks.detection.pieces import Piece, cut_into_pieces
 
 
 class TargetClass(NamedTuple):
@@ -24,15 +24,15 @@ class TargetClass(NamedTuple):
 
 
 class NBestList(NamedTuple):
-    """An utterance's reference path, followed by the N best hypotheses that differ from it."""
+    """For each piece of an utterance, its reference and the N best hypotheses that differ."""
 
     paths: PathList
-    aligned: AlignedStrings
-    outcomes: Floats  # [paths, outcomes] for the class
+    aligned: AlignedStrings  # each path with its piece's reference
+    outcomes: Floats  # [pieces, paths, outcomes] for the class
 
     @property
     def wanted(self) -> Cells:
-        return self.paths.cells
+        return self.paths.cells()
 
 
 class DetectorKeys(Renewable):
@@ -40,35 +40,55 @@ class DetectorKeys(Renewable):
 
     competitors: int = Field(10, ge=1, description="Length of the N-best list.")
     beam: float = Field(12.0, gt=0, description="Beam of the search.")
+    piece_frames: int | None = Field(
+        None, ge=1, description="Cut sentences into pieces at least this long, each with a list."
+    )
 
     @abstractmethod
     def criterion(self, target: TargetClass) -> "DetectorCriterion": ...
 
 
 class DetectorCriterion(DetectorKeys, Criterion[NBestList]):
-    surveys: ClassVar[bool] = True
     per_utterance: ClassVar[bool] = True
 
     target: InstanceOf[TargetClass]
 
     @property
     def search_key(self) -> Hashable:
-        return self.acoustic_scale, self.competitors, self.beam, self.target.labels
+        return (
+            self.acoustic_scale,
+            self.competitors,
+            self.beam,
+            self.piece_frames,
+            self.target.labels,
+        )
 
     def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> NBestList:
-        scores, labels = score(), self.target.labels
-        found = n_best(space.numerator(words), scores, 1, self.beam)
-        best = n_best(space.whole(), scores, self.competitors, self.beam)
-        found += [each for each in best if not np.array_equal(each.words, words)]
-        strings = [[s for word in each.words.tolist() if (s := labels[word])] for each in found]
-        aligned = align_strings((strings[0], hypothesis) for hypothesis in strings)
-        outcomes = count_outcomes(aligned, self.target.members)
-        return NBestList(list_paths(found, scores), aligned, outcomes)
+        pieces = [Piece(words, scores := score())]
+        if self.piece_frames:
+            pieces = cut_into_pieces(space, words, scores, self.piece_frames, self.beam)
+        found = [self._listed(space, piece) for piece in pieces]
+        paths, pairs = list_paths(found, scores), []
+        for listed in found:
+            strings = [self._scored_labels(each.words) for each in listed]
+            strings += strings[:1] * (paths.weights.shape[1] - len(listed))
+            pairs += [(strings[0], each) for each in strings]
+        return self._counted(paths, align_strings(pairs))
 
-    def complete(self, supervision: NBestList, surveyed: Floats) -> NBestList:
-        """Count for this detector's class, as another detector may have made the list."""
-        paths, aligned, _ = supervision
+    def own_part(self, supervision: NBestList) -> NBestList:
+        """Count for this detector's class, and drop the frames in which it has nothing at stake."""
+        paths, aligned, outcomes = self._counted(supervision.paths, supervision.aligned)
+        at_stake = (outcomes != outcomes[:, :1]).any(axis=(1, 2))
+        return NBestList(paths.scored_in(at_stake), aligned, outcomes)
+
+    def _listed(self, space: SearchSpace, piece: Piece) -> list[Hypothesis]:
+        reference = n_best(space.numerator(piece.words), piece.scores, 1, self.beam)
+        best = n_best(space.whole(), piece.scores, self.competitors, self.beam)
+        return reference + [each for each in best if each.words.tolist() != piece.words.tolist()]
+
+    def _scored_labels(self, words: Ints) -> list[str]:
+        return [label for word in words.tolist() if (label := self.target.labels[word])]
+
+    def _counted(self, paths: PathList, aligned: AlignedStrings) -> NBestList:
         outcomes = count_outcomes(aligned, self.target.members)
-        if (outcomes == outcomes[0]).all():  # nothing is at stake, so nothing need be scored
-            return NBestList(paths.first_alone(), aligned, outcomes[:1])
-        return NBestList(paths, aligned, outcomes)
+        return NBestList(paths, aligned, outcomes.reshape(*paths.weights.shape, -1))

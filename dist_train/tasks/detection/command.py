@@ -1,5 +1,6 @@
-"""The `detect` command."""
+"""The `detect` and `assess` commands."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -27,4 +28,25 @@ def detect(
         print(lines, end="", flush=True)
 
 
-COMMAND = detect
+def assess(
+    model: ModelFolder,
+    transcripts: Annotated[
+        Path,
+        typer.Argument(metavar="TRANSCRIPTS", help="NIST trn or Kaldi text; ids are file stems."),
+    ],
+    audio: AudioFiles,
+    lexicon: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Pronunciations, for a model that knows only phones."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line per file.")] = False,
+    separately: Separately = False,
+) -> None:
+    """Print each expected phone with its times, a score and its likeliest substitute."""
+    from dist_train.tasks.detection.assessment import assess_files
+
+    for lines in assess_files(model, transcripts, audio, separately, lexicon, as_json):
+        print(lines, end="", flush=True)
+
+
+COMMAND, MORE_COMMANDS = detect, [assess]

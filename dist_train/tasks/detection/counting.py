@@ -4,13 +4,14 @@ Canterla and Johnsen, "Minimum detection error training of subword detectors", s
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import kaldialign
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.arrays import Floats, Ints
+from dist_train.common.arrays import Floats, Int32s
 
 GAP = ""
 
@@ -42,24 +43,28 @@ class AlignedStrings(NamedTuple):
     """Pairs of strings, aligned label by label. One alignment serves every class."""
 
     pairs: int
-    pair: Ints  # [links]
-    labels: NDArray[np.str_]  # [links, 2]: reference and hypothesis, or GAP
+    pair: Int32s  # [links]
+    names: list[str]  # GAP, and then the labels that occur
+    labels: NDArray[np.int16]  # [2, links] indices of `names`: reference and hypothesis
 
 
 def align_strings(pairs: Iterable[tuple[Sequence[str], Sequence[str]]]) -> AlignedStrings:
     """Align each pair with NIST's costs, under which a hit and two gaps beat two substitutions."""
     links = [kaldialign.align(ref, hyp, GAP, sclite_mode=True) for ref, hyp in pairs]
-    pair = np.repeat(np.arange(len(links)), list(map(len, links)))
-    labels = np.array([link for each in links for link in each], np.str_).reshape(-1, 2)
-    return AlignedStrings(len(links), pair, labels)
+    pair = np.repeat(np.arange(len(links), dtype=np.int32), list(map(len, links)))
+    flat = list(chain.from_iterable(chain.from_iterable(links)))
+    index = {name: number for number, name in enumerate(dict.fromkeys([GAP, *flat]))}
+    labels = np.fromiter(map(index.__getitem__, flat), np.int16).reshape(-1, 2).T.copy()
+    return AlignedStrings(len(links), pair, list(index), labels)
 
 
 def count_outcomes(aligned: AlignedStrings, members: Sequence[str]) -> Floats:
     """Count a class's [pairs, outcomes]. One phone of the class for another is a hit."""
-    reference, hypothesis = (np.isin(aligned.labels, members) + 2 * (aligned.labels == GAP)).T
-    counts = np.zeros((aligned.pairs, OUTCOMES + 1))
-    np.add.at(counts, (aligned.pair, _OUTCOME[reference, hypothesis]), 1)
-    return counts[:, :OUTCOMES]
+    kinds = np.array([2, *(name in members for name in aligned.names[1:])], np.int8)
+    reference, hypothesis = kinds.take(aligned.labels)
+    cells = aligned.pair * (OUTCOMES + 1) + _OUTCOME.take(3 * reference + hypothesis)
+    counts = np.bincount(cells, minlength=aligned.pairs * (OUTCOMES + 1))
+    return counts.reshape(-1, OUTCOMES + 1)[:, :OUTCOMES].astype(np.float64)
 
 
 def as_counts(outcomes: Floats) -> Counts:

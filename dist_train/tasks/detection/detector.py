@@ -62,13 +62,15 @@ class Detector:
         ids = [self.recognizer.grammar.lexicon.phone_ids[phone] for phone in self.phones]
         return np.isin(state_phones(self.recognizer.model.topology), ids)
 
+    def offsets(self) -> Scores:
+        """The bias as what each state adds to its unscaled scores."""
+        own, opening = self.class_states(), state_links(self.recognizer.model.topology) == 0
+        per_phone, per_frame = self.bias
+        return Scores(np.where(own, per_frame, 0), np.where(own & opening, per_phone, 0))
+
     def decoder(self, unbiased: Decoder) -> Decoder:
         """Return the recognizer's decoder with this detector's bias added to the scores."""
-        own, opening = self.class_states(), state_links(self.recognizer.model.topology) == 0
-        offsets = Scores(
-            np.where(own, self.bias.per_frame, 0), np.where(own & opening, self.bias.per_phone, 0)
-        )
-        return unbiased if self.bias == Bias() else replace(unbiased, offsets=offsets)
+        return unbiased if self.bias == Bias() else replace(unbiased, offsets=self.offsets())
 
     def detections(self, string: PhoneString, presence: Presence) -> list[Timed]:
         """List the class's occurrences, each scored by its highest posterior in any frame."""

@@ -20,8 +20,13 @@ class MceDetectorKeys(CompetitorsLoss, DetectorKeys):
 class DetectorClassificationError(MceDetectorKeys, DetectorCriterion):
     def evaluate(self, supervision: NBestList, scores: Scores) -> Outcome:
         paths, _, outcomes = supervision
-        wrong = (outcomes != outcomes[0]).any(axis=1)
-        loss, (weights,) = self.competitors_loss(paths.log_ratios(scores)[None, wrong])
-        by_path = np.zeros(len(wrong))
-        by_path[0], by_path[wrong] = weights.sum(), -weights
-        return Outcome(-loss, paths.gradient(by_path, scores))
+        wrong = (outcomes != outcomes[:, :1]).any(axis=2)
+        # The loss takes its mean over a whole row, in which only the wrong paths should count.
+        to_mean = (
+            np.log(wrong.shape[1] / np.maximum(wrong.sum(axis=1, keepdims=True), 1)) / self.eta
+        )
+        loss, weights = self.competitors_loss(
+            np.where(wrong, paths.log_ratios(scores) + to_mean, -np.inf)
+        )
+        weights[:, 0] = -weights.sum(axis=1)
+        return Outcome(-loss, paths.gradient(-weights, scores))

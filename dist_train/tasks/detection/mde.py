@@ -13,7 +13,7 @@ from dist_train.common.arrays import Floats
 from dist_train.criteria.base import Outcome
 from dist_train.models.scores import Scores
 from dist_train.tasks.detection.base import DetectorCriterion, DetectorKeys, NBestList, TargetClass
-from dist_train.tasks.detection.counting import as_counts
+from dist_train.tasks.detection.counting import OUTCOMES, as_counts
 
 
 class MdeKeys(DetectorKeys):
@@ -32,28 +32,31 @@ class MinimumDetectionError(MdeKeys, DetectorCriterion):
         return self.pooled
 
     def tally(self, supervision: NBestList, scores: Scores) -> Floats:
-        return np.append(softmax(supervision.paths.log_ratios(scores)) @ supervision.outcomes, 1)
+        posteriors = softmax(supervision.paths.log_ratios(scores), axis=1)
+        return np.append(np.einsum("ij,ijk", posteriors, supervision.outcomes), 1)
 
     def given(self, tallied: Floats) -> "PooledDetectionError":
-        return PooledDetectionError(**dict(self), expected=tallied[:-1] / max(tallied[-1], 1))
+        """The tangent of U/V at the corpus's counts has its value and its gradient."""
+        expected, metric = tallied[:-1] / max(tallied[-1], 1), self.target.metric
+        score, (_, mean_below) = float(metric.score(expected)), metric.fraction(as_counts(expected))
+        above, below = metric.fraction(as_counts(np.eye(OUTCOMES)))
+        slopes = (above - score * below) / (mean_below or 1)
+        return PooledDetectionError(**dict(self), score=score, slopes=slopes)
 
     def evaluate(self, supervision: NBestList, scores: Scores) -> Outcome:
-        """Return the expected score and its gradient: equations 4, 6 and 8."""
-        gains = self._gains(supervision.outcomes)
-        posteriors = softmax(supervision.paths.log_ratios(scores))
-        mean = float(posteriors @ gains)
-        return Outcome(mean, supervision.paths.gradient(posteriors * (gains - mean), scores))
+        """Return the expected score and its gradient: equations 4, 6 and 8, summed over pieces."""
+        paths, gains = supervision.paths, self._gains(supervision.outcomes)
+        posteriors = softmax(paths.log_ratios(scores), axis=1)
+        means = (posteriors * gains).sum(axis=1, keepdims=True)
+        return Outcome(float(means.sum()), paths.gradient(posteriors * (gains - means), scores))
 
     def _gains(self, outcomes: Floats) -> Floats:
         return self.target.metric.score(outcomes)
 
 
 class PooledDetectionError(MinimumDetectionError):
-    expected: InstanceOf[np.ndarray[Any, Any]]  # [outcomes] per utterance, over the corpus
+    score: InstanceOf[float]  # of the corpus's expected counts
+    slopes: InstanceOf[np.ndarray[Any, Any]]  # [outcomes] its derivative by an utterance's mean
 
     def _gains(self, outcomes: Floats) -> Floats:
-        metric = self.target.metric
-        # The tangent of U/V at the corpus's counts has its value and its gradient.
-        pooled, (above, below) = metric.score(self.expected), metric.fraction(as_counts(outcomes))
-        _, mean_below = metric.fraction(as_counts(self.expected))
-        return pooled + (above - pooled * below) / (mean_below or 1)
+        return self.score / len(outcomes) + outcomes @ self.slopes
