@@ -115,10 +115,7 @@ class RecognizerSettings(HmmStageSettings):
     @property
     def dev_iterations(self) -> set[int]:
         """The iterations whose models are scored on dev."""
-        if not self.scored:
-            return set()
-        every = 1 if self.dev_every is None else self.dev_every
-        return {*(range(0, self.iterations, every) if every else ()), self.iterations}
+        return every_few(self.dev_every, self.iterations) if self.scored else set()
 
     def questions(self, lexicon: Lexicon) -> Questions | None:
         """Read the tree's own questions, if it has any. A tree that cannot be built is refused."""
@@ -155,6 +152,12 @@ class RecognizerSettings(HmmStageSettings):
             if getattr(self, key) and self.start is None:
                 raise ValueError(f"{key} needs start = the name of a stage that can align the data")
         return self
+
+
+def every_few(every: int | None, last: int) -> set[int]:
+    """The iterations that a stage's `dev_every` means."""
+    step = 1 if every is None else every
+    return {*(range(0, last, step) if step else ()), last}
 
 
 def recognizers(stages: Iterable[StageSettings]) -> list[RecognizerSettings]:

@@ -3,11 +3,23 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dist_train.graphs.dense import best_words
 from dist_train.graphs.graph import NONE
 from dist_train.graphs.nbest import n_best
 from dist_train.graphs.viterbi import best_path, best_path_posteriors
+from dist_train.models.scores import Scores
 from tests.builders import random_case, seeds, tiny_system, tiny_utterances
 from tests.oracles import every_path
+
+
+@given(seeds)
+def test_the_dense_search_agrees_with_enumeration(seed):
+    graph, scores = random_case(seed)
+    offsets = Scores(*np.random.default_rng(seed).normal(size=(2, len(scores.visits))))
+    moved = Scores(scores.frames + offsets.frames, scores.visits + offsets.visits)
+    paths, words = every_path(graph, moved), tuple(best_words(graph, scores, offsets))
+    assert max(p.score for p in paths if p.words == words) == pytest.approx(max(paths).score)
+    assert not len(best_words(graph, Scores(scores.frames - np.inf, scores.visits)))
 
 
 def as_enumerated(alignment, paths):

@@ -149,7 +149,7 @@ def test_the_usual_values_are_no_change(synthetic):
 @pytest.mark.parametrize(
     ("job", "keys", "message"),
     [
-        ("detectors", ["means.dev_every=2"], "a detector is scored on dev at every"),
+        ("detectors", ["means.score=false"], "detectors are always scored"),
         ("words", ["me.score=false"], "a spotter is scored on dev at every"),
         ("words", ["duration.score=false"], "has no use for score"),
         ("classifier", ["shapes.dev_every=0"], "a classifier is scored on dev at every"),

@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 
 from dist_train.common.errors import UserError
 from dist_train.common.storage import Json
-from dist_train.config.recognizer import HmmJob, HmmStageSettings, RecognizerSettings
-from dist_train.config.stage import SCORING_KEYS, StageSettings, criterion_name
+from dist_train.config.recognizer import HmmJob, HmmStageSettings, RecognizerSettings, every_few
+from dist_train.config.stage import StageSettings, criterion_name
 from dist_train.corpus.folding import folded
 from dist_train.corpus.lexicon import Lexicon, phone_lexicon
 from dist_train.corpus.reading import Corpus
@@ -50,9 +50,12 @@ class DetectorStageSettings(HmmStageSettings):
     bias: BiasSettings | None = Field(
         None, description="A table: tune a bias for each detector on dev."
     )
-    shortest: int | None = Field(
-        None, ge=1, strict=True, description="Iterate on this many utterances alone, the shortest."
-    )
+    shortest: int | None = Field(None, ge=1, strict=True)  # these two are as a recognizer's
+    dev_every: int | None = Field(None, ge=0, strict=True)
+
+    @property
+    def dev_iterations(self) -> set[int]:
+        return every_few(self.dev_every, self.iterations)
 
     @classmethod
     def claims(cls, table: Json) -> bool:
@@ -60,8 +63,10 @@ class DetectorStageSettings(HmmStageSettings):
 
     @classmethod
     def refusal(cls, keys: Sequence[str], table: Json) -> str:
-        if SCORING_KEYS.keys() & set(keys):
-            return super().refusal(keys, table)
+        if "score" in keys:
+            return (
+                "only a stage that trains one recognizer takes score; detectors are always scored"
+            )
         return f"a detector keeps its start's features and decoder; set {' and '.join(keys)} there"
 
     def check_lineage(self, earlier: Sequence[StageSettings]) -> None:

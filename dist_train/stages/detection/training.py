@@ -15,7 +15,12 @@ from dist_train.models.filterbanks import Filterbanks
 from dist_train.results.pooling import Folds, merged
 from dist_train.results.result import Result
 from dist_train.stages.base import Stage, TrainedStage
-from dist_train.stages.detection.evaluation import ClassEvaluator, detected_classes
+from dist_train.stages.detection.evaluation import (
+    ClassEvaluator,
+    Decoded,
+    detected_classes,
+    word_labels,
+)
 from dist_train.stages.detection.job import DetectionJob, DetectorStageSettings
 from dist_train.stages.detection.results import DetectionResult, pooled_classes
 from dist_train.stages.detection.starting import FirstModels
@@ -54,6 +59,7 @@ class DetectorStage(Stage[DetectionJob, DetectorStageSettings]):
         adopt_steps(self.pool, starts[0].recognizer.steps, starts[0].recognizer.grammar)
         self.decoder = starts[0].recognizer.decoder  # all have one grammar and topology
         self.first_models = FirstModels(self.pool, self.job, self.settings)
+        self.decoded: Decoded = {}
         parts = [OneDetector(self, index, start) for index, start in enumerate(starts)]
         self.steps = len(parts) * (self.settings.iterations + 2) + 1
         for team in self._teams([each for each in parts if not each.finished()]):
@@ -137,15 +143,17 @@ class OneDetector(TrainedStage[DetectionJob, DetectorStageSettings, AcousticMode
             for each in (bias.candidates() if bias else [start.bias])
         ]
         classes = {start.name: members}
-        self._evaluator = ClassEvaluator(self.pool, data, candidates, score.name, classes, score)
-        labels = tuple(next(iter(data.scored([word])), None) for word in data.lexicon.words)
-        keys, target = self.settings.criterion, TargetClass(labels, members, score)
+        self._evaluator = ClassEvaluator(
+            self.pool, data, candidates, score.name, classes, score, self._stage.decoded
+        )
+        keys, target = self.settings.criterion, TargetClass(word_labels(data), members, score)
         self.criterion: Criterion[Any] = (
             keys.criterion(target) if isinstance(keys, DetectorKeys) else keys
         )
 
     def first_checkpoint(self) -> Checkpoint[AcousticModel]:
         model = self._stage.first_models.of(self.start)
+        self._stage.decoded.setdefault(id(model), (model, {}))
         # The start makes the first search, which can then serve every detector.
         return Checkpoint(model, supervisor=self.start.recognizer.model, best=model)
 
