@@ -101,7 +101,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", type=Path)
     parser.add_argument("corpus", type=Path, help="holds audio files named by their ids")
-    parser.add_argument("stages", nargs="+", help="to assess with, beside the baseline")
+    parser.add_argument("stages", nargs="*", help="to assess with, beside the baseline")
     parser.add_argument("--baseline", default="ml")
     parser.add_argument("--on", choices=["dev", "test"], default="dev")
     given = parser.parse_args()

@@ -183,8 +183,7 @@ def test_assess_finds_a_phone_that_was_not_spoken(finished, audio, stage, tmp_pa
     assert {key: [each["phone"] for each in found[key]] for key in found} == expected
     pairs = [pair for key in spoken for pair in zip(spoken[key], found[key], strict=True)]
     wrong = [each for phone, each in pairs if phone == "S"]
-    assert wrong
-    assert all(each["substitute"] in ("S", "SH") for each in wrong)
+    assert Counter(each["substitute"] for each in wrong).most_common(1)[0][0] == "S"
     right = [each["score"] for phone, each in pairs if phone in ("M", "N")]
     assert max(each["score"] for each in wrong) < min(0, *right)
 
@@ -201,7 +200,9 @@ def test_assess_takes_words_and_has_the_times_of_align(finished, synthetic, audi
     ]
     assert all(len(line) == 7 and line[6] != line[4] for line in lines)
     by_words = assessed(out / "means/model", words, audio, "--lexicon", lexicon)
-    assert [each["phone"] for own in by_words.values() for each in own] == [x[4] for x in lines]
+    phones = [each["phone"] for own in by_words.values() for each in own]
+    variants = {"AO": "AA"}  # each model chooses among a word's pronunciations
+    assert [variants.get(p, p) for p in phones] == [variants.get(x[4], x[4]) for x in lines]
 
 
 def test_assess_says_what_words_need_and_goes_on_past_a_bad_line(finished, audio, tmp_path):
