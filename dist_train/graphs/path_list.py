@@ -41,8 +41,8 @@ class PathList(NamedTuple):
     def scored_in(self, pieces: NDArray[np.bool_]) -> "PathList":
         """Keep the frames of these pieces only. The others' paths then differ by weight alone."""
         kept = np.flatnonzero(pieces[self.piece])
-        times, piece, states, enters = (each.take(kept, axis=0) for each in self[:-1])
-        return PathList(times, piece, states, enters, self.weights)
+        states, enters = self.states.take(kept, axis=0), self.enters.take(kept, axis=0)
+        return PathList(self.times[kept], self.piece[kept], states, enters, self.weights)
 
 
 def list_paths(found: Sequence[Sequence[Hypothesis]], scores: Scores) -> PathList:
@@ -51,10 +51,11 @@ def list_paths(found: Sequence[Sequence[Hypothesis]], scores: Scores) -> PathLis
     # Path j of every piece, one after another, makes a path through the whole utterance.
     joined = [own[j if j < len(own) else 0] for j in range(count) for own in found]
     stays = np.concatenate([each.stays for each in joined])
-    states = np.repeat(np.concatenate([each.visited for each in joined]).astype(np.int32), stays)
-    enters = np.zeros(len(states), np.bool_)
-    enters[offsets(stays)[:-1]] = True
-    states, enters = (each.reshape(count, -1).T.copy() for each in (states, enters))
+    visited = np.concatenate([each.visited for each in joined]).astype(np.int32)
+    begins = np.zeros(count * len(frames), np.bool_)
+    begins[offsets(stays)[:-1]] = True
+    states = visited.repeat(stays).reshape(count, -1).T.copy()
+    enters = begins.reshape(count, -1).T.copy()
     piece = np.repeat(np.arange(len(found)), [own[0].stays.sum() for own in found])
 
     totals = np.array([[h.score for h in own] + [-np.inf] * (count - len(own)) for own in found])

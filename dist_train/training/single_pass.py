@@ -18,6 +18,7 @@ from dist_train.graphs.graph import NoPathError, used_states
 from dist_train.models.exact_statistics import ExactStatistics
 from dist_train.models.filterbanks import Filterbanks
 from dist_train.models.gmm.model import GmmHmm
+from dist_train.models.gmm.statistics import GmmStatistics
 from dist_train.models.scores import Reached
 from dist_train.optimizers.em import ExpectationMaximisation
 from dist_train.training.features import read_features
@@ -31,6 +32,7 @@ def retrained(pool: Pool, model: GmmHmm, space: Space, matrix: Floats) -> GmmHmm
     both = model.filters._replace(matrices=np.stack([model.filters.matrices[0], matrix]))
     work = partial(_statistics, model=model, space=space, both=both)
     statistics = pool.total(work, label="retraining").value
+    assert isinstance(statistics, GmmStatistics)
     sums = statistics.numerator.sum(axis=0)
     mean, squares = np.split(sums[1:] / sums[0], 2)
     background = np.stack([mean, squares - mean**2])
