@@ -47,7 +47,7 @@ def options(
 
 
 COMMANDS: list[Callable[..., None]] = [demo, init, run, sweep, submit, ui, compare, decode, align]
-COMMANDS += [module.COMMAND for module in task_modules("command")]
+COMMANDS += [each for module in task_modules("command") for each in module.COMMANDS]
 COMMANDS += [score, jobs, prepare, mix, synthesize, bench]
 for command in COMMANDS:
     app.command()(command)

@@ -47,4 +47,4 @@ def spot(
         print(lines, end="", flush=True)
 
 
-COMMAND = spot
+COMMANDS = [spot]
