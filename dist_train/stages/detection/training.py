@@ -91,7 +91,7 @@ class DetectorStage(Stage[DetectionJob, DetectorStageSettings]):
         for part, state, seconds in zip(team, states, preparing, strict=True):
             seconds += sum(record.seconds for record in state.history)
             part.conclude(state, time.perf_counter() - seconds)
-            yield part.note
+            yield f"{part.start.name}: dev chose iteration {state.best_iteration}"
 
     def _summary(self, parts: Sequence["OneDetector"]) -> Json:
         """Join the detectors' results and their counts, and return the keys of the stage's."""
