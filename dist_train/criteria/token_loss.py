@@ -11,8 +11,8 @@ from dist_train.models.scores import Posteriors
 
 
 class TokenLoss(SmoothedLoss):
-    reference: Literal["transcript", "tokens"] = Field(
-        "transcript",
+    reference: Literal["transcript", "tokens"] | None = Field(
+        None,
         description='With `"tokens"` and EBW\'s `d_from = "reference"`, D is the paper\'s.',
     )
 

@@ -21,8 +21,8 @@ ANCHOR_FRAMES = 3.0
 class ExtendedBaumWelch(GroupedOptimizer):
     name: Literal["ebw"] = "ebw"
     e: float = Field(2.0, gt=0, description="D is at least E times the count of `d_from`.")
-    d_from: Literal["denominator", "reference"] = Field(
-        "denominator", description="The count that sets D: the competitors', or the transcript's."
+    d_from: Literal["denominator", "reference"] | None = Field(
+        None, description="The count that sets D: the competitors' (if unset), or the transcript's."
     )
     tau: float = Field(100.0, ge=0, description="I-smoothing: frames of prior per Gaussian.")
     smooth_toward: Literal["previous", "ml"] = Field(

@@ -21,7 +21,7 @@ def is_first(mark):
 
 
 def sabotage(victim, marks, criteria):
-    driver, accumulate, seen = os.getpid(), passes._accumulate, []
+    driver, accumulate, seen = os.getpid(), passes.accumulate_shard, []
 
     def strike():
         if victim == "node":
@@ -32,7 +32,7 @@ def sabotage(victim, marks, criteria):
         os.kill(driver if victim == "driver" else os.getpid(), signal.SIGKILL)
 
     def doomed(criterion, *rest):
-        scored, unharmed = passes._scored, passes._accumulate  # in the worker
+        scored, unharmed = passes._scored, passes.accumulate_shard  # in the worker
 
         def half_way(*arguments):
             for index, each in enumerate(scored(*arguments)):
@@ -49,7 +49,7 @@ def sabotage(victim, marks, criteria):
     def counted(pool, criterion, *rest, whole=passes.accumulate):
         seen.append(criterion.name)
         due = criterion.name in criteria and seen.count(criterion.name) == 3
-        passes._accumulate = doomed if due else accumulate
+        passes.accumulate_shard = doomed if due else accumulate
         return whole(pool, criterion, *rest)
 
     passes.accumulate = counted

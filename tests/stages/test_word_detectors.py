@@ -17,12 +17,12 @@ from dist_train.experiments.run import run_job
 from dist_train.graphs.phone_string import word_spans
 from dist_train.models.acoustic import UtterancePass
 from dist_train.stages.registry import load_job
-from dist_train.stages.word_detectors import FIRST_LOSSES
+from dist_train.stages.word_detectors import evidence as word_evidence
+from dist_train.stages.word_detectors.stage import FIRST_LOSSES
 from dist_train.tasks.word_detectors.detectors import best_score
 from dist_train.tasks.word_detectors.system import DetectionBased
 from dist_train.tasks.word_detectors.tuning import TuningSet
 from dist_train.tasks.word_detectors.word_models import whole_word_recognizer
-from dist_train.training import word_evidence
 from dist_train.training.hmm_trainer import HmmTrainer
 from tests.builders import QUICK_JOB, assert_same_model
 from tests.cli.invoking import output

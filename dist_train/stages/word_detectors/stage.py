@@ -24,6 +24,13 @@ from dist_train.scoring.word_errors import total_errors
 from dist_train.stages.base import Stage, Task
 from dist_train.stages.evaluation import Transcripts, write_references
 from dist_train.stages.references import stage_data, word_times
+from dist_train.stages.word_detectors.evidence import (
+    Judged,
+    Judgement,
+    Part,
+    StepLearner,
+    tuning_parts,
+)
 from dist_train.tasks.recognition.recognizer import Recognizer
 from dist_train.tasks.word_detectors.attributes import attribute_classes
 from dist_train.tasks.word_detectors.detectors import choose_cohorts
@@ -43,7 +50,6 @@ from dist_train.tasks.word_detectors.system import (
     WordDetectorSettings,
 )
 from dist_train.tasks.word_detectors.tuning import TuningSet
-from dist_train.training.word_evidence import Judged, Judgement, Part, StepLearner, tuning_parts
 
 KEYS = ("word_detectors", "prune", "rescore")
 FOLLOWERS = (
