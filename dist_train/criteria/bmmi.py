@@ -6,7 +6,6 @@ training".
 
 from typing import Literal
 
-import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats
@@ -35,7 +34,7 @@ class BoostedMutualInformation(SequenceCriterion):
         hmm, start, end = paths.segments
         spoken = topology.phone[hmm] != topology.silence
         wrong = spoken * (end - start - supervision.right_frames(paths.segments))
-        weight = paths.graph.weight + self.boost * np.append(wrong, 0)[paths.segment]
+        weight = paths.graph.weight + self.boost * paths.by_arc(wrong)
         return [numerator, Summed(paths._replace(graph=paths.graph._replace(weight=weight)))]
 
     def of_sums(self, sums: Floats) -> tuple[float, Floats]:

@@ -11,7 +11,7 @@ from dist_train.criteria.base import OfPathSums, Renewable
 from dist_train.graphs.graph import Graph, used_states
 from dist_train.graphs.lattice import Lattice, LatticeSettings, restrict_lattice
 from dist_train.graphs.phone_string import PhoneString, phone_string
-from dist_train.graphs.segments import Segments, used_cells
+from dist_train.graphs.segments import Segments
 from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
 from dist_train.graphs.viterbi import best_path
@@ -39,12 +39,9 @@ class Competition(NamedTuple, Generic[Paths]):
 
     def right_frames(self, segments: Segments) -> Floats:
         """Count, for each timed phone, the frames in which it is the reference phone."""
-        phones = np.repeat(self.reference.contexts.phone, np.diff(self.reference.boundaries))
-        # In the order of these keys, the frames of one reference phone follow each other.
-        keys = np.sort(phones * len(phones) + np.arange(len(phones)))
-        base = self.topology.phone[segments.hmm] * len(phones)
-        start, end = (np.searchsorted(keys, base + time) for time in segments[1:])
-        return (end - start).astype(np.float64)
+        own, true, frames = self.overlaps(segments)
+        same = self.topology.phone[segments.hmm[own]] == self.reference.contexts.phone[true]
+        return np.bincount(own, frames * same, len(segments.hmm)).astype(np.float64)
 
 
 AnyCompetition: TypeAlias = Competition[Graph | Lattice]
@@ -54,7 +51,7 @@ def on_lattice(
     space: SearchSpace, words: Ints, score: Callable[[], Scores], settings: LatticeSettings
 ) -> Competition[Lattice]:
     lattice, reference = space.denominator(words, score, settings)
-    cells = used_cells(lattice.segments, space.topology)._replace(compact=True)
+    cells = lattice.cells()
     return Competition(restrict_lattice(lattice, words), lattice, cells, reference, space.topology)
 
 

@@ -15,7 +15,6 @@ from dist_train.criteria.competition import Competition, LatticeKey, on_lattice
 from dist_train.criteria.token_loss import TokenLoss
 from dist_train.graphs.detours import one_detour
 from dist_train.graphs.expected_gain import gain_through
-from dist_train.graphs.graph import NONE
 from dist_train.graphs.lattice import (
     Lattice,
     LatticeSettings,
@@ -79,7 +78,7 @@ class SubstringClassificationError(TokenLoss, Renewable, Criterion[SubstringToke
             by_mass, loss = np.zeros(len(mass)), float(losses.sum())
             by_mass[contested] = slopes / mass[contested]
             gains = np.bincount(segment, share * by_mass[token], len(detours.segments.hmm))
-            by_arc = np.append(gains, 0.0)[detours.segment]  # NONE takes the last
+            by_arc = detours.by_arc(gains.astype(np.float64))
             _, through = gain_through(detours.graph, wrong.crossings, by_arc)
             add_state_posteriors(detours, wrong, -wrong.crossings * through, gradient)
             add_right(gradient, slopes.sum())
@@ -96,6 +95,6 @@ def _errors(competition: Competition[Lattice], right_segments: Ints) -> Errors:
     hmm, start, end = segments = competition.denominator.segments
     segment, token, overlap = competition.overlaps(segments)
     wrong = competition.topology.phone[hmm[segment]] != competition.reference.contexts.phone[token]
-    wrong &= ~np.isin(segment, right_segments[right_segments != NONE])
+    wrong &= ~np.isin(segment, right_segments)
     shorter = np.minimum((end - start)[segment], np.diff(competition.reference.boundaries)[token])
     return Errors(segment[wrong], token[wrong], (overlap / shorter)[wrong])

@@ -30,8 +30,7 @@ def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float
     if gains.frames is not None:
         so_far, inside = _gain_so_far(segments, topology, alignments, gains.frames)
         by_segment = by_segment + inside
-    by_arc = np.append(by_segment, 0.0)[lattice.segment]  # NONE takes the last
-    mean, through = gain_through(lattice.graph, rescored.crossings, by_arc)
+    mean, through = gain_through(lattice.graph, rescored.crossings, lattice.by_arc(by_segment))
 
     def derivative(total: Posteriors, factor: float) -> None:
         crossings = factor * rescored.crossings

@@ -11,9 +11,15 @@ from dist_train.common.compiled import kernel
 from dist_train.common.settings import Settings
 from dist_train.graphs.graph import NONE, Graph, NoPathError, arc_scores, count_nodes, count_visits
 from dist_train.graphs.restrict import restrict
-from dist_train.graphs.segments import SegmentAlignments, Segments, align_segments, spread_segments
+from dist_train.graphs.segments import (
+    SegmentAlignments,
+    Segments,
+    align_segments,
+    spread_segments,
+    used_cells,
+)
 from dist_train.graphs.semiring import log_add
-from dist_train.models.scores import Derivative, Posteriors, Scores
+from dist_train.models.scores import Cells, Derivative, Posteriors, Scores
 from dist_train.models.topology import Topology
 
 
@@ -40,6 +46,14 @@ class Lattice(NamedTuple):
     time: Ints  # [nodes] frame boundaries
     segment: Ints  # [arcs] index into `segments`, or NONE for an empty arc
     segments: Segments  # arcs with the same HMM and times share one
+
+    def cells(self) -> Cells:
+        """The scores that rescoring reads."""
+        return used_cells(self.segments, self.graph.topology)._replace(compact=True)
+
+    def by_arc(self, by_segment: Floats) -> Floats:
+        """Give each arc its segment's value, and an empty arc zero."""
+        return np.append(by_segment, 0.0)[self.segment]  # NONE takes the last
 
 
 class Rescored(NamedTuple):

@@ -19,7 +19,6 @@ from dist_train.graphs.keyword_posteriors import propose
 from dist_train.graphs.keywords import KeywordNetwork
 from dist_train.graphs.lattice import Lattice, LatticeSettings, add_state_posteriors, rescore
 from dist_train.graphs.phone_string import word_spans
-from dist_train.graphs.segments import used_cells
 from dist_train.graphs.space import SearchSpace
 from dist_train.models.scores import Cells, Posteriors, Scores
 from dist_train.models.topology import Topology, state_phones
@@ -138,7 +137,7 @@ class LatticeMinimumError(MinimumErrorKeys, Criterion[LatticeTokens]):
     ) -> LatticeTokens:
         lattice, alignment = space.denominator(words, score, self.lattice)
         reference = word_spans(alignment, space.topology.silence)
-        cells = used_cells(lattice.segments, space.topology)._replace(compact=True)
+        cells = lattice.cells()
         return LatticeTokens(lattice, reference.only(np.isin(reference.word, self.keywords)), cells)
 
     def evaluate(self, supervision: LatticeTokens, scores: Scores) -> Outcome:
