@@ -41,7 +41,10 @@ class Pool(Protocol):
         """Apply `function` to each item in order, on workers that see the files `reads`."""
 
     def distribute(self, sets: Sets, whole_speakers: bool = False) -> None:
-        """Give each worker its shard. Adapting or normalising needs all of a speaker on one."""
+        """Give each worker its shard. Normalising learned features reads whole speakers.
+
+        The shards keep their state only if the sets are the same as before.
+        """
 
     def each(
         self, function: OnShard[Result], change: Change | None = None, label: str | None = None
@@ -78,6 +81,7 @@ def add_parts(one: Result, other: Result) -> Result:
 class InProcessPool(Pool):
     def __init__(self, device: Device = "cpu") -> None:
         self._worker, self.held = Worker(device), ExitStack()
+        self._sets: Sets = {}
 
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], reads: Sequence[Path]
@@ -85,7 +89,9 @@ class InProcessPool(Pool):
         return (self._worker.apply(function, item) for item in items)
 
     def distribute(self, sets: Sets, whole_speakers: bool = False) -> None:
-        self._worker.take(sets)
+        if sets != self._sets:
+            self._worker.take(sets)
+        self._sets = sets
 
     def each(
         self, function: OnShard[Result], change: Change | None = None, label: str | None = None

@@ -32,11 +32,11 @@ class Worker:
         return all(path.exists() for path in paths)
 
     def take(self, sets: Sets) -> list[str]:
-        """Take a shard, and return the store's parts to send. The same shard keeps its state."""
-        if sets != self._shard.sets:
-            self._shard = Shard(sets)
-        wanted = rows_by_part(sets).keys() - self._shard.parts.keys()
-        return [each for each in wanted if not (uris.is_uri(each) or Path(each).exists())]
+        """Take a shard, and return the store's parts to send."""
+        self._shard = Shard(sets)
+        return [
+            each for each in rows_by_part(sets) if not (uris.is_uri(each) or Path(each).exists())
+        ]
 
     def receive(self, excerpts: dict[str, bytes]) -> None:
         self._shard.parts |= {key: Part(key, data) for key, data in excerpts.items()}

@@ -172,8 +172,7 @@ class HmmJob(Job):
 
     @property
     def needs_whole_speakers(self) -> bool:
-        adapts = any(each.fmllr for each in recognizers(self.stages.values()))
-        return adapts or (self.learns_filters and self.frontend.normalise == "speaker")
+        return self.learns_filters and self.frontend.normalise == "speaker"
 
     def phone_source(self, name: str) -> str | None:
         """The stage whose model turns words into phones for this one, if `units` asks for that."""

@@ -6,8 +6,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
+
 from dist_train.common import storage
-from dist_train.common.arrays import Features
+from dist_train.common.arrays import Features, Ints
 from dist_train.decoding.alignment import Aligner
 from dist_train.decoding.decoder import Decoder
 from dist_train.decoding.grammar import Grammar
@@ -35,27 +37,37 @@ Step: TypeAlias = Transform | Adaptation
 
 
 class Adapter:
+    """Finds the states of a speaker's frames, and fits that speaker's transform to them."""
+
     def __init__(self, step: Adaptation, grammar: Grammar) -> None:
         space = Space(grammar, step.model.topology)
         self._decoder = Decoder(space, step.weights, step.beam, step.max_active)
-        self._grammar, self._model, self._scorer = grammar, step.model, step.model.scorer()
-        self._fmllr = Fmllr(step.model, step.settings)
+        self._grammar, self._step, self._scorer = grammar, step, step.model.scorer()
 
     @cached_property
     def _aligner(self) -> Aligner:
         """Only transcripts need it, and it is slow to make for a large lexicon."""
-        return Aligner(self._grammar, self._model)
+        return Aligner(self._grammar, self._step.model)
+
+    @cached_property
+    def _fmllr(self) -> Fmllr:
+        return Fmllr(self._step.model, self._step.settings)
+
+    def states(self, features: Features, words: Sequence[str] | None) -> Ints:
+        """The frames' states, by the transcript or else by a first pass; none without a path."""
+        if words is None:
+            path = self._decoder.search(self._scorer.stream(features))
+        else:
+            path = self._aligner.align(features, words)
+        return path.states if path else np.zeros(0, np.int64)
 
     def estimate(
         self, utterances: Sequence[Features], transcripts: Sequence[Sequence[str]] | None
     ) -> Transform:
         """Estimate one speaker's transform, from the transcripts or else first-pass hypotheses."""
-        if transcripts is None:
-            paths = [self._decoder.search(self._scorer.stream(each)) for each in utterances]
-        else:
-            paths = list(map(self._aligner.align, utterances, transcripts))
-        pairs = zip(utterances, paths, strict=True)
-        return self._fmllr.estimate([(features, path.states) for features, path in pairs if path])
+        texts = [None] * len(utterances) if transcripts is None else transcripts
+        pairs = zip(utterances, texts, strict=True)
+        return self._fmllr.estimate([(each, self.states(each, words)) for each, words in pairs])
 
 
 def describe(step: Step) -> tuple[storage.Json, storage.Arrays]:

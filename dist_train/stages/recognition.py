@@ -21,9 +21,9 @@ from dist_train.stages.evaluation import Candidate, Evaluator, write_references
 from dist_train.stages.references import stage_data
 from dist_train.stages.starting import starting_point
 from dist_train.tasks.recognition.recognizer import Recognizer
+from dist_train.training.adapting import adopt_steps
 from dist_train.training.checkpoint import Checkpoint, DevScore
 from dist_train.training.dataset import Dataset
-from dist_train.training.features import adopt_steps
 from dist_train.training.hmm_trainer import HmmTrainer
 from dist_train.training.train_sample import shortest, train_sample
 

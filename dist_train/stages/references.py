@@ -23,9 +23,9 @@ from dist_train.decoding.alignment import Aligner
 from dist_train.graphs.phone_string import PhoneString, word_spans
 from dist_train.stages.base import StageContext
 from dist_train.tasks.recognition.recognizer import Recognizer
+from dist_train.training.adapting import adopt_steps
 from dist_train.training.aligned import aligned_sets
 from dist_train.training.dataset import Dataset
-from dist_train.training.features import adopt_steps
 
 WordTimes: TypeAlias = dict[str, WordSpans]  # by utterance id
 CAUSES = "a word is not in the lexicon, or it cannot be aligned"

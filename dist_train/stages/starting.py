@@ -20,8 +20,8 @@ from dist_train.models.gmm.model import SMALLEST_VARIANCE, GmmHmm, flat_start
 from dist_train.models.topology import monophones, state_links
 from dist_train.models.transforms import Transform
 from dist_train.tasks.recognition.recognizer import Recognizer
+from dist_train.training.adapting import adopt_steps
 from dist_train.training.aligned import align_training
-from dist_train.training.features import adopt_steps
 from dist_train.training.passes import feature_moments
 from dist_train.training.rebuilding import estimate_projection, restart_model
 

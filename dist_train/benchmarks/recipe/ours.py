@@ -23,8 +23,8 @@ from dist_train.graphs.lattice import LatticeSettings
 from dist_train.models.acoustic import AcousticModel, UtterancePass
 from dist_train.scoring.word_errors import total_errors
 from dist_train.training import passes
+from dist_train.training.adapting import adopt_steps
 from dist_train.training.dataset import Dataset
-from dist_train.training.features import adopt_steps
 
 BEAMS = 8, 9, 10, 11, 12, 13, 14
 # Those of make_denlats.sh and train_mmi.sh, so that both sides make the same search.

@@ -22,8 +22,8 @@ from dist_train.common.progress import report_nothing
 from dist_train.common.storage import Json
 from dist_train.corpus.held_out import split_sets
 from dist_train.experiments.run import run_job
+from dist_train.training.adapting import adopt_steps
 from dist_train.training.dataset import Dataset, make_dataset
-from dist_train.training.features import adopt_steps
 
 TIMES, TIME_TARGET, MEMORY_TARGET = 10, 11, 1.5
 PLAIN_ROUNDS = 4  # a shared machine's speed drifts, so one short iteration is no measure

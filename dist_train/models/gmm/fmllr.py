@@ -1,13 +1,16 @@
 """fMLLR: the affine map of one speaker's features that makes them likeliest under a model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.compiled import inline, vector_kernel
+from dist_train.common.exact_sums import ExactSum, on_grid
 from dist_train.common.settings import Settings
 from dist_train.models.gmm.model import GmmHmm
 from dist_train.models.topology import state_phones
@@ -18,6 +21,8 @@ from dist_train.models.transforms import (
     symmetric,
     with_one,
 )
+
+Aligned: TypeAlias = tuple[Features, Ints]  # frames, and their states, which may stop short
 
 SWEEPS = 20
 FRAMES_AT_ONCE = 256  # their products stay in the cache
@@ -32,9 +37,10 @@ class FmllrSettings(Settings):
 
 
 class Fmllr:
-    """The estimator. Row i's statistics are G_i = Σ γ·z·zᵀ/σ²_i and k_i = Σ γ·z·μ_i/σ²_i.
+    """The estimator. Row i's statistics are G_i = Σ γ·z·zᵀ/σ²_i, k_i = Σ γ·z·μ_i/σ²_i and Σ γ.
 
-    Here z = [x, 1]. G_i is symmetric, so only its lower triangle is summed.
+    Here z = [x, 1]. G_i is symmetric, so only its lower triangle is summed. The three lie side by
+    side in row i of one array.
     """
 
     def __init__(self, model: GmmHmm, settings: FmllrSettings) -> None:
@@ -45,25 +51,33 @@ class Fmllr:
         self._constants = np.log(model.weights) - 0.5 * normaliser
         silent = state_phones(model.topology) == model.topology.silence
         self._state_weights = np.where(silent, settings.silence_weight, 1.0)
-        self._prior = self._expected_statistics()
+        self.identity = Transform(np.eye(size := model.means.shape[1], size + 1))
 
-    def estimate(self, utterances: Sequence[tuple[Features, Ints]]) -> Transform:
-        """Fit a transform to features and their frames' states, which may stop short of the end."""
-        size = self._model.means.shape[1]
-        matrix = np.eye(size, size + 1)
+    def estimate(self, utterances: Sequence[Aligned]) -> Transform:
+        """Fit a transform to all of one speaker's utterances."""
+        transform = self.identity
         for _ in range(self._settings.iterations):
-            count, (quadratic, linear) = self._settings.prior_frames, self._prior
-            for features, states in utterances:
-                count += self._state_weights[states].sum()
-                counted = np.flatnonzero(self._state_weights[states])
-                for first in range(0, len(counted), FRAMES_AT_ONCE):
-                    block = counted[first : first + FRAMES_AT_ONCE]
-                    g, k = self._statistics(features[block], states[block], matrix)
-                    quadratic, linear = quadratic + g, linear + k
-            matrix = improve_rows(matrix, symmetric(quadratic), linear, count, SWEEPS)
-        return Transform(matrix)
+            transform = self.improved(transform, self.statistics(utterances, transform))
+        return transform
 
-    def _statistics(self, x: Features, states: Ints, matrix: Floats) -> tuple[Floats, Floats]:
+    def statistics(self, utterances: Iterable[Aligned], transform: Transform) -> ExactSum:
+        """Sum over some of a speaker's utterances, whose frames are shared under this transform."""
+        total = ExactSum()
+        for features, states in utterances:
+            counted = np.flatnonzero(self._state_weights[states])
+            blocks = np.split(counted, range(FRAMES_AT_ONCE, len(counted), FRAMES_AT_ONCE))
+            sums = sum(self._of_block(features[b], states[b], transform.matrix) for b in blocks)
+            total += on_grid(sums, float(np.finfo(features.dtype).eps))
+        return total
+
+    def improved(self, transform: Transform, statistics: ExactSum) -> Transform:
+        """The next transform, from all the speaker's statistics under this one."""
+        sums, matrix = self._prior + statistics.value, transform.matrix
+        quadratic, linear = sums[:, : -1 - matrix.shape[1]], sums[:, -1 - matrix.shape[1] : -1]
+        rows = improve_rows(matrix, symmetric(quadratic), linear.copy(), sums[0, -1], SWEEPS)
+        return Transform(rows)
+
+    def _of_block(self, x: Features, states: Ints, matrix: Floats) -> Floats:
         """The sums over a few frames, for which the features' own precision is enough."""
         z, first = with_one(x), self._model.first_gaussian
         precisions, linear = _averages(
@@ -71,12 +85,13 @@ class Fmllr:
         )
         weights = self._state_weights[states, None]
         quadratic = (weights * precisions).astype(x.dtype).T @ outer_products(z.astype(x.dtype))
-        return quadratic.astype(np.float64), (weights * linear).T @ z
+        return _side_by_side(quadratic, (weights * linear).T @ z, weights.sum())
 
-    def _expected_statistics(self) -> tuple[Floats, Floats]:
+    @cached_property
+    def _prior(self) -> Floats:
         """The statistics of frames drawn from the model itself, whose best map is the identity."""
-        model, z = self._model, with_one(self._model.means)
-        gamma = (self._settings.prior_frames * model.weights / model.num_states)[:, None]
+        model, z, frames = self._model, with_one(self._model.means), self._settings.prior_frames
+        gamma = (frames * model.weights / model.num_states)[:, None]
         weights = gamma * self._precisions
         rows, columns = np.tril_indices(z.shape[1])
         quadratic = np.zeros((weights.shape[1], len(rows)))
@@ -84,7 +99,11 @@ class Fmllr:
         for first in range(0, len(z), FRAMES_AT_ONCE):
             block = slice(first, first + FRAMES_AT_ONCE)
             quadratic += weights[block].T @ outer_products(z[block])
-        return quadratic, (gamma * self._linear).T @ z
+        return _side_by_side(quadratic, (gamma * self._linear).T @ z, frames)
+
+
+def _side_by_side(quadratic: Features, linear: Floats, count: float) -> Floats:
+    return np.column_stack((quadratic, linear, np.full(len(linear), count)))
 
 
 @vector_kernel

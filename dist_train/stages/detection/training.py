@@ -35,8 +35,8 @@ from dist_train.tasks.detection.detector import (
     save_detectors,
 )
 from dist_train.tasks.detection.outcomes import Outcomes, summed, with_scores
+from dist_train.training.adapting import adopt_steps
 from dist_train.training.checkpoint import Checkpoint, DevScore
-from dist_train.training.features import adopt_steps
 from dist_train.training.team import TeamTrainer
 from dist_train.training.train_sample import shortest, train_sample
 
