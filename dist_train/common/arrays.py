@@ -33,7 +33,9 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list
 
 
 def offsets(sizes: ArrayLike) -> Ints:
-    return np.concatenate(([0], np.cumsum(sizes))).astype(np.int64)
+    first = np.zeros(np.size(sizes) + 1, np.int64)
+    first[1:] = np.asarray(sizes).cumsum()
+    return first
 
 
 def owners(first: Ints) -> Ints:

@@ -9,12 +9,11 @@ import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
 from dist_train.corpus.lexicon import Lexicon
-from dist_train.decoding.lattices import ScoredLattice, Weights
+from dist_train.decoding.lattices import BestPath, ScoredLattice, Weights
 from dist_train.decoding.space import Space
 from dist_train.graphs.graph import NoPathError
 from dist_train.graphs.lattice import LatticeSettings
 from dist_train.graphs.phone_string import PhoneString
-from dist_train.graphs.viterbi import Alignment
 from dist_train.graphs.word_lattice import WordLattice
 from dist_train.models.scores import Scores, ScoreStream
 
@@ -46,7 +45,11 @@ class Decoder:
         return Decoding(self, scores, self._least_beam).phones()
 
     def transcribe(self, scores: ScoreStream) -> list[str]:
-        return self.words_in(self.lattice(scores, self._least_beam))
+        settings = self._settings(LATTICE_BEAM)
+        try:
+            return self.spelled(self.space.best_words(self.biased(scores), settings, self.weights))
+        except NoPathError:
+            return []
 
     def lattice(self, scores: ScoreStream, beam: float = LATTICE_BEAM) -> ScoredLattice | None:
         try:
@@ -107,7 +110,7 @@ class Decoding:
         return self._decoder.lattice(self._scores, self._beam)
 
     @cached_property
-    def _best(self) -> Alignment:
+    def _best(self) -> BestPath:
         assert self.lattice
         return self.lattice.best_path(self._weights)
 

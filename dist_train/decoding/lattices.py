@@ -7,11 +7,11 @@ import numpy as np
 from dist_train.common.arrays import Floats, Ints
 from dist_train.decoding.segments import best_states, summed_scores
 from dist_train.graphs.graph import NONE, Graph, Spans, arc_scores, with_word_penalty
-from dist_train.graphs.lattice import arc_posteriors, with_segments
+from dist_train.graphs.lattice import arc_posteriors, best_arcs, with_segments
 from dist_train.graphs.nbest import n_best
 from dist_train.graphs.phone_string import PhoneString, phone_string
 from dist_train.graphs.segments import Segments
-from dist_train.graphs.viterbi import Alignment, best_path
+from dist_train.graphs.viterbi import Alignment
 from dist_train.graphs.word_lattice import WordLattice, word_lattice
 from dist_train.models.scores import NO_FRAMES, ScoreStream
 
@@ -23,6 +23,11 @@ class Weights(NamedTuple):
     word_penalty: float
 
 
+class BestPath(NamedTuple):
+    score: float
+    arcs: Ints  # in their order, empty ones included
+
+
 class ScoredLattice(NamedTuple):
     """Phones with their times, and their acoustic scores apart from the language model's."""
 
@@ -30,15 +35,15 @@ class ScoredLattice(NamedTuple):
     time: Ints  # [nodes] frame boundaries
     acoustic: Floats  # [arcs] unscaled, of each phone's best sequence of states
 
-    def best_path(self, weights: Weights) -> Alignment:
-        return best_path(self._weighed(weights), NO_FRAMES)
+    def best_path(self, weights: Weights) -> BestPath:
+        return BestPath(*best_arcs(self.graph, self._totals(weights)))
 
-    def words(self, path: Alignment) -> Ints:
-        words = self.graph.word[path.spans.arc]
+    def words(self, path: BestPath) -> Ints:
+        words = self.graph.word[path.arcs]
         return words[words != NONE]
 
-    def phones(self, path: Alignment, scores: ScoreStream) -> PhoneString:
-        graph, score, arcs = self.graph, path.score, path.spans.arc
+    def phones(self, path: BestPath, scores: ScoreStream) -> PhoneString:
+        graph, (score, arcs) = self.graph, path
         arcs = arcs[graph.hmm[arcs] != NONE]
         spans = Spans(arcs, self.time[graph.source[arcs]], self.time[graph.target[arcs]])
         states = best_states(Segments(graph.hmm[arcs], *spans[1:]), graph.topology, scores)
@@ -46,8 +51,10 @@ class ScoredLattice(NamedTuple):
 
     def n_best(self, weights: Weights, count: int, ignored: Ints) -> list[tuple[Ints, float]]:
         """Sentences and their scores, best first. Of those alike but for `ignored` words, one."""
-        graph = self._weighed(weights)
-        graph = graph._replace(word=np.where(np.isin(graph.word, ignored), NONE, graph.word))
+        word = np.where(np.isin(self.graph.word, ignored), NONE, self.graph.word)
+        # With each arc's whole score as its weight, the search needs no frames.
+        weight, hmm = self._totals(weights), np.full(len(word), NONE)
+        graph = self.graph._replace(hmm=hmm, word=word, weight=weight)
         return [(each.words, float(each.score)) for each in n_best(graph, NO_FRAMES, count)]
 
     def posteriors(self, weights: Weights, scores: ScoreStream) -> Floats:
@@ -59,14 +66,13 @@ class ScoredLattice(NamedTuple):
 
     def viterbi_posteriors(self, weights: Weights) -> Floats:
         """The posterior of each arc, with only the best state path inside a phone."""
-        return arc_posteriors(self.graph, self._weighed(weights).weight)[1]
+        return arc_posteriors(self.graph, self._totals(weights))[1]
 
     def of_words(self, weights: Weights) -> WordLattice:
         graph = with_word_penalty(self.graph, weights.word_penalty)
         return word_lattice(graph, self.time, self.acoustic / weights.lm_weight)
 
-    def _weighed(self, weights: Weights) -> Graph:
-        """The graph with each arc's whole score as its weight, so a search needs no frames."""
+    def _totals(self, weights: Weights) -> Floats:
+        """Each arc's whole score."""
         graph = with_word_penalty(self.graph, weights.word_penalty)
-        weight = graph.weight + self.acoustic / weights.lm_weight
-        return graph._replace(hmm=np.full(len(weight), NONE), weight=weight)
+        return graph.weight + self.acoustic / weights.lm_weight

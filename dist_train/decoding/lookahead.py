@@ -21,6 +21,7 @@ Mask = NDArray[np.bool_]  # [HMMs, contexts]
 
 PHONE_COST = 1.5  # about what a language model charges for a phone
 WINDOW, HORIZON = 256, 32  # frames estimated at once, and further ones that they look at
+BLANK_CELLS = 2**16  # of estimates that favour nothing, which then stay in the cache
 IMPOSSIBLE = np.float32(-1e30)  # finite, so that an infinite beam drops nothing
 
 
@@ -111,11 +112,12 @@ def without_futures(
     loop: PhoneLoop, blocks: Iterable[NDArray[Real]], scale: float
 ) -> Iterator[tuple[NDArray[Real], Futures]]:
     """The same with estimates that favour no state and rule out no phone, at no cost."""
-    futures = np.zeros((HORIZON, loop.nodes), np.float32)
+    rows = min(max(BLANK_CELLS // loop.nodes, HORIZON), WINDOW)
+    futures = np.zeros((rows, loop.nodes), np.float32)
     futures[:, loop.first_entry :] = -IMPOSSIBLE
     for block in blocks:
-        for first in range(0, len(block), HORIZON):
-            yield block[first : first + HORIZON], futures[: len(block) - first]
+        for first in range(0, len(block), rows):
+            yield block[first : first + rows], futures[: len(block) - first]
 
 
 @lean_kernel

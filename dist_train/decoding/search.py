@@ -153,7 +153,8 @@ class _Search:
         acoustic = (own["score"] - history.entry_scores(network, exits) - graph_score) / scale
         phones = Phones(*(x.astype(np.int64) for x in (own["arc"], own["hmm"], start, own["end"])))
         # The best path is kept whatever the beam is, and may not have been measured.
-        return Found(phones, acoustic, np.nan_to_num(behind[1:kept], posinf=0), partial)
+        behind = np.where(behind[1:kept] < math.inf, behind[1:kept], 0.0)
+        return Found(phones, acoustic, behind, partial)
 
     def _live_states(self) -> tuple[Ints, Ints]:
         count, hmms = self._progress["tokens"], self._hmms

@@ -13,7 +13,7 @@ from dist_train.decoding.assembly import Phones, assemble, expand
 from dist_train.decoding.contexts import Hmms, tabulate_hmms
 from dist_train.decoding.grammar import Grammar
 from dist_train.decoding.lattices import ScoredLattice, Weights
-from dist_train.decoding.network import Network, reweighted
+from dist_train.decoding.network import Network, reweighted, words_of
 from dist_train.decoding.rescoring import Rescorer
 from dist_train.decoding.search import Found, search
 from dist_train.decoding.transcripts import spelling
@@ -81,6 +81,15 @@ class Space:
     ) -> ScoredLattice:
         """Search, and rescore if the grammar has a model for that."""
         return self._scored(self._search(scores, settings, weights), weights, settings.beam)
+
+    def best_words(self, scores: ScoreStream, settings: LatticeSettings, weights: Weights) -> Ints:
+        """The best sentence. Unless it is rescored, the search's own best path needs no lattice."""
+        if self._rescorer:
+            lattice = self.lattice(scores, settings, weights)
+            return lattice.words(lattice.best_path(weights))
+        found = self._search(scores, settings.model_copy(update={"beam": 0.0}), weights)
+        words = words_of(self._network, self._network.arcs["pronunciation"][found.phones.arc])
+        return words[words != NONE]
 
     def n_best(
         self,

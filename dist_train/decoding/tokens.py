@@ -47,6 +47,10 @@ ENTRY = np.dtype(
 )
 # For an HMM: the latest entry that led to it, and by which weight ahead.
 MET = np.dtype([("ahead", np.float64), ("expansion", np.int64)])
+# The best path so far that has come to a node between words, after an HMM of some class.
+ARRIVAL = np.dtype(
+    [("score", np.float64), ("time", np.int64), ("node", np.int32), ("right_class", np.int32)]
+)
 PROGRESS = np.dtype(
     [
         ("beam", np.float64),  # for the next frame's entries; narrower while the cap binds
@@ -64,6 +68,7 @@ BINS = 256  # of the histogram that applies the cap
 BEAM_SLACK = 0.5  # lets the beam grow back once the cap stops binding
 # A large network is far from the processor, so each loop asks for its arcs this many turns early.
 EARLY = 8
+ARRIVALS = 512
 MOST_STALE = 2**30
 MULTIPLIER = 0x9E3779B1  # for hashing
 
@@ -91,6 +96,7 @@ class Tokens(NamedTuple):
     slots: Int32s  # a hash table of the tokens' indices, counted on from `stale` + 1
     entries: Records
     entry_slots: Int32s  # a cache of their indices, in which a collision only repeats work
+    arrivals: Records  # another such cache
     met: Records  # [HMMs]
     bests: Floats  # [tokens] over its states, of the score and the future: what the beam compares
     histogram: Int32s
@@ -108,6 +114,7 @@ def allocate(network: Network, hmms: Hmms, pruning: Pruning) -> Tokens:
         slots=np.zeros(slots, np.int32),
         entries=np.empty(2 * room, ENTRY),
         entry_slots=np.zeros(slots // 4, np.int32),
+        arrivals=np.zeros(ARRIVALS, ARRIVAL),
         met=np.zeros(len(hmms.length), MET),
         bests=np.empty(room),
         histogram=np.empty(BINS + 1, np.int32),
@@ -197,10 +204,11 @@ def _gather(
         prefetch(arcs, first_arc[exits[min(previous + EARLY, last)].node])
         ended = exits[previous]
         left, node, at_node = hmms.phone[ended.hmm], wide(ended.node), ended.score
-        hope = leaving(hmms.loop, frame.future, hmms.right_class[ended.hmm]) - min(
-            word_penalty, 0.0
-        )
+        right_class = hmms.right_class[ended.hmm]
+        hope = leaving(hmms.loop, frame.future, right_class) - min(word_penalty, 0.0)
         while node != NONE:
+            if node < len(network.empty_target) and _is_beaten(live, node, right_class, at_node):
+                break
             for index in range(first_arc[node], first_arc[node + 1]):
                 arc = arcs[index]
                 score = at_node + arc.weight
@@ -228,6 +236,23 @@ def _gather(
 
 
 @inline
+def _is_beaten(live: Tokens, node: int, right_class: int, score: float) -> bool:
+    """Whether a path as good has left this node in this frame, by the same arcs. If not, note this.
+
+    Many words end or back off at one node, and only the best of them can enter its arcs.
+    """
+    noted, time = (
+        live.arrivals[_hashed(node, right_class, live.arrivals)],
+        live.progress[0].time + 1,
+    )
+    alike = noted.time == time and noted.node == node and noted.right_class == right_class
+    if alike and noted.score >= score:
+        return True
+    noted.score, noted.time, noted.node, noted.right_class = score, time, node, right_class
+    return False
+
+
+@inline
 def _enter(
     network: Network,
     hmms: Hmms,
@@ -251,7 +276,9 @@ def _enter(
         node, at_node = wide(entry.target), 0.0
         hope = entry.score + entering(hmms.loop, frame.future, entry.left, entry.phone)
         while node != NONE:
-            for index in range(first_arc[node], first_arc[node + 1]):
+            first, stop = first_arc[node], first_arc[node + 1]
+            # Without contexts, every arc gives the same HMM, and the first is the best.
+            for index in range(first, stop if hmms.rights.shape[1] > 1 else min(first + 1, stop)):
                 ahead = at_node + arcs[index].weight if pruning.looks_ahead else 0.0
                 if hope + ahead <= best - beam:
                     break
@@ -265,8 +292,6 @@ def _enter(
                 score = entry.score + visits[hmm] + _emission(frame, state)
                 if score + ahead + frame.future[state] > best - beam:
                     best = max(best, _offer(live, entry, hmm, ahead, score, frame.future[state]))
-                if hmms.rights.shape[1] == 1:
-                    break
             node, step = follow_empty(network, node)
             at_node += step
     progress.expansions += count
@@ -274,7 +299,7 @@ def _enter(
 
 
 @inline
-def _hashed(one: int, other: int, table: Int32s) -> int:
+def _hashed(one: int, other: int, table: Records) -> int:
     return ((wide(one) * 8191 + other) * MULTIPLIER >> 16) & (len(table) - 1)
 
 

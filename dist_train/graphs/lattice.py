@@ -133,3 +133,19 @@ def arc_posteriors(graph: Graph, totals: Floats) -> tuple[float, Floats]:
     if abs(alpha[-1] - beta[0]) > 1e-6 * (1 + abs(alpha[-1])):
         raise ArithmeticError("the forward and backward totals disagree")
     return alpha[-1], posteriors
+
+
+@kernel
+def best_arcs(graph: Graph, totals: Floats) -> tuple[float, Ints]:
+    """The score and the arcs of the best path of an acyclic graph whose arcs score `totals`."""
+    best, via = np.full(count_nodes(graph), -math.inf), np.full(count_nodes(graph), NONE)
+    best[0] = 0.0
+    for arc in range(len(totals)):
+        score, target = best[graph.source[arc]] + totals[arc], graph.target[arc]
+        if score > best[target]:
+            best[target], via[target] = score, arc
+    path, first, arc = np.empty(len(via), np.int64), len(via), via[-1]
+    while arc != NONE:
+        first -= 1
+        path[first], arc = arc, via[graph.source[arc]]
+    return best[-1], path[first:]

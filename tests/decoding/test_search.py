@@ -170,6 +170,12 @@ def test_audio_that_stops_inside_a_word_gives_the_words_before_it():
     assert decoder.transcribe(Scores(frames[2:], -np.ones(5))) == []
 
 
+@given(systems, seeds, weights, st.floats(1, 30))
+def test_the_words_without_a_lattice_are_those_of_its_best_path(both, seed, weights, beam):
+    decoder, scores = Decoder(both[0], weights, beam), random_scores(both[0], seed, 20)
+    assert decoder.transcribe(scores) == decoder.words_in(decoder.lattice(scores, 0.0))
+
+
 @given(systems, seeds)
 def test_weights_tried_on_one_lattice_choose_as_their_own_searches_do(both, seed):
     space, scores = both[0], random_scores(both[0], seed, 10, spread=4.0)
