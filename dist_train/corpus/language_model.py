@@ -176,10 +176,13 @@ class LanguageModel:
         return self.ngrams._asdict() | extras
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays) -> "LanguageModel":
+    def from_arrays(cls, arrays: Arrays, digest: str | None = None) -> "LanguageModel":
+        """The model of `to_arrays`. A `digest` that was stored with them spares hashing them."""
         words = arrays["words"].tobytes().decode().split("\0")[:-1]
         ngrams = Ngrams(*(arrays[name] for name in Ngrams._fields))
-        return cls(words, ngrams, arrays["unlisted"], arrays["file_order"])
+        model = cls(words, ngrams, arrays["unlisted"], arrays["file_order"])
+        vars(model).update({"digest": digest} if digest else {})
+        return model
 
 
 class Section(NamedTuple):

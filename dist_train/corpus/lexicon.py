@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import takewhile
+from itertools import groupby, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -80,7 +80,7 @@ class Lexicon:
     def words(self) -> list[str]:
         if "pronunciations" in vars(self):
             return sorted(self.pronunciations)
-        return sorted(dict.fromkeys(WRITTEN_WORD.findall(self.text)))
+        return [word for word, _ in groupby(sorted(WRITTEN_WORD.findall(self.text)))]
 
     @cached_property
     def word_ids(self) -> dict[str, int]:

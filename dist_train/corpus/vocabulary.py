@@ -10,7 +10,6 @@ from pathlib import Path
 from dist_train.common.arrays import grouped
 from dist_train.common.errors import Problems, UserError, checking
 from dist_train.common.text import read_lines
-from dist_train.corpus.arpa import read_arpa
 from dist_train.corpus.estimation import GAP
 from dist_train.corpus.language_model import END, START, LanguageModel
 from dist_train.corpus.lexicon import (
@@ -134,6 +133,8 @@ def check_unknown_words(
 
 def read_language_model(path: Path, lexicon: Lexicon) -> LanguageModel:
     """Read an ARPA model and spell its words as the lexicon does."""
+    from dist_train.corpus.arpa import read_arpa  # `decode` need not wait for Arrow's functions
+
     model = read_arpa(path)
     written: dict[str, str] = {}  # the lexicon's spelling to the model's
     plain = {word for word in lexicon.pronunciations if not word.endswith(")")}  # mean themselves

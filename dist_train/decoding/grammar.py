@@ -31,11 +31,11 @@ class Grammar:
         """Pickle without the network, which a worker finds by the key."""
         return {each.name: getattr(self, each.name) for each in fields(self)} | {"key": self.key}
 
-    @property
+    @cached_property
     def optional_silence(self) -> float:
         """The silence probability, or 0 where silence is a label (TIMIT) and needs its frames."""
         lexicon = self.lexicon
-        labelled = lexicon.silence in lexicon.word_ids and lexicon.spells_phones
+        labelled = lexicon.silence in lexicon.words and lexicon.spells_phones
         return 0.0 if labelled else self.silence_probability
 
     @cached_property

@@ -359,3 +359,4 @@ print(*sys.modules)
         printed = subprocess.check_output([sys.executable, "-c", script, turn], text=True).split()
     assert "(speech)" in printed
     assert {"scipy.linalg", "scipy.fft", "pandas", "matplotlib", "torch", "ray"}.isdisjoint(printed)
+    assert "pyarrow.compute" not in printed

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -66,8 +66,8 @@ class Fmllr:
         for features, states in utterances:
             counted = np.flatnonzero(self._state_weights[states])
             blocks = np.split(counted, range(FRAMES_AT_ONCE, len(counted), FRAMES_AT_ONCE))
-            sums = sum(self._of_block(features[b], states[b], transform.matrix) for b in blocks)
-            total += on_grid(sums, float(np.finfo(features.dtype).eps))
+            sums = (self._of_block(features[b], states[b], transform.matrix) for b in blocks)
+            total += on_grid(reduce(np.add, sums), float(np.finfo(features.dtype).eps))
         return total
 
     def improved(self, transform: Transform, statistics: ExactSum) -> Transform:
@@ -90,16 +90,18 @@ class Fmllr:
     @cached_property
     def _prior(self) -> Floats:
         """The statistics of frames drawn from the model itself, whose best map is the identity."""
-        model, z, frames = self._model, with_one(self._model.means), self._settings.prior_frames
-        gamma = (frames * model.weights / model.num_states)[:, None]
-        weights = gamma * self._precisions
-        rows, columns = np.tril_indices(z.shape[1])
+        model, frames = self._model, self._settings.prior_frames
+        weights = (frames * model.weights / model.num_states)[:, None] * self._precisions
+        rows, columns = np.tril_indices(model.means.shape[1] + 1)
         quadratic = np.zeros((weights.shape[1], len(rows)))
         quadratic[:, np.flatnonzero(rows == columns)[:-1]] = weights.T @ model.variances
+        weights, z = weights.astype(np.float32), with_one(model.means).astype(np.float32)
         for first in range(0, len(z), FRAMES_AT_ONCE):
             block = slice(first, first + FRAMES_AT_ONCE)
             quadratic += weights[block].T @ outer_products(z[block])
-        return _side_by_side(quadratic, (gamma * self._linear).T @ z, frames)
+        # k_i = G_i·e_i − Σγ·e_i, so the identity stays the best map however G_i is rounded.
+        linear = symmetric(quadratic).diagonal().T - frames * self.identity.matrix
+        return _side_by_side(quadratic, linear, frames)
 
 
 def _side_by_side(quadratic: Features, linear: Floats, count: float) -> Floats:

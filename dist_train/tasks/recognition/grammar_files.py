@@ -27,7 +27,9 @@ def save_grammar(grammar: Grammar, folder: Path) -> None:
         if model and model.size <= LARGEST_AS_TEXT:
             write_arpa(model, folder / f"{name}.arpa")
         elif model:
-            storage.write_arrays(folder / f"{name}.npz", VERSION, {}, model.to_arrays())
+            storage.write_arrays(
+                folder / f"{name}.npz", VERSION, {"digest": model.digest}, model.to_arrays()
+            )
 
 
 def load_grammar(folder: Path, described: storage.Json) -> Grammar:
@@ -53,4 +55,5 @@ def _load_model(folder: Path, name: str) -> LanguageModel:
 
         return read_arpa(folder / f"{name}.arpa")
     with storage.reading(path):
-        return LanguageModel.from_arrays(storage.read_arrays(path, VERSION)[1])
+        header, arrays = storage.read_arrays(path, VERSION)
+        return LanguageModel.from_arrays(arrays, header.get("digest"))
