@@ -82,18 +82,22 @@ def tie_states(
     roots, values = plain.first[seen.phone] + links, (seen.place, seen.left, seen.right)
     questions = _questions(plain, roots, sums, floor, settings.word_places, given)
     silent = range(plain.first[plain.silence], plain.first[plain.silence + 1])
+    named = [(axis, row) for axis, asked in enumerate(questions) for row in range(len(asked))]
+    # For each axis: [values, questions] of 1 for yes, and each seen context's value.
+    answers = [(q.T.astype(float, order="C"), v) for q, v in zip(questions, values, strict=True)]
     leaves: list[_Leaf] = []
     numbers = iter(range(2 * (settings.states + len(plain.states))))
 
     def add_leaf(root: int, rows: Ints, allowed: list[NDArray[np.bool_]]) -> None:
-        best, question, total = -np.inf, (0, 0), sums[rows].sum(axis=0)
-        for axis, asked in enumerate(() if root in silent else questions):
-            yes = asked[:, values[axis][rows]] @ sums[rows]
-            gains = gaussian_fit(yes, floor) + gaussian_fit(total - yes, floor)
-            gains[np.minimum(yes[:, 0], total[0] - yes[:, 0]) < settings.frames_per_state] = -np.inf
-            if gains.max(initial=-np.inf) > best:
-                best, question = gains.max(), (axis, int(gains.argmax()))
-        loss = float(gaussian_fit(total, floor) - best)
+        own = sums[rows]
+        total = own.sum(axis=0)
+        yes = np.vstack([table[value[rows]].T @ own for table, value in answers])
+        enough = np.minimum(yes[:, 0], total[0] - yes[:, 0]) >= settings.frames_per_state
+        loss, question = np.inf, (0, 0)
+        if root not in silent and len(asked := np.flatnonzero(enough)):
+            fits = gaussian_fit(np.vstack((total, yes[asked], total - yes[asked])), floor)
+            gains = fits[1 : 1 + len(asked)] + fits[1 + len(asked) :]
+            loss, question = float(fits[0] - gains.max()), named[asked[gains.argmax()]]
         heapq.heappush(leaves, _Leaf(loss, next(numbers), root, rows, allowed, question))
 
     for root in range(len(plain.states)):
