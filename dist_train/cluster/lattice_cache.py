@@ -9,6 +9,8 @@ from typing import Any
 
 from dist_train.common.errors import SurroundingsError
 
+KEPT_BYTES = 2**23  # the first items stay unpickled, which spares a small shard all reading
+
 
 class _Writer(pickle.Pickler):
     numbers: dict[int, int]  # of the shared objects, by their identity
@@ -33,6 +35,7 @@ class LatticeCache(Mapping[str, Any]):
 
     def __init__(self, items: Iterable[tuple[str, Any]], shared: Sequence[object] = ()) -> None:
         self.shared, self._spans, self.bytes = shared, dict[str, tuple[int, int]](), 0
+        self._kept: dict[str, Any] = {}
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (closed by `finalize`)
         weakref.finalize(self, self._file.close)
         numbers = {id(each): number for number, each in enumerate(shared)}
@@ -58,11 +61,16 @@ class LatticeCache(Mapping[str, Any]):
         return LatticeCache(((key, convert(item)) for key, item in self.items()), self.shared)
 
     def __getitem__(self, key: str) -> Any:
+        if key in self._kept:
+            return self._kept[key]
         start, size = self._spans[key]
         self._file.seek(start)
         reader = _Reader(io.BytesIO(self._file.read(size)))
         reader.shared = self.shared
-        return reader.load()
+        item = reader.load()
+        if start + size <= KEPT_BYTES:
+            self._kept[key] = item
+        return item
 
     def __contains__(self, key: object) -> bool:
         return key in self._spans

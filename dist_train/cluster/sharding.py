@@ -1,14 +1,16 @@
 """Dividing a corpus among the workers: evenly, and so that each needs few parts of the store."""
 
-from collections.abc import Sequence
-from operator import attrgetter
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from operator import attrgetter, itemgetter
 
 import numpy as np
 
 from dist_train.cluster.shard import TRAINING_SPLITS, Example, Sets, count_frames
 from dist_train.common.arrays import Ints, grouped
 
-FEW_PARTS = 8  # every worker may open all of a set that has no more
+FEW_PARTS = 32  # every worker may open all of a set that has no more
 TOLERANCE = 0.002  # of the mean load; evening out further would only scatter the parts
 
 
@@ -26,13 +28,27 @@ def divide(sets: Sets, count: int, whole_speakers: bool) -> list[Sets]:
     return list(shards)
 
 
+def in_turns(examples: Iterable[Example]) -> list[Example]:
+    """An order whose every beginning is a fair sample: speakers take turns, each by hashed id."""
+    given, turns = Counter[str](), []
+    for example in sorted(examples, key=lambda each: hashlib.sha256(each.id.encode()).digest()):
+        turns.append((given[example.speaker], example))
+        given[example.speaker] += 1
+    return [example for _, example in sorted(turns, key=itemgetter(0))]
+
+
 def _shares(examples: Sequence[Example], count: int, whole_speakers: bool) -> list[list[Example]]:
     parts = grouped(examples, attrgetter("entry.part"))
     stored = [each for own in parts.values() for each in sorted(own, key=attrgetter("entry.row"))]
-    units = list(grouped(stored, attrgetter("speaker" if whole_speakers else "id")).values())
+    unit_of = attrgetter("speaker" if whole_speakers else "id")
+    units = list((by_name := grouped(stored, unit_of)).values())
     sizes = np.array([count_frames(unit) for unit in units], np.int64)
-    if len(parts) <= FEW_PARTS:  # mixing the speakers also evens out how hard they are to search
-        owners = np.arange(len(units)) % count
+    if len(parts) <= FEW_PARTS:  # this also evens out hard speakers, and a sample of the set
+        owner, loads = dict[str, int](), np.zeros(count, np.int64)
+        for name in dict.fromkeys(map(unit_of, in_turns(examples))):
+            owner[name] = int(loads.argmin())
+            loads[owner[name]] += count_frames(by_name[name])
+        owners = np.array([owner[name] for name in by_name], np.int64)
     else:  # a stretch of the store each
         owners = (np.cumsum(sizes) - sizes // 2) * count // (sizes.sum() + 1)
     shares = _evened(sizes, [np.flatnonzero(owners == worker) for worker in range(count)])

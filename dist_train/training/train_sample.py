@@ -1,11 +1,10 @@
 """Parts of a large training set: to measure the training error on, and to start training on."""
 
-import hashlib
-from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from dist_train.cluster.shard import Example, count_frames
+from dist_train.cluster.sharding import in_turns
 from dist_train.common.storage import Json
 
 WHOLE_MINUTES, SAMPLE_MINUTES = 60.0, 15.0  # a set up to the first is decoded whole
@@ -21,16 +20,12 @@ class TrainSample(NamedTuple):
 
 
 def train_sample(examples: Sequence[Example], shift_ms: float) -> TrainSample | None:
-    """Sample a large set. Speakers take turns to give an utterance, ordered by hashed id."""
+    """Sample a large set, with about as many utterances from each speaker."""
     minutes = {each.id: each.entry.frames * shift_ms / 60_000 for each in examples}
     if count_frames(examples) * shift_ms <= WHOLE_MINUTES * 60_000:
         return None
-    given, turns = Counter[str](), {}
-    for example in sorted(examples, key=lambda each: hashlib.sha256(each.id.encode()).digest()):
-        turns[example.id] = given[example.speaker]
-        given[example.speaker] += 1
     chosen, total = {}, 0.0
-    for key in sorted(turns, key=turns.__getitem__):
+    for key in (each.id for each in in_turns(examples)):
         if total >= SAMPLE_MINUTES:
             break
         chosen[key] = minutes[key]

@@ -13,6 +13,7 @@ from dist_train.cluster.pool import Change
 from dist_train.cluster.shard import Example, Shard, count_frames, rows_by_part
 from dist_train.cluster.sharding import divide
 from dist_train.corpus.store import Entry, Row, read_entries, write_part
+from dist_train.training.train_sample import train_sample
 
 
 @given(st.lists(st.integers(1, 1000), min_size=1, max_size=30), st.integers(1, 8))
@@ -57,6 +58,15 @@ def test_two_workers_get_even_halves_of_21_speakers():
     examples = corpus(np.random.default_rng(0).integers(30, 80, 21))
     one, other = (count_frames(each["train"]) for each in divide({"train": examples}, 2, True))
     assert one == pytest.approx(other, rel=0.005)
+
+
+def test_the_speakers_and_the_sample_of_a_small_set_are_shared_evenly():
+    examples = corpus(np.random.default_rng(0).integers(30, 80, 21))
+    sample = train_sample(examples, shift_ms=10).minutes
+    one, other = (each["train"] for each in divide({"train": examples}, 2, whole_speakers=False))
+    assert {each.speaker for each in one} == {each.speaker for each in other}
+    minutes = [sum(sample.get(each.id, 0) for each in own) for own in (one, other)]
+    assert abs(minutes[0] - minutes[1]) <= max(sample.values())
 
 
 @given(st.lists(st.integers(1, 100), min_size=1, max_size=4))
