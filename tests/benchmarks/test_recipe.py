@@ -8,6 +8,8 @@ from dist_train.benchmarks.recipe import ours
 from dist_train.benchmarks.recipe.against_kaldi import OURS, PEER, compared, ratio_at_equal_wer
 from dist_train.benchmarks.recipe.steps import Costs, Step
 from dist_train.benchmarks.recipe.subject import Recipe
+from dist_train.benchmarks.recipe.workers import two_against_one
+from dist_train.benchmarks.timing import Pass
 from dist_train.corpus.audio import duration
 from tests.builders import QUICK_JOB, small_job
 from tests.cli.invoking import refusal
@@ -49,6 +51,25 @@ def test_the_recipe_must_be_no_worse_to_count_as_faster(wer, verdict):
         (2, "missed"),
     ]
     assert [row.verdict for row in compared({OURS: own})] == ["not run"] * 4
+
+
+@pytest.mark.parametrize(
+    ("seconds", "target", "verdict"),
+    [
+        ([50, 95], 1.8, "met"),
+        ([60, 100, 105, 125], 1.52, "met"),  # the machine itself allows only 1.6
+        ([60, 100, 100, 100], 1.8, "missed"),
+    ],
+)
+def test_independent_runs_are_timed_after_a_miss_and_can_lower_the_target(seconds, target, verdict):
+    waiting, asked = list(seconds), []
+    row = two_against_one(lambda workers: asked.append(workers) or Pass(waiting.pop(0), "same"))
+    assert asked == [2, 1, 1, 1][: len(seconds)]
+    assert (row.figure, row.target, row.verdict) == (seconds[1] / seconds[0], target, verdict)
+
+
+def test_two_workers_must_give_the_answer_of_one():
+    assert two_against_one(lambda workers: Pass(1 / workers, workers)).verdict == "answers differ"
 
 
 def test_kaldi_gets_sorted_tables_and_the_whole_audio(synthetic, tmp_path):

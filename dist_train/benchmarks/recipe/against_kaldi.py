@@ -32,10 +32,9 @@ def recipe(bench: Bench) -> list[Measurement]:
     with ThreadPoolExecutor() as threads:
         peer = scripts and threads.submit(KaldiRecipe(scripts, folder, job, corpus).run)
         sides = {OURS: ours.measure(own)}
-        short_file = _short_file(own, corpus)
         sides |= {PEER: peer.result()} if peer else {}
     _plot(sides, own.folder.with_name(PLOT))
-    return [*compared(sides), short_file]
+    return [*compared(sides), _short_file(own, corpus)]  # by the clock, so once all else has ended
 
 
 def compared(sides: dict[str, Costs]) -> list[Measurement]:

@@ -6,16 +6,13 @@ import os
 import shutil
 import sys
 from dataclasses import replace
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from dist_train.benchmarks.memory import forget_peak, peak_gib
 from dist_train.benchmarks.processes import measured
 from dist_train.benchmarks.recipe.steps import BOOST, MMI_ITERATIONS, Costs, Step, sampled_speakers
-from dist_train.benchmarks.recipe.subject import ADAPTED, BOOSTED, Recipe, training
+from dist_train.benchmarks.recipe.subject import ADAPTED, BOOSTED, Recipe, small_corpus, training
 from dist_train.cluster.pool import InProcessPool, Pool
 from dist_train.config.recognizer import HmmJob
-from dist_train.corpus.synthetic import write_synthetic_corpus
 from dist_train.criteria.bmmi import BoostedMutualInformation
 from dist_train.decoding.decoder import Decoder
 from dist_train.experiments.run import run_job
@@ -36,9 +33,8 @@ def measure(recipe: Recipe) -> Costs:
     """Run from nothing but compiled kernels, which a first run on synthetic speech makes."""
     shutil.rmtree(recipe.folder, ignore_errors=True)
     recipe.folder.mkdir(parents=True)
-    with TemporaryDirectory(dir=recipe.folder) as scratch:
-        write_synthetic_corpus(corpus := Path(scratch, "corpus"), speakers=5)
-        _in_own_process(Recipe(recipe.job_file, corpus, Path(scratch)))
+    with small_corpus(recipe.folder) as corpus:
+        _in_own_process(Recipe(recipe.job_file, corpus, corpus.parent))
     return _in_own_process(recipe)
 
 

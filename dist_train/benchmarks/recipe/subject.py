@@ -1,7 +1,9 @@
 """The recipe that is measured, and its parts that several benchmarks share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple, cast
 
 from dist_train.benchmarks.subject import Training
@@ -11,6 +13,7 @@ from dist_train.common import names
 from dist_train.common.errors import UserError
 from dist_train.common.progress import report_nothing
 from dist_train.config.recognizer import HmmJob, RecognizerSettings
+from dist_train.corpus.synthetic import write_synthetic_corpus
 from dist_train.decoding.space import Space
 from dist_train.experiments.tracking import SQLITE
 from dist_train.models.gmm.model import GmmHmm
@@ -74,6 +77,14 @@ class Recipe(NamedTuple):
         job, folder = self.job(), self.folder
         corpus, entries = job.fill_store(job.read_corpus(), job.store, pool, folder, report_nothing)
         return make_dataset(corpus, entries, job.corpus, folder)
+
+
+@contextmanager
+def small_corpus(folder: Path) -> Iterator[Path]:
+    """Synthetic speech in a scratch folder. A first run on it compiles the job's kernels."""
+    with TemporaryDirectory(dir=folder) as scratch:
+        write_synthetic_corpus(corpus := Path(scratch, "corpus"), speakers=5)
+        yield corpus
 
 
 def training(
