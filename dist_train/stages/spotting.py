@@ -303,12 +303,14 @@ class SpottingStage(TrainedStage[SpottingJob, OwnSettings, AcousticModel]):
         return Checkpoint.starting_from(self._first.recognizer.model)
 
     def score_dev(self, model: AcousticModel) -> DevScore:
-        tuning = self._tuning(model)
-        metrics = self._judged("dev", tuning.found, tuning).metrics(self.table.twv_beta)
+        tuning, beta = self._tuning(model), self.table.twv_beta
+        metrics = self._judged("dev", tuning.found, tuning).metrics(beta)
         if (error := 100 - metrics[self.metric]) <= min(self._best, default=math.inf):
             self._best = {error: tuning}
         fitted = {f"calibration_{key}": x for key, x in tuning.calibration._asdict().items()}
-        return DevScore(error, metrics, {"threshold": tuning.threshold} | fitted)
+        for_twv = spotting.threshold_for_value(self._trials("dev", tuning.found), beta)
+        thresholds = {"threshold": tuning.threshold, "twv_threshold": for_twv}
+        return DevScore(error, metrics, thresholds | fitted)
 
     def _tuning(self, model: AcousticModel) -> _Tuning:
         if known := next((each for each in self._best.values() if each.model is model), None):

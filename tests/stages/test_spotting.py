@@ -16,6 +16,7 @@ from dist_train.tasks.spotting.spotter import Spotter
 from tests.builders import assert_same_model
 from tests.cli.invoking import output, refusal
 from tests.experiments.jobs import audio_of, predicted, stop_at, transcripts, word_job
+from tests.formats.test_formats import V1
 
 KEYWORDS = ["FEEL", "MOON", "SEE"]
 
@@ -61,6 +62,11 @@ def test_training_lowers_the_loss_and_dev_sets_the_threshold(finished):
     for name in ("ml", "me"):
         assert stages[name]["dev"]["fa_per_kw_hour"] <= 300
         assert Spotter.load(out / name / "model").threshold == stages[name]["tuned"]["threshold"]
+
+
+def test_a_result_has_the_tuned_keys_that_the_first_release_gave(finished):
+    released = json.loads((V1 / "words/me/result.json").read_text())
+    assert finished[1]["me"]["tuned"].keys() >= released["tuned"].keys()
 
 
 def test_the_garbage_stage_leaves_the_phones_alone(finished):

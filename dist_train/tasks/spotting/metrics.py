@@ -59,6 +59,17 @@ def threshold_for_rate(trials: Trials, rate: float) -> float:
     return float(alarms[allowed] if allowed < len(alarms) else trials.score.min(initial=0) - 1)
 
 
+def threshold_for_value(trials: Trials, beta: float) -> float:
+    """The one threshold for all keywords that gives the highest term-weighted value."""
+    said = trials.occurrences.sum(axis=0)[trials.keyword]
+    alarm = -beta * (said > 0) / np.maximum(trials.seconds.sum() - said, 1)
+    values = np.where(trials.hit, 1 / np.maximum(said, 1), alarm)
+    scores, place = np.unique(trials.score, return_inverse=True)
+    candidates = np.append(scores.min(initial=0) - 1, scores)
+    lost = np.cumsum(np.bincount(place + 1, values, len(candidates)))
+    return float(candidates[np.argmin(lost)])
+
+
 def false_alarms_at(trials: Trials, hits: int) -> Floats:
     """Count each utterance's false alarms at the highest threshold that keeps this many hits."""
     lowest = np.sort(np.append(trials.score[trials.hit], np.inf))[::-1][hits]

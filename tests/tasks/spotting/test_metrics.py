@@ -86,3 +86,12 @@ def test_no_detections_score_zero():
     empty = TRIALS.only(TRIALS.score > 99)
     metrics = spotting.spotting_metrics(empty, spotting.threshold_for_rate(empty, 1))
     assert (metrics["recall"], metrics["fa_per_kw_hour"], metrics["fom"]) == (0, 0, 0)
+
+
+@pytest.mark.parametrize("beta", [1, 100, 1000, 10_000])
+def test_no_single_threshold_has_a_higher_value_than_the_chosen_one(beta):
+    def value(threshold):
+        counts = spotting.term_counts(TRIALS.only(TRIALS.score > threshold))
+        return spotting.term_weighted_value(counts.sum(axis=0), beta)
+
+    assert value(spotting.threshold_for_value(TRIALS, beta)) == max(map(value, range(11)))
