@@ -9,10 +9,13 @@ from nbclient import NotebookClient
 from dist_train.experiments.run import run_job
 from dist_train.experiments.sweeps.running import run_sweep
 from tests.builders import small_job
+from tests.experiments.jobs import detector_job
 from tests.experiments.sweeps.test_sweep import WEAK, sweep_of
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 FILTERS = 'stages.dfe_cbg={start="ml", criterion="mmi", iterations=1}'
+MPE = 'stages.mpe={start="ml", criterion="mpe", iterations=1}'
+DETECTORS = "mono", "ml", "mpe", "means"
 
 
 @pytest.fixture(scope="module")
@@ -22,6 +25,8 @@ def folder(synthetic, tmp_path_factory):
     run_job(small_job(synthetic, *WEAK, FILTERS, learning), root / "runs/an4_criteria", workers=0)
     (root / "runs/fsdd_dfe").symlink_to("an4_criteria")
     run_sweep(sweep_of(synthetic, "trials=3"), root / "runs/e_and_tau", workers=0)
+    detectors = "name=librispeech_mini_four_criteria", "stages.means.iterations=1", MPE
+    run_job(detector_job(synthetic, *detectors, stages=DETECTORS), root / "runs/four", workers=0)
     (root / "notebooks").mkdir()
     return root / "notebooks"
 
