@@ -255,6 +255,7 @@ class _Tuning(NamedTuple):
     model: AcousticModel
     found: dict[str, Detections]
     threshold: float
+    twv_threshold: float
     calibration: Calibration
 
 
@@ -303,13 +304,12 @@ class SpottingStage(TrainedStage[SpottingJob, OwnSettings, AcousticModel]):
         return Checkpoint.starting_from(self._first.recognizer.model)
 
     def score_dev(self, model: AcousticModel) -> DevScore:
-        tuning, beta = self._tuning(model), self.table.twv_beta
-        metrics = self._judged("dev", tuning.found, tuning).metrics(beta)
+        tuning = self._tuning(model)
+        metrics = self._judged("dev", tuning.found, tuning).metrics(self.table.twv_beta)
         if (error := 100 - metrics[self.metric]) <= min(self._best, default=math.inf):
             self._best = {error: tuning}
         fitted = {f"calibration_{key}": x for key, x in tuning.calibration._asdict().items()}
-        for_twv = spotting.threshold_for_value(self._trials("dev", tuning.found), beta)
-        thresholds = {"threshold": tuning.threshold, "twv_threshold": for_twv}
+        thresholds = {"threshold": tuning.threshold, "twv_threshold": tuning.twv_threshold}
         return DevScore(error, metrics, thresholds | fitted)
 
     def _tuning(self, model: AcousticModel) -> _Tuning:
@@ -317,7 +317,8 @@ class SpottingStage(TrainedStage[SpottingJob, OwnSettings, AcousticModel]):
             return known
         trials = self._trials("dev", found := self._find("dev", model))
         threshold = spotting.threshold_for_rate(trials, self.table.false_alarms)
-        return _Tuning(model, found, threshold, fit_calibration(trials.score, trials.hit))
+        for_twv = spotting.threshold_for_value(trials, self.table.twv_beta)
+        return _Tuning(model, found, threshold, for_twv, fit_calibration(trials.score, trials.hit))
 
     def save_best(self, state: Checkpoint[AcousticModel]) -> None:
         tuning, best = self._tuning(state.best), replace(self._first.recognizer, model=state.best)

@@ -62,8 +62,8 @@ def threshold_for_rate(trials: Trials, rate: float) -> float:
 def threshold_for_value(trials: Trials, beta: float) -> float:
     """The one threshold for all keywords that gives the highest term-weighted value."""
     said = trials.occurrences.sum(axis=0)[trials.keyword]
-    alarm = -beta * (said > 0) / np.maximum(trials.seconds.sum() - said, 1)
-    values = np.where(trials.hit, 1 / np.maximum(said, 1), alarm)
+    hits = trials.hit.astype(np.float64)
+    values = _term_values(hits, 1 - hits, said, trials.seconds.sum(), beta)
     scores, place = np.unique(trials.score, return_inverse=True)
     candidates = np.append(scores.min(initial=0) - 1, scores)
     lost = np.cumsum(np.bincount(place + 1, values, len(candidates)))
@@ -106,9 +106,16 @@ def term_weighted_value(totals: Floats, beta: float) -> Floats:
     Fiscus, Ajot, Garofolo and Doddington, "Results of the 2006 spoken term detection evaluation".
     """
     hits, alarms, occurrences, seconds = np.moveaxis(totals, -2, 0)
+    values = _term_values(hits, alarms, occurrences, seconds, beta)
+    return 100 * np.sum(values, axis=-1) / np.maximum((occurrences > 0).sum(axis=-1), 1)
+
+
+def _term_values(
+    hits: Floats, alarms: Floats, occurrences: Floats, seconds: Floats | float, beta: float
+) -> Floats:
+    """What hits and false alarms are worth to their keyword: nothing, if it does not occur."""
     occurs, others = occurrences > 0, np.maximum(seconds - occurrences, 1)
-    values = hits / np.where(occurs, occurrences, 1) - beta * alarms / others
-    return 100 * np.sum(values * occurs, axis=-1) / np.maximum(occurs.sum(axis=-1), 1)
+    return occurs * (hits / np.where(occurs, occurrences, 1) - beta * alarms / others)
 
 
 def spotting_metrics(trials: Trials, threshold: float) -> dict[str, float]:
