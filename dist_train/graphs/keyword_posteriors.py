@@ -41,11 +41,12 @@ def propose(graph: Graph, time: Ints, crossings: Floats, keywords: Ints) -> Prop
     starts = _word_starts(graph, time, crossings, arcs)
     each = WordSpans(graph.word[arcs], starts, time[graph.target[arcs]])
     leader = np.full(len(arcs), NONE)
-    while (free := leader == NONE).any():
-        best = free.argmax()
+    while len(free := np.flatnonzero(leader == NONE)):  # each word gets one proposal in a round
+        _, first, of_word = np.unique(each.word[free], return_index=True, return_inverse=True)
+        best = free[first[of_word]]
         middle = (each.start[best] + each.end[best]) // 2
-        spanning = (each.start <= middle) & (middle < each.end)
-        leader[free & spanning & (each.word == each.word[best])] = best
+        spanning = (each.start[free] <= middle) & (middle < each.end[free])
+        leader[free[spanning]] = best[spanning]
     keys, owner = np.unique(starts[leader] * len(arcs) + leader, return_inverse=True)
     return Proposals(each.only(keys % max(len(arcs), 1)), arcs, owner)
 

@@ -39,7 +39,7 @@ from dist_train.stages.starting import with_filterbanks
 from dist_train.tasks.recognition.recognizer import Recognizer
 from dist_train.tasks.spotting import metrics as spotting
 from dist_train.tasks.spotting.calibration import Calibration, fit_calibration, worth_accepting
-from dist_train.tasks.spotting.minimum_error import MinimumErrorKeys
+from dist_train.tasks.spotting.minimum_error import LATTICE_KEYS, MinimumErrorKeys
 from dist_train.tasks.spotting.ml_garbage import GarbageLikelihood
 from dist_train.tasks.spotting.reports import DET_PLOT, KEYWORD_TABLE, plot_det, write_keyword_table
 from dist_train.tasks.spotting.search import Detections, LatticeSearch, SearchSettings, detect
@@ -134,9 +134,10 @@ class SpottingJob(HmmJob):
         if isinstance(stage := self.stages[name], SPOTTERS):
             if self.spotting is None:
                 raise ValueError(": needs a [spotting] table with its keywords")
-            if getattr(stage.criterion, "lattice", None) and not self.spotting.competing_words:
+            given = stage.criterion.model_dump(include={*LATTICE_KEYS}, exclude_none=True)
+            if given and not self.spotting.competing_words:
                 raise ValueError(
-                    ".criterion.lattice: has no effect without spotting.competing_words"
+                    f".criterion.{min(given)}: has no effect without spotting.competing_words"
                 )
         super().check_stage(name)
 
@@ -415,7 +416,7 @@ class SpotterStage(SpottingStage[SpotterSettings]):
         if not isinstance(search, LatticeSearch):
             space = Space(self._first.recognizer.grammar.uniform(), model.topology)
             return HmmTrainer(self.pool, criterion, optimizer, space)
-        space = search.decoder.space_at(1 / search.decoder.weights.lm_weight)
+        space = search.decoder.space_at(criterion.acoustic_scale)
         folders = self.data.lattice_folder, self.folder / names.LATTICES
         return HmmTrainer(self.pool, criterion, optimizer, space, *folders)
 

@@ -26,6 +26,8 @@ from dist_train.scoring.matching import match, may_match
 from dist_train.tasks.spotting.base import SpotterKeys, aligned
 from dist_train.tasks.spotting.search import Search
 
+LATTICE_KEYS = "lattice", "tokens", "posterior_scale"  # of no use against the garbage loop
+
 
 class MinimumErrorKeys(SpotterKeys, Renewable):
     per_utterance: ClassVar[bool] = True
@@ -44,14 +46,22 @@ class MinimumErrorKeys(SpotterKeys, Renewable):
     lattice: LatticeSettings | None = Field(
         None, description="A table: how lattices of competing words are made; else as in spotting."
     )
+    tokens: Literal["keywords", "words"] | None = Field(
+        None, description='Whose errors count: all competing `"words"`, or else the `"keywords"`.'
+    )
+    posterior_scale: float | None = Field(
+        None, gt=0, description="A factor on a lattice's path scores; below 1, more paths count."
+    )
 
     def criterion(self, search: Search) -> Criterion[Any]:
         if isinstance(search, KeywordNetwork):
             return MinimumError(**dict(self), network=search)
         decoder = search.decoder
         usual = LatticeSettings(search_beam=decoder.beam, max_active=decoder.max_active)
-        own = {"acoustic_scale": 1 / decoder.weights.lm_weight, "lattice": self.lattice or usual}
-        return LatticeMinimumError(**dict(self) | own, keywords=tuple(search.keywords.tolist()))
+        scale = (self.posterior_scale or 1) / decoder.weights.lm_weight
+        own = {"acoustic_scale": scale, "lattice": self.lattice or usual}
+        words = search.words if self.tokens == "words" else search.keywords
+        return LatticeMinimumError(**dict(self) | own, keywords=tuple(words.tolist()))
 
     def gain(self, log_ratios: Floats, spoken: NDArray[np.bool_]) -> tuple[float, Floats]:
         """Minus the loss of equations 5 to 7, and its derivative by each token's log ratio.
@@ -122,7 +132,7 @@ class LatticeMinimumError(MinimumErrorKeys, Criterion[LatticeTokens]):
 
     acoustic_scale: float = Field(gt=0)
     lattice: LatticeSettings
-    keywords: tuple[int, ...]
+    keywords: tuple[int, ...]  # all words that count as such
 
     @property
     def search_key(self) -> Hashable:

@@ -10,6 +10,7 @@ from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.settings import Settings
 from dist_train.common.word_spans import WordSpans
 from dist_train.decoding.decoder import Decoder
+from dist_train.decoding.garbage import GARBAGE
 from dist_train.graphs.keyword_posteriors import propose
 from dist_train.graphs.keywords import KeywordNetwork
 from dist_train.models.acoustic import Scorer
@@ -40,6 +41,13 @@ class LatticeSearch(NamedTuple):
 
     decoder: Decoder
     keywords: Ints
+
+    @property
+    def words(self) -> Ints:
+        """All the words that it could seek, which are neither fillers nor the garbage model."""
+        grammar = self.decoder.space.grammar
+        words = grammar.language_model.vocabulary - {*grammar.lexicon.fillers, GARBAGE}
+        return np.flatnonzero([word in words for word in grammar.lexicon.words])
 
 
 Search: TypeAlias = KeywordNetwork | LatticeSearch

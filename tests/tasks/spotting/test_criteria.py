@@ -34,6 +34,9 @@ CRITERIA = {
     "paper": MinimumErrorKeys(slope=0.5),
     "costs": MinimumErrorKeys(slope=0.3, midpoint=-1.5, miss_cost=4, false_alarm_cost=0.5),
     "lattice": MinimumErrorKeys(slope=0.3, midpoint=-1.5, miss_cost=4, lattice=UNPRUNED),
+    "words": MinimumErrorKeys(
+        slope=0.3, midpoint=-1.5, miss_cost=4, lattice=UNPRUNED, tokens="words", posterior_scale=0.5
+    ),
 }
 LEXICON = with_garbage_word(THREE_PHONES)
 KEYWORDS = [LEXICON.word_ids[word] for word in "AC"]
@@ -141,15 +144,19 @@ def test_minimum_error_agrees_with_path_enumeration(name, system):
     assert kinds == {-1, 1}
 
 
-def test_minimum_error_on_a_lattice_agrees_with_path_enumeration():
+@pytest.mark.parametrize(
+    ("name", "counted", "scale"), [("lattice", "AC", 0.5), ("words", "ABC", 0.25)]
+)
+def test_minimum_error_on_a_lattice_agrees_with_path_enumeration(name, counted, scale):
     """The search only says which proposal a word's last phone belongs to."""
     system, kinds = SYSTEMS["monophones"], set()
-    criterion, whole = system.criterion(CRITERIA["lattice"]), system.graph
+    keywords = [LEXICON.word_ids[word] for word in counted]
+    criterion, whole = system.criterion(CRITERIA[name]), system.graph
     for features, words in utterances(4):
-        scores = plain_scores(system.model, features, 0.5)
+        scores = plain_scores(system.model, features, scale)
         kept = criterion.prepare(system.space, words, lambda s=scores: s)
         graph, time, *_ = kept.lattice
-        found = propose(graph, time, rescore(kept.lattice, scores).crossings, np.array(KEYWORDS))
+        found = propose(graph, time, rescore(kept.lattice, scores).crossings, np.array(keywords))
         owners = {
             (graph.word[arc], time[graph.source[arc]], time[graph.target[arc]]): owner
             for arc, owner in zip(found.arcs, found.owner, strict=True)
@@ -157,15 +164,15 @@ def test_minimum_error_on_a_lattice_agrees_with_path_enumeration():
         paths, posteriors = every_path(whole, scores), np.zeros(len(found.spans.word))
         for path, share in zip(paths, softmax([path.score for path in paths]), strict=True):
             for arc, start, end in path.spans:
-                if whole.word[arc] in KEYWORDS:
+                if whole.word[arc] in keywords:
                     posteriors[owners[whole.word[arc], start, end]] += share
         truth = max(path for path in paths if path.words == tuple(words))
-        missed, loss = [each for each in word_times(whole, truth) if each[0] in KEYWORDS], 0.0
+        missed, loss = [each for each in word_times(whole, truth) if each[0] in keywords], 0.0
         for index in np.argsort(-posteriors):
             (word, start, end), p = found.spans.rows()[index], min(posteriors[index], 1)
             hit = [(w, s, e) for w, s, e in missed if w == word and s <= (start + end) / 2 < e]
             missed = [each for each in missed if each not in hit]
-            ratio = 2 * np.log((p + PRUNED_SHARE) / (1 - p + PRUNED_SHARE))
+            ratio = np.log((p + PRUNED_SHARE) / (1 - p + PRUNED_SHARE)) / scale
             loss += 4 * expit(0.3 * (1.5 - ratio)) if hit else expit(0.3 * (1.5 + ratio))
             kinds.add(bool(hit))
         assert criterion.evaluate(kept, scores).objective == pytest.approx(-loss - 4 * len(missed))
