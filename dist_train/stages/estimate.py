@@ -14,12 +14,14 @@ from dist_train.config.stage import StageSettings
 from dist_train.corpus.lexicon import phone_lexicon
 from dist_train.decoding.search import MAX_ACTIVE, STARTS_PER_TOKEN
 from dist_train.training.dataset import FIRST_PASS_NGRAMS, Dataset, scored_labels
-from dist_train.training.train_sample import train_sample
+from dist_train.training.train_sample import shortest, train_sample
 
 # Microseconds for each frame.
 PASS, PASS_PER_STATE = 3.5, 0.001  # of maximum likelihood, or of alignment
 FLAT_START = 40.0  # in all, as nothing can be pruned until the states differ
 LATTICE_PASSES = 3.0  # a discriminative pass, in those of maximum likelihood
+DETECTOR_PASSES = 0.2  # likewise; a detector scores only the frames that its lists dispute
+REFILTERING = 2.0  # in each pass that learns filters
 SCORING_PER_GAUSSIAN, SEARCH_PER_TOKEN = 0.006, 0.1
 LDA, FMLLR = 15.0, 12.0
 # Bytes.
@@ -83,7 +85,7 @@ class _Costs:
 
     def __init__(self, job: HmmJob, data: Dataset) -> None:
         self._job, self._data, train = job, data, data.sets["train"]
-        self._training = sum(count_frames(data.sets[split]) for split in TRAINING_SPLITS)
+        self._training = [each for split in TRAINING_SPLITS for each in data.sets[split]]
         self._dev, self._test = count_frames(data.sets["dev"]), count_frames(data.sets["test"])
         sample = train_sample(train, job.frontend.shift_ms)
         self._scored = count_frames([e for e in train if sample is None or e.id in sample.minutes])
@@ -97,18 +99,27 @@ class _Costs:
         phones = phone_lexicon(self._data.lexicon)
         in_phones = self._job.phone_source(name) is not None
         words = len(phones.words) if in_phones else self._words
-        passes = (stage.iterations + 1) * (LATTICE_PASSES if stage.criterion.discriminative else 1)
-        per_frame = passes * model.one_pass + self._setting_up(stage, start)
-        total = self._training * per_frame
+        labels = scored_labels(phones, self._data.folding) if in_phones else self._data.labels
+        models = cast(HmmStageSettings, own).count_models(self._job, labels)
+        weight = DETECTOR_PASSES if own.has_class else LATTICE_PASSES
+        one_pass = model.one_pass * (weight if stage.criterion.discriminative else 1)
+        one_pass += REFILTERING * bool(stage.optimizer.learns_filters)
+        per_frame = models * (stage.iterations + 1) * one_pass
+        total = self._frames(stage) * (per_frame + self._setting_up(stage, start, models))
         if stage.fmllr:
             total += (self._dev + self._test) * start.search(words, cap)
         if stage.scored:
             dev = len(stage.dev_iterations) * self._dev
-            total += model.search(words, cap) * (dev + self._test + self._scored)
-        labels = scored_labels(phones, self._data.folding) if in_phones else self._data.labels
-        return total * cast(HmmStageSettings, own).count_models(self._job, labels)
+            total += models * model.search(words, cap) * (dev + self._test + self._scored)
+        return total
 
-    def _setting_up(self, stage: RecognizerSettings, start: _Model) -> float:
+    def _frames(self, stage: RecognizerSettings) -> int:
+        if stage.shortest is None:
+            return count_frames(self._training)
+        chosen = shortest(self._training, stage.shortest)
+        return count_frames([each for each in self._training if each.id in chosen])
+
+    def _setting_up(self, stage: RecognizerSettings, start: _Model, models: int) -> float:
         cost = FLAT_START * (stage.start is None) + LDA * bool(stage.lda)
         cost += (FMLLR + start.one_pass) * bool(stage.fmllr)
         cost += 2 * start.one_pass * bool(stage.tree or stage.lda)
@@ -117,8 +128,9 @@ class _Costs:
             return cost
         lattice = getattr(criterion, "lattice", None)
         cap = lattice.max_active if lattice else STARTS_PER_TOKEN * MAX_ACTIVE
-        key = stage.start, stage.language_model, criterion.acoustic_scale, lattice or criterion.name
+        searched = stage.start, stage.language_model, stage.shortest
+        key = searched, criterion.acoustic_scale, lattice or criterion.name
         renewals = sum(map(criterion.renews_at, range(stage.iterations)))
-        searches = (key not in self._searched) + renewals
+        searches = (key not in self._searched) + models * renewals  # all share the first
         self._searched.add(key)
         return float(cost + searches * start.search(self._training_words, cap))
