@@ -35,7 +35,8 @@ Measurer: TypeAlias = Callable[[UtterancePass, WordSpans], Floats]  # [hypothese
 
 def signal_cues(spectra: Features, settings: FrontEndSettings) -> Floats:
     """Measure [frames, 4]: log shares of low and high energy, voicing, and log relative energy."""
-    power, rate = spectra.astype(np.float64) + ENERGY_FLOOR, settings.sample_rate
+    exponent = 2 if settings.spectrum == "magnitude" else 1
+    power, rate = spectra.astype(np.float64) ** exponent + ENERGY_FLOOR, settings.sample_rate
     hertz, total = fft.rfftfreq(settings.fft_size, 1 / rate), power.sum(axis=1)
     high = hertz >= min(HIGH_HZ, 0.4 * rate)
     ratios = np.column_stack((power[:, hertz < LOW_HZ].sum(axis=1), power[:, high].sum(axis=1)))

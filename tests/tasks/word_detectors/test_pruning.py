@@ -40,3 +40,11 @@ def test_the_signal_tells_a_hum_from_a_hiss():
     assert low > hiss_low + 3
     assert hiss_high > high + 3
     assert voicing > hiss_voicing + 0.2
+
+
+def test_the_signal_cues_do_not_depend_on_the_kind_of_spectrum():
+    power = RANDOM.uniform(size=(5, 257))
+    np.testing.assert_allclose(
+        signal_cues(np.sqrt(power), FrontEndSettings(spectrum="magnitude")),
+        signal_cues(power, FrontEndSettings()),
+    )
