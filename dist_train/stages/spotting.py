@@ -214,6 +214,11 @@ class SpottingErrors(StageErrors):
         counts = spotting.term_counts(trials.only(spots.valued))[..., np.argsort(spots.keywords)]
         return TermValueErrors(**vars(replace(stage, counts=counts)), beta=beta)
 
+    @property
+    def train_error(self) -> None:
+        """A result counts the training set's false alarms at its threshold, not at this recall."""
+        return None
+
     def among(self, peers: Sequence[Self], recall: float | None) -> Self:
         """Count at one recall: by default the first spotter's own, if all can reach it."""
         trials, every = self.trials, [each.trials for each in peers]

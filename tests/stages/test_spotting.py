@@ -239,6 +239,7 @@ def test_folds_of_triphone_spotters_pool_and_compare_at_equal_recall(synthetic, 
         verdicts = trials.hit[np.argsort(-trials.score)]
         alarms = np.cumsum(~verdicts)[np.argmax(np.cumsum(verdicts) >= 0.6 * table["labels"])]
         assert row["error"]["value"] == pytest.approx(100 * alarms / table["labels"])
+        assert row["train_error"] is None
     assert "at a recall of" in output("compare", tmp_path, "--markdown")
 
 
