@@ -4,17 +4,18 @@ INSTALLED := .venv/.installed
 
 .PHONY: install demo test lint pytest bench format docs clean
 
-install: $(INSTALLED)
-
 # pip would compile on one core. Some packages hold files that are not meant to compile.
+install: $(INSTALLED)
+	$(BIN)/python -m compileall -qq -j 0 .venv/lib || true
+
+# The tests import a small part of these packages, and Python compiles that part as it goes.
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
-	$(BIN)/python -m compileall -qq -j 0 .venv/lib || true
 	touch $@
 
 # The main job, offline, on synthetic speech.
-demo: $(INSTALLED)
+demo: install
 	$(BIN)/dist-train demo
 
 # Side by side, as the tests often wait for Ray.
@@ -27,10 +28,11 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The tests start the command many times, so its bytecode must be kept.
 pytest: $(INSTALLED)
-	$(BIN)/pytest --numprocesses=logical --maxprocesses=4
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses=logical --maxprocesses=4
 
-bench: $(INSTALLED)
+bench: install
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/dist-train bench
 
