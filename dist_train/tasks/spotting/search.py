@@ -10,7 +10,6 @@ from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.settings import Settings
 from dist_train.common.word_spans import WordSpans
 from dist_train.decoding.decoder import Decoder
-from dist_train.decoding.garbage import GARBAGE
 from dist_train.graphs.keyword_posteriors import propose
 from dist_train.graphs.keywords import KeywordNetwork
 from dist_train.models.acoustic import Scorer
@@ -44,9 +43,9 @@ class LatticeSearch(NamedTuple):
 
     @property
     def words(self) -> Ints:
-        """All the words that it could seek, which are neither fillers nor the garbage model."""
+        """All the words that it could seek: those that are not fillers, as the garbage word is."""
         grammar = self.decoder.space.grammar
-        words = grammar.language_model.vocabulary - {*grammar.lexicon.fillers, GARBAGE}
+        words = grammar.language_model.vocabulary - set(grammar.lexicon.fillers)
         return np.flatnonzero([word in words for word in grammar.lexicon.words])
 
 
