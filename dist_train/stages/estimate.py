@@ -116,7 +116,7 @@ class _Costs:
     def _frames(self, stage: RecognizerSettings) -> int:
         if stage.shortest is None:
             return count_frames(self._training)
-        chosen = shortest(self._training, stage.shortest)
+        chosen = shortest(self._data.sets["train"], stage.shortest)
         return count_frames([each for each in self._training if each.id in chosen])
 
     def _setting_up(self, stage: RecognizerSettings, start: _Model, models: int) -> float:
