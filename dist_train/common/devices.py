@@ -15,15 +15,22 @@ if TYPE_CHECKING:
 Device: TypeAlias = Literal["cpu", "cuda", "cpu_tensors"]
 
 _device: ContextVar[Device] = ContextVar("device", default="cpu")
+_cores: ContextVar[int] = ContextVar("cores", default=1)
 
 
 @contextmanager
-def using(device: Device) -> Iterator[None]:
-    earlier = _device.set(device)
+def using(device: Device, cores: int = 1) -> Iterator[None]:
+    earlier_device, earlier_cores = _device.set(device), _cores.set(cores)
     try:
         yield
     finally:
-        _device.reset(earlier)
+        _device.reset(earlier_device)
+        _cores.reset(earlier_cores)
+
+
+def cores() -> int:
+    """The CPU cores that are reserved for the current worker: more than one only beside a GPU."""
+    return _cores.get()
 
 
 def on_tensors() -> bool:
