@@ -7,8 +7,10 @@ import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import norm
 
+from dist_train.graphs.cpu_sums import CpuSums
 from dist_train.graphs.forward_backward import PathSum
 from dist_train.graphs.graph import NONE
+from dist_train.graphs.summed import Summed
 from dist_train.models.scores import Posteriors, Scores
 
 
@@ -64,6 +66,11 @@ def spelled_out(summed, scores):
     (value, derivative), total = summed, Posteriors.zeros(scores)
     derivative(total, 1.0)
     return PathSum(value, total)
+
+
+def lattice_sum(lattice, scores):
+    sums = CpuSums([Summed(lattice)], scores)
+    return PathSum(sums.values[0], sums.gradient(0))
 
 
 def assert_sums_paths(result, paths, scores):

@@ -1,7 +1,9 @@
 """A learned front end as one torch module, for other people's networks."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,6 +25,7 @@ class WaveformFrontEnd(torch.nn.Module):
     """Maps [..., samples] at `sample_rate`, with full scale ±1, to [..., frames, dimensions].
 
     Each waveform is normalised alone, and has no dither. `filterbank` is a frozen parameter.
+    It computes in float32 at least, even under autocast, and answers in the parameter's type.
     """
 
     def __init__(self, settings: FrontEndSettings) -> None:
@@ -33,14 +36,42 @@ class WaveformFrontEnd(torch.nn.Module):
         del self._front_end.filterbank  # so that the state holds it once
 
     def forward(self, waveforms: Tensor) -> Tensor:
-        front_end, settings = self._front_end, self._front_end.settings
+        settings = self._front_end.settings
         if waveforms.shape[-1] < settings.frame_samples:
             raise ValueError(
                 f"one frame takes {settings.frame_samples} samples on the last axis; "
                 f"got the shape {tuple(waveforms.shape)}"
             )
-        features = []
-        for samples in waveforms.to(self.filterbank.dtype).reshape(-1, waveforms.shape[-1]):
-            cepstra = front_end.cepstra(filter_inputs(samples, settings), self.filterbank)
+        # A spectrum reaches 1e13: past the end of float16, and too fine for bfloat16.
+        precision = torch.promote_types(self.filterbank.dtype, torch.float32)
+        inputs = waveforms.to(precision), self.filterbank.to(precision)
+        kind = waveforms.device.type
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            features = _WithoutAutocast.apply(self._features, *inputs)
+        else:
+            features = self._features(*inputs)
+        return features.to(self.filterbank.dtype)
+
+    def _features(self, waveforms: Tensor, filterbank: Tensor) -> Tensor:
+        front_end, features = self._front_end, []
+        for samples in waveforms.reshape(-1, waveforms.shape[-1]):
+            cepstra = front_end.cepstra(filter_inputs(samples, front_end.settings), filterbank)
             features.append(front_end.finish(cepstra, [len(cepstra)]))
         return torch.stack(features).reshape(*waveforms.shape[:-1], *features[0].shape)
+
+
+class _WithoutAutocast(torch.autograd.Function):
+    """Runs a function at full precision both ways, as autocast would reach its backward too."""
+
+    @staticmethod
+    def forward(context: Any, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+        context.function = function
+        context.save_for_backward(*inputs)
+        with torch.autocast(inputs[0].device.type, enabled=False):
+            return function(*inputs)
+
+    @staticmethod
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.autocast(outer.device.type, enabled=False):
+            _, pull_back, *_ = torch.func.vjp(context.function, *context.saved_tensors)
+            return None, *pull_back(outer)

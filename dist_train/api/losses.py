@@ -68,6 +68,7 @@ class SequenceLoss(torch.nn.Module):
         """Return the scalar loss of one utterance's log scores, [frames, states].
 
         `target` comes from `prepare`, or is a transcript, which is prepared anew in each call.
+        The loss of half-precision scores is a float32.
         """
         target = self.prepare(scores, target) if isinstance(target, str) else target
         if target._owner is not self or target.frames != len(scores):
@@ -78,7 +79,9 @@ class SequenceLoss(torch.nn.Module):
             objective, gradient, _ = self._criterion.evaluate(target._supervision, scaled)
         except NoPathError as error:
             raise UserError(f"the text cannot be aligned with the scores: {error}") from None
-        slopes = torch.from_numpy(-scale * gradient.frames).to(scores)
+        # Half precision would overflow on a log likelihood, and lose small slopes before scaling.
+        precision = torch.promote_types(scores.dtype, torch.float32)
+        slopes = torch.from_numpy(-scale * gradient.frames).to(scores.device, precision)
         loss: Tensor = _WithSlopes.apply(scores, -objective, slopes)  # type: ignore[no-untyped-call]
         return loss
 
@@ -87,7 +90,7 @@ class _WithSlopes(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, scores: Tensor, value: float, slopes: Tensor) -> Tensor:
         context.save_for_backward(slopes)
-        return scores.new_tensor(value)
+        return slopes.new_tensor(value)
 
     @staticmethod
     @once_differentiable

@@ -3,16 +3,21 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from functools import cache
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
+from dist_train.common.arrays import grouped
 from dist_train.common.errors import SurroundingsError
 
 if TYPE_CHECKING:
     import torch
 
 Device: TypeAlias = Literal["cpu", "cuda", "cpu_tensors"]
+Columns = TypeVar("Columns", bound=tuple[Any, ...])
 
 _device: ContextVar[Device] = ContextVar("device", default="cpu")
 _cores: ContextVar[int] = ContextVar("cores", default=1)
@@ -37,18 +42,40 @@ def on_tensors() -> bool:
     return _device.get() != "cpu"
 
 
+def on_gpu() -> bool:
+    return _device.get() == "cuda"
+
+
 def torch_device() -> "torch.device":
     import torch
 
-    if _device.get() != "cuda":
+    if not on_gpu():
         return torch.device("cpu")
+    if not _has_extra():
+        raise SurroundingsError("device = 'cuda' needs numba-cuda: pip install 'dist-train[cuda]'")
     if not torch.cuda.is_available():
         raise SurroundingsError("device = 'cuda', but torch finds no GPU that it can use")
     return torch.device("cuda")  # Ray shows a worker only its own
+
+
+@cache
+def _has_extra() -> bool:
+    return find_spec("numba_cuda") is not None
 
 
 def put(array: NDArray[Any]) -> "torch.Tensor":
     """Copy an array to the device. It is never shared, as torch has no read-only tensors."""
     import torch
 
-    return torch.tensor(array, device=torch_device())
+    device, copy = torch_device(), torch.from_numpy(np.array(array, order="C"))
+    # From pinned memory, the copy takes its turn on the GPU and the host goes on.
+    return copy.pin_memory().to(device, non_blocking=True) if on_gpu() else copy
+
+
+def put_together(columns: Columns) -> Columns:
+    """Copy a named tuple of flat arrays to the device, in one transfer for each type of number."""
+    tensors: dict[int, torch.Tensor] = {}
+    for own in grouped(range(len(columns)), lambda index: columns[index].dtype).values():
+        joined = put(np.concatenate([columns[index] for index in own]))
+        tensors.update(zip(own, joined.split([len(columns[index]) for index in own]), strict=True))
+    return type(columns)(*(tensors[index] for index in range(len(columns))))

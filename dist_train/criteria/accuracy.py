@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.criteria.base import OfPathSums, Renewable
+from dist_train.criteria.base import OfTotals, Renewable
 from dist_train.criteria.competition import Competition, LatticeKey, on_lattice
 from dist_train.graphs.expected_gain import Gains
 from dist_train.graphs.lattice import Lattice, LatticeSettings
@@ -15,7 +15,7 @@ from dist_train.graphs.summed import Summed
 from dist_train.models.scores import Scores
 
 
-class ExpectedAccuracy(Renewable, OfPathSums[Competition[Lattice]]):
+class ExpectedAccuracy(Renewable, OfTotals[Competition[Lattice]]):
     lattice: LatticeKey = LatticeSettings()
 
     @abstractmethod

@@ -2,15 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable
-from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.settings import Settings
+from dist_train.graphs.cpu_sums import CpuSums
 from dist_train.graphs.space import SearchSpace
-from dist_train.graphs.summed import Summed
+from dist_train.graphs.summed import Gradient, Summed, Sums
 from dist_train.models.scores import Posteriors, Scores, Wanted
 
 
@@ -22,10 +24,10 @@ class Supervision(Protocol):
         """The scores that the criterion reads."""
 
 
-class Outcome(NamedTuple):
+class Outcome(NamedTuple, Generic[Gradient]):
     objective: float  # higher is better
-    gradient: Posteriors  # of the objective, by the scores
-    reference: Callable[[], Posteriors] | None = None  # of the transcript alone, for smoothing
+    gradient: Gradient  # of the objective, by the scores
+    reference: Callable[[], Gradient] | None = None  # of the transcript alone, for smoothing
 
 
 Kept = TypeVar("Kept", bound=Supervision)
@@ -105,32 +107,57 @@ class Criterion(CriterionSettings, Generic[Kept]):
         return self
 
     @abstractmethod
-    def evaluate(self, supervision: Kept, scores: Scores) -> Outcome: ...
+    def evaluate(self, supervision: Kept, scores: Scores) -> Outcome[Posteriors]: ...
 
 
 class OfPathSums(Criterion[Kept]):
-    @property
-    def only_sums(self) -> bool:
-        """Whether `evaluate` does no more than it does here."""
-        return True
+    """A criterion that reads the scores only through sums over paths, which a device can make."""
 
     @abstractmethod
     def sums(self, supervision: Kept) -> list[Summed]:
-        """The sums that the objective needs. The first is the numerator."""
+        """The sums that the objective needs."""
+
+    @abstractmethod
+    def outcome(self, supervision: Kept, sums: Sums[Gradient]) -> Outcome[Gradient]:
+        """The objective and its derivative, from the answers to `sums`."""
+
+    def tally_of(self, supervision: Kept, sums: Sums[Any]) -> Floats:
+        """What `tally` gives, from the answers to `sums`."""
+        return np.zeros(1)
+
+    def trained_states(self, supervision: Kept) -> NDArray[np.bool_] | None:
+        """The only states that get a gradient, which are the same for every utterance."""
+        return None
+
+    def tally(self, supervision: Kept, scores: Scores) -> Floats:
+        if not self.tallies:
+            return np.zeros(1)
+        return self.tally_of(supervision, CpuSums(self.sums(supervision), scores))
+
+    def evaluate(self, supervision: Kept, scores: Scores) -> Outcome[Posteriors]:
+        outcome = self.outcome(supervision, CpuSums(self.sums(supervision), scores))
+        if (trained := self.trained_states(supervision)) is None:
+            return outcome
+        frames, visits = outcome.gradient
+        columns = trained if scores.states is None else trained[scores.states]
+        return outcome._replace(gradient=Posteriors(frames * columns, visits * trained))
+
+
+class OfTotals(OfPathSums[Kept]):
+    """A criterion that is a function of its sums' values. The first sum is the numerator."""
 
     @abstractmethod
     def of_sums(self, sums: Floats) -> tuple[float, Floats]:
         """The objective, and its derivative by each sum."""
 
-    def evaluate(self, supervision: Kept, scores: Scores) -> Outcome:
-        values, parts = zip(*(s.evaluate(scores) for s in self.sums(supervision)), strict=True)
-        objective, slopes = self.of_sums(np.array(values))
+    def outcome(self, supervision: Kept, sums: Sums[Gradient]) -> Outcome[Gradient]:
+        objective, slopes = self.of_sums(sums.values)
 
-        def combined(factors: Iterable[float]) -> Posteriors:
-            total = Posteriors.zeros(scores)
-            for derivative, factor in zip(parts, factors, strict=False):
+        def combined(factors: Iterable[float]) -> Gradient:
+            total = sums.zeros()
+            for index, factor in enumerate(factors):
                 if factor:
-                    derivative(total, factor)
+                    sums.add(index, total, factor)
             return total
 
         return Outcome(objective, combined(slopes), lambda: combined([1.0]))

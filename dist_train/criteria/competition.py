@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints, ranges
-from dist_train.criteria.base import OfPathSums, Renewable
+from dist_train.criteria.base import OfTotals, Renewable
 from dist_train.graphs.graph import Graph, used_states
 from dist_train.graphs.lattice import Lattice, LatticeSettings, restrict_lattice
 from dist_train.graphs.phone_string import PhoneString, phone_string
@@ -55,7 +55,7 @@ def on_lattice(
     return Competition(restrict_lattice(lattice, words), lattice, cells, reference, space.topology)
 
 
-class SequenceCriterion(Renewable, OfPathSums[AnyCompetition]):
+class SequenceCriterion(Renewable, OfTotals[AnyCompetition]):
     """A criterion that is a function of two log sums over paths: numerator and denominator.
 
     A subclass has a `name`, a pydantic field for each of its job keys, and the method `of_sums`.

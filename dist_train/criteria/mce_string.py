@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.criteria.base import OfPathSums, Renewable
+from dist_train.criteria.base import OfTotals, Renewable
 from dist_train.criteria.losses import CompetitorsLoss
 from dist_train.graphs.graph import Graph
 from dist_train.graphs.space import SearchSpace
@@ -20,7 +20,7 @@ class Sentences(NamedTuple):
     wanted: Reached = Reached()
 
 
-class StringClassificationError(CompetitorsLoss, Renewable, OfPathSums[Sentences]):
+class StringClassificationError(CompetitorsLoss, Renewable, OfTotals[Sentences]):
     name: Literal["mce_string"] = "mce_string"
     competitors: int = Field(5, ge=1, description="Length of the N-best list.")
     beam: float = Field(20.0, gt=0, description="Beam of the search, and of each sentence's sum.")

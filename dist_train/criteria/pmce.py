@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.criteria.base import Criterion, Outcome, Renewable
+from dist_train.criteria.base import OfPathSums, Outcome, Renewable
 from dist_train.criteria.competing_phones import CompetingPhones, competing_phones
 from dist_train.criteria.competition import LatticeKey, on_lattice
 from dist_train.criteria.losses import CompetitorsLoss
@@ -21,7 +21,7 @@ from dist_train.graphs.lattice import LatticeSettings
 from dist_train.graphs.segments import used_cells
 from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.substitutions import Substitutions, substitute
-from dist_train.graphs.windows import windowed_forward_backward
+from dist_train.graphs.summed import Gradient, Summed, Sums
 from dist_train.models.scores import Cells, Scores
 
 
@@ -32,7 +32,7 @@ class PhoneTokens(NamedTuple):
     wanted: Cells
 
 
-class PhoneClassificationError(TokenLoss, CompetitorsLoss, Renewable, Criterion[PhoneTokens]):
+class PhoneClassificationError(TokenLoss, CompetitorsLoss, Renewable, OfPathSums[PhoneTokens]):
     surveys: ClassVar[bool] = True
 
     name: Literal["pmce"] = "pmce"
@@ -64,17 +64,21 @@ class PhoneClassificationError(TokenLoss, CompetitorsLoss, Renewable, Criterion[
         cells = used_cells(strings.competing.reach(), topology)
         return PhoneTokens(competing, strings, head_starts, cells)
 
-    def evaluate(self, supervision: PhoneTokens, scores: Scores) -> Outcome:
+    def sums(self, supervision: PhoneTokens) -> list[Summed]:
+        strings = supervision.strings
+        return [Summed(strings.reference), Summed(strings.competing, by_arc=True)]
+
+    def outcome(self, supervision: PhoneTokens, sums: Sums[Gradient]) -> Outcome[Gradient]:
         _, strings, head_starts, _ = supervision
-        right, _ = windowed_forward_backward(strings.reference, scores)
-        if right.log_total == -np.inf:
+        log_right, right = sums.values[0], sums.gradient(0)
+        if log_right == -np.inf:
             raise NoPathError("its phones are impossible")
-        totals = windowed_forward_backward(strings.competing, scores)[1][strings.detours]
-        loss, weights = self.competitors_loss(totals - right.log_total + head_starts)
+        totals = sums.log_through(1)[strings.detours]
+        loss, weights = self.competitors_loss(totals - log_right + head_starts)
 
         # A second pass, in which each competitor's paths sum to its weight, gives their posteriors.
         counted, log_weights = weights > 0, np.full(weights.shape, -np.inf)
         log_weights[counted] = np.log(weights[counted]) - totals[counted]
-        wrong, _ = windowed_forward_backward(strings.weighted(log_weights), scores)
-        gradient = right.posteriors.minus(wrong.posteriors).scaled(weights.sum())
-        return self.outcome(len(weights), loss, gradient, lambda: right.posteriors)
+        wrong = sums.reweighted_gradient(1, strings.weighted(log_weights))
+        gradient = right.minus(wrong).scaled(weights.sum())
+        return self.of_tokens(len(weights), loss, gradient, lambda: right)

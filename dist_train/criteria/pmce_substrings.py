@@ -10,22 +10,19 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.criteria.base import Criterion, Outcome, Renewable
+from dist_train.criteria.base import OfPathSums, Outcome, Renewable
 from dist_train.criteria.competition import Competition, LatticeKey, on_lattice
 from dist_train.criteria.token_loss import TokenLoss
 from dist_train.graphs.detours import one_detour
-from dist_train.graphs.expected_gain import gain_through
 from dist_train.graphs.lattice import (
     Lattice,
     LatticeSettings,
-    add_state_posteriors,
-    lattice_forward_backward,
-    rescore,
     segment_totals,
 )
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.space import SearchSpace
-from dist_train.models.scores import Cells, Posteriors, Scores
+from dist_train.graphs.summed import Gradient, Summed, Sums
+from dist_train.models.scores import Cells, Scores
 
 SMALLEST_SHARE = 1e-250  # of all detours' mass; a token with less has no competitor
 
@@ -46,7 +43,7 @@ class SubstringTokens(NamedTuple):
     wanted: Cells | Ints
 
 
-class SubstringClassificationError(TokenLoss, Renewable, Criterion[SubstringTokens]):
+class SubstringClassificationError(TokenLoss, Renewable, OfPathSums[SubstringTokens]):
     name: Literal["pmce_substrings"] = "pmce_substrings"
     lattice: LatticeKey = LatticeSettings()
 
@@ -64,30 +61,27 @@ class SubstringClassificationError(TokenLoss, Renewable, Criterion[SubstringToke
         tokens = len(reference.contexts.phone)
         return SubstringTokens(numerator, one_detour(lattice, right), errors, tokens, wanted)
 
-    def evaluate(self, supervision: SubstringTokens, scores: Scores) -> Outcome:
+    def sums(self, supervision: SubstringTokens) -> list[Summed]:
+        wrong = [Summed(supervision.detours, by_arc=True)] if len(supervision.errors.token) else []
+        return [Summed(supervision.numerator), *wrong]
+
+    def outcome(self, supervision: SubstringTokens, sums: Sums[Gradient]) -> Outcome[Gradient]:
         """A token's d is log(Σ share·P(X, detour) / P(X, transcript)), over its errors."""
-        numerator, detours, (segment, token, share), tokens, _ = supervision
-        log_right, add_right = lattice_forward_backward(numerator, scores)
-        gradient, loss = Posteriors.zeros(scores), 0.0
+        _, detours, (segment, token, share), tokens, _ = supervision
+        gradient, loss = sums.zeros(), 0.0
         if len(token):
-            wrong = rescore(detours, scores)
-            mass = np.bincount(token, share * segment_totals(detours, wrong.crossings)[segment])
+            log_right, log_wrong = sums.values
+            mass = np.bincount(token, share * segment_totals(detours, sums.crossings(1))[segment])
             contested = mass > SMALLEST_SHARE
-            losses, slopes = self.losses(np.log(mass[contested]) + wrong.log_total - log_right)
+            losses, slopes = self.losses(np.log(mass[contested]) + log_wrong - log_right)
             # A detour's paths weigh what its errors add to the losses.
             by_mass, loss = np.zeros(len(mass)), float(losses.sum())
             by_mass[contested] = slopes / mass[contested]
             gains = np.bincount(segment, share * by_mass[token], len(detours.segments.hmm))
             by_arc = detours.by_arc(gains.astype(np.float64))
-            _, through = gain_through(detours.graph, wrong.crossings, by_arc)
-            add_state_posteriors(detours, wrong, -wrong.crossings * through, gradient)
-            add_right(gradient, slopes.sum())
-
-        def transcript() -> Posteriors:
-            add_right(posteriors := Posteriors.zeros(scores), 1.0)
-            return posteriors
-
-        return self.outcome(tokens, loss, gradient, transcript)
+            sums.add_gain(1, by_arc, gradient, -1.0, normalised=False)
+            sums.add(0, gradient, slopes.sum())
+        return self.of_tokens(tokens, loss, gradient, lambda: sums.gradient(0))
 
 
 def _errors(competition: Competition[Lattice], right_segments: Ints) -> Errors:

@@ -2,8 +2,6 @@
 
 from typing import Literal
 
-import numpy as np
-
 from dist_train.criteria.accuracy import ExpectedAccuracy
 from dist_train.criteria.competition import Competition
 from dist_train.graphs.expected_gain import Gains
@@ -14,5 +12,4 @@ class StateBayesRisk(ExpectedAccuracy):
     name: Literal["smbr"] = "smbr"
 
     def gains(self, competition: Competition[Lattice]) -> Gains:
-        states = np.arange(competition.topology.states.max() + 1)
-        return Gains(frames=(competition.reference.states[:, None] == states).astype(float))
+        return Gains(states=competition.reference.states)

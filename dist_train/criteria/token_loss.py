@@ -7,7 +7,7 @@ from pydantic import Field
 
 from dist_train.criteria.base import Outcome
 from dist_train.criteria.losses import SmoothedLoss
-from dist_train.models.scores import Posteriors
+from dist_train.graphs.summed import Gradient
 
 
 class TokenLoss(SmoothedLoss):
@@ -16,12 +16,12 @@ class TokenLoss(SmoothedLoss):
         description='With `"tokens"` and EBW\'s `d_from = "reference"`, D is the paper\'s.',
     )
 
-    def outcome(
-        self, tokens: int, loss: float, gradient: Posteriors, transcript: Callable[[], Posteriors]
-    ) -> Outcome:
+    def of_tokens(
+        self, tokens: int, loss: float, gradient: Gradient, transcript: Callable[[], Gradient]
+    ) -> Outcome[Gradient]:
         """The outcome of so many tokens, whose losses sum to `loss`."""
 
-        def equation_7() -> Posteriors:
+        def equation_7() -> Gradient:
             # A token's loss is p(s) = 1 − p(S). So Σ p(S)·[p(S)·γ_S + p(s)·γ_s] is Σ p(S)·γ_S less
             # the gradient at a slope of 1. The slope scales the statistics, so it scales D too.
             return transcript().scaled(self.slope * (tokens - loss)).minus(gradient)

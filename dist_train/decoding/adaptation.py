@@ -42,7 +42,7 @@ class Adapter:
     def __init__(self, step: Adaptation, grammar: Grammar) -> None:
         space = Space(grammar, step.model.topology)
         self._decoder = Decoder(space, step.weights, step.beam, step.max_active)
-        self._grammar, self._step, self._scorer = grammar, step, step.model.scorer()
+        self._grammar, self._step, self._scorer = grammar, step, step.model.search_scorer()
 
     @cached_property
     def _aligner(self) -> Aligner:

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dist_train.common.arrays import Floats, Ints
+from dist_train.common.threads import Cached
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.decoding.lattices import BestPath, ScoredLattice, Weights
 from dist_train.decoding.space import Space
@@ -105,11 +105,11 @@ class Decoding:
         self._decoder, self._scores, self._beam = decoder, scores, beam
         self._weights = decoder.weights
 
-    @cached_property
+    @Cached
     def lattice(self) -> ScoredLattice | None:
         return self._decoder.lattice(self._scores, self._beam)
 
-    @cached_property
+    @Cached
     def _best(self) -> BestPath:
         assert self.lattice
         return self.lattice.best_path(self._weights)

@@ -1,10 +1,12 @@
 """Samples to spectra, and those to features, differentiably."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dist_train.common.arrays import offsets
 from dist_train.frontend.filterbank import dct_matrix, first_filterbank
 from dist_train.frontend.settings import ENERGY_FLOOR, FULL_SCALE, VARIANCE_FLOOR, FrontEndSettings
 
@@ -26,33 +28,40 @@ class FrontEnd(torch.nn.Module):
         return list(self.finish(torch.cat(cepstra), lengths).split(lengths)) if cepstra else []
 
     def cepstra(self, spectra: Tensor, filterbank: Tensor) -> Tensor:
-        return (spectra @ filterbank.T).clamp(min=ENERGY_FLOOR).log() @ self.dct.T
+        """The [frames, cepstra] under one filterbank, or [frames, banks, cepstra] under several."""
+        energies = torch.tensordot(spectra, filterbank, dims=([1], [filterbank.ndim - 1]))
+        return energies.clamp(min=ENERGY_FLOOR).log() @ self.dct.T.to(energies.dtype)
 
-    def finish(self, cepstra: Tensor, lengths: Sequence[int]) -> Tensor:
-        """Normalise the joined cepstra of some utterances, and append their deltas."""
+    def finish(
+        self,
+        cepstra: Tensor,
+        lengths: Sequence[int],
+        mean: Callable[[Tensor], Tensor] = lambda frames: frames.mean(dim=0),
+    ) -> Tensor:
+        """Normalise the joined cepstra of some utterances, and append their deltas.
+
+        `mean` gives each frame the mean over those with which it is normalised; by default, all.
+        """
         settings = self.settings
         if settings.normalise != "none":
-            mean, spread = cepstra.mean(dim=0), cepstra.new_ones(())
+            cepstra = cepstra - mean(cepstra)
             if settings.normalise_variance:
-                spread = cepstra.var(dim=0, correction=0).clamp(min=VARIANCE_FLOOR).sqrt()
-            cepstra = (cepstra - mean) / spread
+                cepstra = cepstra * mean(cepstra.square()).clamp(min=VARIANCE_FLOOR).rsqrt()
         return with_deltas(cepstra, lengths, settings.deltas, settings.delta_window)
 
 
 def with_deltas(features: Tensor, lengths: Sequence[int], orders: int, window: int) -> Tensor:
     """Append regression slopes: Σ n·c[t+n] / Σ n², with each utterance's end frames repeated."""
-    lags = torch.arange(-window, window + 1, device=features.device)
-    times = torch.arange(len(features), device=features.device)
-    sizes = torch.tensor(lengths, device=features.device)
-    ends = sizes.cumsum(0)
-    first, last = ((ends - sizes).repeat_interleave(sizes), (ends - 1).repeat_interleave(sizes))
-    neighbours = (lags[:, None] + times).clamp(first, last).ravel()
-    slope = lags.to(features.dtype) / lags.square().sum()
+    lags, edges = np.arange(-window, window + 1), offsets(lengths)
+    first, last = np.repeat(edges[:-1], lengths), np.repeat(edges[1:] - 1, lengths)
+    times = np.clip(lags[:, None] + np.arange(edges[-1]), first, last).ravel()
+    made = torch.from_numpy(times), torch.from_numpy(lags / (lags @ lags)).to(features.dtype)
+    neighbours, slope = (each.to(features.device, non_blocking=features.is_cuda) for each in made)
     blocks = [features]
     for _ in range(orders):
         around = blocks[-1].index_select(0, neighbours).reshape(len(lags), *features.shape)
         blocks.append(torch.tensordot(slope, around, dims=1))
-    return torch.cat(blocks, dim=1)
+    return torch.cat(blocks, dim=-1)
 
 
 def filter_inputs(samples: Tensor, settings: FrontEndSettings) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dist_train.common.arrays import Features, offsets
+from dist_train.common.arrays import Features, offsets, owners
 from dist_train.common.devices import put, torch_device
 from dist_train.frontend.cepstra import FrontEnd, filter_inputs
 from dist_train.frontend.settings import FrontEndSettings
@@ -27,11 +27,24 @@ def finished_on_device(settings: FrontEndSettings, cepstra: list[Features]) -> l
 
 
 def refiltered(
-    settings: FrontEndSettings, matrices: Tensor, spectra: Tensor, lengths: Sequence[int]
+    settings: FrontEndSettings, matrices: Tensor, spectra: Tensor, groups: Sequence[Sequence[int]]
 ) -> Tensor:
-    """The [banks, frames, dimensions] features of joined spectra under each filterbank."""
+    """The [frames, banks, dimensions] features of joined spectra under each filterbank.
+
+    Each of the `groups` has the lengths of utterances that are normalised together.
+    """
     front_end = _front_end(settings, spectra.dtype, spectra.device)
-    return torch.stack([front_end.finish(front_end.cepstra(spectra, m), lengths) for m in matrices])
+    frames = np.array([sum(lengths) for lengths in groups])
+    group, sizes = put(owners(offsets(frames))), put(np.maximum(frames, 1.0)[:, None, None])
+
+    def mean(values: Tensor) -> Tensor:
+        totals = sizes.new_zeros(len(groups), *values.shape[1:]).index_add(
+            0, group, values.double()
+        )
+        return (totals / sizes).to(values.dtype).index_select(0, group)
+
+    lengths = [length for own in groups for length in own]
+    return front_end.finish(front_end.cepstra(spectra, matrices), lengths, mean)
 
 
 @cache

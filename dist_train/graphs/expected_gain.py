@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_train.common.arrays import Floats
+from dist_train.common.arrays import Floats, Ints
 from dist_train.common.compiled import inline, kernel
 from dist_train.graphs.graph import Graph, count_nodes
 from dist_train.graphs.lattice import Lattice, add_state_posteriors, rescore, segment_totals
@@ -14,10 +14,11 @@ from dist_train.models.topology import Topology
 
 
 class Gains(NamedTuple):
-    """A path gains for each timed phone that it crosses, and for its state in each frame."""
+    """A path gains for each timed phone or arc that it crosses, and for being in given states."""
 
     segments: Floats | None = None  # [the lattice's segments]
-    frames: Floats | None = None  # [frames, states]
+    states: Ints | None = None  # [frames] a path gains one for each frame that it spends in these
+    arcs: Floats | None = None  # [the lattice's arcs]
 
 
 def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float, Derivative]:
@@ -25,20 +26,23 @@ def expected_gain(lattice: Lattice, scores: Scores, gains: Gains) -> tuple[float
     rescored = rescore(lattice, scores)
     segments, topology, alignments = lattice.segments, rescored.topology, rescored.alignments
     by_segment = np.zeros(len(segments.hmm)) if gains.segments is None else gains.segments
-    if gains.frames is not None and scores.states is not None:
-        gains = gains._replace(frames=gains.frames.take(scores.states, axis=1))
-    if gains.frames is not None:
-        so_far, inside = _gain_so_far(segments, topology, alignments, gains.frames)
+    if gains.states is not None:
+        columns = np.arange(len(scores.visits)) if scores.states is None else scores.states
+        by_frame = (gains.states[:, None] == columns).astype(np.float64)
+        so_far, inside = _gain_so_far(segments, topology, alignments, by_frame)
         by_segment = by_segment + inside
-    mean, through = gain_through(lattice.graph, rescored.crossings, lattice.by_arc(by_segment))
+    by_arc = lattice.by_arc(by_segment)
+    if gains.arcs is not None:
+        by_arc += gains.arcs
+    mean, through = gain_through(lattice.graph, rescored.crossings, by_arc)
 
     def derivative(total: Posteriors, factor: float) -> None:
         crossings = factor * rescored.crossings
         add_state_posteriors(lattice, rescored, crossings * (through - mean), total)
-        if gains.frames is not None:
+        if gains.states is not None:
             mass = segment_totals(lattice, crossings)
             _add_covariance(
-                segments, topology, alignments, gains.frames, so_far, inside, mass, total.frames
+                segments, topology, alignments, by_frame, so_far, inside, mass, total.frames
             )
 
     return mean, derivative

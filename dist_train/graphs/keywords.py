@@ -7,11 +7,11 @@ import numpy as np
 
 from dist_train.common.arrays import Floats
 from dist_train.common.word_spans import WordSpans
-from dist_train.graphs.forward_backward import PathSum
 from dist_train.graphs.graph import Graph, NoPathError, used_states
 from dist_train.graphs.phone_string import phone_string, word_spans
 from dist_train.graphs.restrict import restrict
-from dist_train.graphs.viterbi import best_path, best_path_posteriors
+from dist_train.graphs.summed import Summed
+from dist_train.graphs.viterbi import best_path
 from dist_train.models.scores import Scores
 
 BEAM = 250.0  # in unscaled log likelihood, beyond any favour
@@ -56,10 +56,10 @@ class KeywordNetwork:
                 log_ratios[index] = UNOPPOSED
         return Candidates(spans, own, log_ratios)
 
-    def contest(self, word: int, inside: Scores) -> tuple[PathSum, PathSum]:
+    def contest(self, word: int, frames: slice) -> list[Summed]:
         """The best paths with and without the word, which give its log-likelihood ratio."""
-        own = best_path_posteriors(self._alone[word], inside, self._beam)
-        return own, best_path_posteriors(self._without(word), inside, self._beam)
+        graphs = self._alone[word], self._without(word)
+        return [Summed(graph, self._beam, counts="best", frames=frames) for graph in graphs]
 
     def _without(self, word: int) -> Graph:
         loop = self._loop

@@ -19,7 +19,7 @@ from dist_train.graphs.segments import (
     used_cells,
 )
 from dist_train.graphs.semiring import log_add
-from dist_train.models.scores import Cells, Derivative, Posteriors, Scores
+from dist_train.models.scores import Cells, Posteriors, Scores
 from dist_train.models.topology import Topology
 
 
@@ -69,15 +69,6 @@ def restrict_lattice(lattice: Lattice, words: Ints) -> Lattice:
     time = np.zeros(count_nodes(graph), np.int64)
     time[graph.target] = lattice.time[lattice.graph.target[origin]]
     return with_segments(graph, time)
-
-
-def lattice_forward_backward(lattice: Lattice, scores: Scores) -> tuple[float, Derivative]:
-    rescored = rescore(lattice, scores)
-
-    def derivative(total: Posteriors, factor: float) -> None:
-        add_state_posteriors(lattice, rescored, factor * rescored.crossings, total)
-
-    return rescored.log_total, derivative
 
 
 def rescore(lattice: Lattice, scores: Scores) -> Rescored:

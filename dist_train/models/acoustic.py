@@ -6,13 +6,13 @@ A model gives scores for the states that are asked for, and takes their signed p
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
 from dist_train.common.arrays import Features, Floats
 from dist_train.common.storage import Arrays
+from dist_train.common.threads import Cached
 from dist_train.models.filterbanks import Filterbanks
 from dist_train.models.scores import Posteriors, Scores, ScoreStream, Wanted
 from dist_train.models.topology import Topology
@@ -112,6 +112,13 @@ class AcousticModel(ABC):
     @abstractmethod
     def scorer(self, acoustic_scale: float = 1.0) -> Scorer: ...
 
+    def search_scorer(self, acoustic_scale: float = 1.0) -> Scorer:
+        """A scorer for searches, on the worker's device if the model can use it.
+
+        Several threads share it, and its emissions need give only their scores.
+        """
+        return self.scorer(acoustic_scale)
+
     @abstractmethod
     def statistics(self) -> Statistics:
         """Empty statistics, to which a pass adds."""
@@ -149,6 +156,6 @@ class UtterancePass:
     scorer: Scorer
     spectra: Callable[[], Features]
 
-    @cached_property
+    @Cached
     def scores(self) -> Scores:
         return self.scorer.score(self.features).scores

@@ -95,6 +95,10 @@ class Posteriors(NamedTuple):
     def scaled(self, factor: float) -> "Posteriors":
         return Posteriors(self.frames * factor, self.visits * factor)
 
+    def during(self, frames: slice) -> "Posteriors":
+        """A view of these frames, and of all the visits."""
+        return Posteriors(self.frames[frames], self.visits)
+
 
 # It adds a multiple of itself to a total. A lattice reaches few of the [frames, states] cells, so
 # this is far quicker than making its posteriors and then adding them.

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections import Counter
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from functools import partial
 from typing import TypeAlias
 
@@ -11,9 +11,10 @@ from dist_train.cluster.lattice_cache import LatticeCache
 from dist_train.cluster.meter import counted, expect
 from dist_train.cluster.pool import Change, Pool
 from dist_train.cluster.shard import TRAINING_SPLITS, Example, Shard
-from dist_train.common.arrays import Ints, grouped
+from dist_train.common.arrays import Features, Ints, grouped
 from dist_train.common.exact_sums import ExactSum
 from dist_train.common.storage import digests, fingerprint
+from dist_train.common.threads import on_all_cores
 from dist_train.decoding.adaptation import Adaptation, Adapter, Step, describe
 from dist_train.decoding.grammar import Grammar
 from dist_train.models.gmm.fmllr import Fmllr
@@ -99,15 +100,17 @@ def _label_frames(shard: Shard, step: Adaptation, grammar: Grammar) -> list[Spea
     """Keep the states of each utterance's frames, and return the shard's speakers."""
     adapter = Adapter(step, grammar)
 
-    def labelled() -> Iterator[tuple[str, Ints]]:
-        for split, examples in shard.sets.items():
-            for each in counted(examples):
-                # The transcripts of dev and test must not be used.
-                words = each.words if split in TRAINING_SPLITS else None
-                yield f"{split} {each.id}", adapter.states(shard.features(each), words)
+    def labelled(item: tuple[str, Example, Features]) -> tuple[str, Ints]:
+        split, example, features = item
+        # The transcripts of dev and test must not be used.
+        words = example.words if split in TRAINING_SPLITS else None
+        return f"{split} {example.id}", adapter.states(features, words)
 
     expect(shard.examples)
-    shard.supervision = LatticeCache(labelled())
+    items = (
+        (split, e, shard.features(e)) for split, own in shard.sets.items() for e in counted(own)
+    )
+    shard.supervision = LatticeCache(on_all_cores(labelled, items))
     return list(_speakers(shard))
 
 

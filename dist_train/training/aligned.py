@@ -15,9 +15,10 @@ from dist_train.cluster.shard import Shard
 from dist_train.common.arrays import Features, Floats, Ints
 from dist_train.common.errors import UserError
 from dist_train.common.exact_sums import CARRY_UNIT, ExactSum, on_grid, peak
+from dist_train.common.threads import on_all_cores
 from dist_train.decoding.alignment import Aligner
 from dist_train.graphs.phone_string import PhoneString
-from dist_train.training.features import read_features
+from dist_train.training.features import Item, read_features
 
 Kept = TypeVar("Kept")
 # From an utterance and its alignment: a class for each frame, and a row to add to that class.
@@ -42,9 +43,14 @@ def align_training(pool: Pool, aligner: Aligner) -> None:
 
 
 def _align_training(shard: Shard, aligner: Aligner) -> bool:
-    aligned = ((e.id, aligner.align(shard.features(e), e.words)) for e in counted(shard.training))
+    items = (Item(each, shard.features(each)) for each in counted(shard.training))
+    aligned = on_all_cores(partial(_aligned, aligner), items)
     shard.supervision = LatticeCache((key, string) for key, string in aligned if string)
     return bool(shard.supervision)
+
+
+def _aligned(aligner: Aligner, item: Item) -> tuple[str, PhoneString | None]:
+    return item.example.id, aligner.align(item.features, item.example.words)
 
 
 def aligned_sets(
@@ -54,11 +60,12 @@ def aligned_sets(
 
     def on_shard(shard: Shard) -> dict[tuple[str, str], Kept]:
         expect(shard.examples)
+        align = partial(_aligned, aligner)
         return {
-            (split, example.id): keep(string)
+            (split, key): keep(string)
             for split, examples in shard.sets.items()
-            for example, features, _ in read_features(shard, examples, aligner.filters)
-            if (string := aligner.align(features, example.words))
+            for key, string in on_all_cores(align, read_features(shard, examples, aligner.filters))
+            if string
         }
 
     return pool.total(on_shard, operator.or_, label="aligning")

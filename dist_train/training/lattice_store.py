@@ -1,5 +1,6 @@
 """The searches for competitors, stored with a run so that none is made twice."""
 
+import threading
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -20,18 +21,21 @@ class LatticeStore:
     """A folder of Arrow files for each search, to which any number of workers add their own.
 
     `inputs` names all that the searches depend on, beside their own settings and utterances.
+    Several threads may recall at once.
     """
 
     def __init__(self, root: Path, inputs: object) -> None:
         self._root, self._inputs = root, inputs
         self._searches: dict[str, _Search] = {}
+        self._lock = threading.Lock()
 
     def recall(
         self, utterance: str, name: str, make: Callable[[], Sequence[Ints]]
     ) -> Sequence[Ints]:
-        if name not in self._searches:
-            key = fingerprint({"inputs": self._inputs, "search": name})
-            self._searches[name] = _Search(self._root / key)
+        with self._lock:
+            if name not in self._searches:
+                key = fingerprint({"inputs": self._inputs, "search": name})
+                self._searches[name] = _Search(self._root / key)
         return self._searches[name].recall(utterance, make)
 
     def flush(self) -> None:
@@ -43,6 +47,7 @@ class _Search:
     def __init__(self, folder: Path) -> None:
         self._folder, self._unwritten = folder, dict[str, Sequence[Ints]]()
         self._stored: dict[str, tuple[Path, int]] = {}  # a file, and a batch in it
+        self._lock = threading.Lock()
         for path in sorted(folder.glob("[!.]*.arrow")):
             try:
                 self._stored |= {key: (path, row) for row, key in enumerate(_utterances(path))}
@@ -55,9 +60,11 @@ class _Search:
         if utterance in self._stored:
             with suppress(UserError):
                 return _read(*self._stored[utterance])
-        self._unwritten[utterance] = found = make()
-        if len(self._unwritten) == UTTERANCES_PER_FILE:
-            self.flush()
+        found = make()
+        with self._lock:
+            self._unwritten[utterance] = found
+            if len(self._unwritten) == UTTERANCES_PER_FILE:
+                self.flush()
         return found
 
     def flush(self) -> None:

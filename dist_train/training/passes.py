@@ -1,10 +1,11 @@
 """The passes over the data: a function on each shard, and a reduce on the driver."""
 
 import operator
+import threading
 from collections.abc import Callable, Container, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from dist_train.common.arrays import Features, Floats
 from dist_train.common.devices import on_tensors
 from dist_train.common.exact_sums import ExactSum, on_grid
 from dist_train.common.storage import digests, make_folder
+from dist_train.common.threads import on_all_cores
 from dist_train.corpus.utterance import Skip, unaligned
-from dist_train.criteria.base import Criterion
+from dist_train.criteria.base import Criterion, OfPathSums
 from dist_train.decoding.decoder import Decoder, transcribe_together
 from dist_train.decoding.space import Space
 from dist_train.graphs.graph import NoPathError
@@ -27,6 +29,9 @@ from dist_train.models.gmm.model import GmmHmm
 from dist_train.models.scores import Scores, WhereSearched
 from dist_train.training.features import Item, read_features
 from dist_train.training.lattice_store import LatticeStore
+
+if TYPE_CHECKING:
+    from dist_train.training.on_device import DevicePass
 
 Made = TypeVar("Made")
 Sample: TypeAlias = Container[str] | None  # the ids of a part of a set; None for all of it
@@ -99,7 +104,7 @@ def _search(
     only: Sample,
     stored: tuple[Path, object] | None = None,
 ) -> Searched:
-    scorer, skips, store = model.scorer(criterion.acoustic_scale), [], None
+    scorer, skips, store = model.search_scorer(criterion.acoustic_scale), [], None
     if stored and stored[0].is_dir():
         store = LatticeStore(stored[0], (stored[1], [made_by for made_by, _ in shard.transforms]))
     shared = (space.topology, space.whole()) if criterion.keeps_whole_graph else (space.topology,)
@@ -107,16 +112,22 @@ def _search(
     def score(features: Features) -> Scores:
         return scorer.score(features, WhereSearched() if criterion.only_searches else None).scores
 
+    def prepare(item: Item) -> tuple[str, Any]:
+        (example, features, _), word_ids = item, space.grammar.lexicon.word_ids
+        words = np.array([word_ids[word] for word in example.words], np.int64)
+        own = space.recalling(partial(store.recall, example.id)) if store else space
+        try:
+            return example.id, criterion.prepare(own, words, partial(score, features))
+        except NoPathError as error:
+            return example.id, error.with_traceback(None)  # which would hold the scores
+
     def prepared() -> Iterator[tuple[str, Any]]:
-        word_ids = space.grammar.lexicon.word_ids
         examples = [each for each in shard.training if only is None or each.id in only]
-        for example, features, _ in read_features(shard, examples, model.filters):
-            words = np.array([word_ids[word] for word in example.words], np.int64)
-            own = space.recalling(partial(store.recall, example.id)) if store else space
-            try:
-                yield example.id, criterion.prepare(own, words, partial(score, features))
-            except NoPathError as error:
-                skips.append(unaligned(example.id, error))
+        for key, made in on_all_cores(prepare, read_features(shard, examples, model.filters)):
+            if isinstance(made, NoPathError):
+                skips.append(unaligned(key, made))
+            else:
+                yield key, made
         if store:
             store.flush()
 
@@ -153,7 +164,10 @@ def accumulate(
 
 def tally_shard(shard: Shard, criterion: Criterion[Any], model: AcousticModel) -> ExactSum:
     total = ExactSum(np.zeros(1))  # it broadcasts
-    for item, supervision, emissions in _scored(shard, criterion, model):
+    examples = _supervised(shard)
+    if device := _device_pass(shard, criterion, model):
+        total, examples = total + device.tally(), device.too_large
+    for item, supervision, emissions in _scored(shard, examples, criterion, model):
         tallied = criterion.tally(supervision, emissions.scores)
         total = total + on_grid(tallied, float(np.finfo(item.features.dtype).eps))
     return total
@@ -166,14 +180,15 @@ def accumulate_shard(
     with_filters: bool,
     shard: Shard,
 ) -> tuple[ExactStatistics, list[Skip]]:
-    if on_tensors() and isinstance(model, GmmHmm):
-        from dist_train.training.on_device import accumulate_on_device  # only this needs torch
-
-        sums, skips = accumulate_on_device(shard, criterion, model, with_reference, with_filters)
-        return ExactStatistics(sums), skips
-    total, skips = ExactStatistics(statistics := model.statistics()), []
-    by_filters = statistics.filters if with_filters else None
-    for item, supervision, emissions in _scored(shard, criterion, model, by_filters):
+    skips: list[Skip] = []
+    if device := _device_pass(shard, criterion, model):
+        statistics: Statistics
+        statistics, skips = device.accumulate(with_reference, with_filters)
+        examples = device.too_large
+    else:
+        statistics, examples = model.statistics(), _supervised(shard)
+    total, by_filters = ExactStatistics(statistics), statistics.filters if with_filters else None
+    for item, supervision, emissions in _scored(shard, examples, criterion, model, by_filters):
         try:
             outcome = criterion.evaluate(supervision, emissions.scores)
         except NoPathError as error:
@@ -186,12 +201,32 @@ def accumulate_shard(
     return total, skips
 
 
+def _device_pass(
+    shard: Shard, criterion: Criterion[Any], model: AcousticModel
+) -> "DevicePass | None":
+    """The pass on the worker's device, if it has one that can take this criterion and model."""
+    if not (on_tensors() and isinstance(criterion, OfPathSums) and isinstance(model, GmmHmm)):
+        return None
+    from dist_train.training.on_device import DevicePass  # it needs torch
+
+    return DevicePass(shard, criterion, model)
+
+
+def _supervised(shard: Shard) -> list[Example]:
+    return [example for example in shard.training if example.id in shard.supervision]
+
+
 def _scored(
-    shard: Shard, criterion: Criterion[Any], model: AcousticModel, by_filters: Floats | None = None
+    shard: Shard,
+    examples: Sequence[Example],
+    criterion: Criterion[Any],
+    model: AcousticModel,
+    by_filters: Floats | None = None,
 ) -> Iterator[tuple[Item, Any, Emissions]]:
+    if not examples:
+        return
     scorer = model.scorer(criterion.acoustic_scale)
-    supervised = [example for example in shard.training if example.id in shard.supervision]
-    for item in read_features(shard, supervised, model.filters, by_filters):
+    for item in read_features(shard, examples, model.filters, by_filters):
         supervision = shard.supervision[item.example.id]
         yield item, supervision, scorer.score(item.features, supervision.wanted)
 
@@ -219,11 +254,22 @@ def each_utterance(
 
     def on_shard(shard: Shard) -> dict[str, Made]:
         examples = [each for each in shard.sets[split] if only is None or each.id in only]
-        scorer = model.scorer()
-        return {
-            each.id: work(UtterancePass(each.id, features, scorer, partial(_spectra, shard, each)))
-            for each, features, _ in read_features(shard, examples, model.filters)
-        }
+        scorer, reading = model.search_scorer(), threading.Lock()  # for one reader at a time
+        items = read_features(shard, examples, model.filters)
+
+        def next_item() -> Item | None:
+            with reading:
+                return next(items, None)
+
+        def spectra(example: Example) -> Features:
+            with reading:
+                return _spectra(shard, example)
+
+        def on_utterance(item: Item) -> tuple[str, Made]:
+            each, features, _ = item
+            return each.id, work(UtterancePass(each.id, features, scorer, partial(spectra, each)))
+
+        return dict(on_all_cores(on_utterance, iter(next_item, None)))
 
     return pool.total(on_shard, operator.or_, label=f"decoding {split}")
 

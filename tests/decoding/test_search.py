@@ -19,7 +19,7 @@ from dist_train.decoding.lattices import Weights
 from dist_train.decoding.space import AS_THEY_ARE, Space
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import NONE, NoPathError, with_word_penalty
-from dist_train.graphs.lattice import LatticeSettings, lattice_forward_backward, rescore
+from dist_train.graphs.lattice import LatticeSettings, rescore
 from dist_train.graphs.nbest import n_best
 from dist_train.graphs.restrict import restrict
 from dist_train.graphs.viterbi import best_path
@@ -28,7 +28,7 @@ from dist_train.models.topology import Contexts, hmms_of, monophones, state_phon
 from tests.builders import UNPRUNED, random_tying, seeds
 from tests.decoding.systems import LEXICON, random_scores, system, systems
 from tests.exact.lattice_search import make_lattice, search_spans
-from tests.oracles import spelled_out
+from tests.oracles import lattice_sum
 
 WIDE = LatticeSettings(search_beam=1e9, arcs_per_frame=1e9)
 weights = st.builds(Weights, st.floats(0.5, 3), st.floats(-2, 2))
@@ -95,7 +95,7 @@ def test_unpruned_numerators_and_denominators_sum_all_their_paths_once(both, see
     words, later = np.random.default_rng(seed).integers(5, size=2), random_scores(space, 0, 12)
     lattice, truth = space.denominator(words, lambda: scores, UNPRUNED)
     for found, expected in (
-        (spelled_out(lattice_forward_backward(lattice, later), later), graph),
+        (lattice_sum(lattice, later), graph),
         (forward_backward(space.numerator(words), later), restrict(graph, words)[0]),
     ):
         total, posteriors = forward_backward(expected, later)

@@ -15,11 +15,11 @@ from tests.oracles import every_path, spelled_out
 def test_gains_of_phones_and_of_frames_agree_with_path_enumeration(spread, seed):
     graph, scores = random_case(seed, spread)
     random, times = np.random.default_rng(seed), np.arange(len(scores.frames))
-    by_frame, by_phone = random.normal(size=scores.frames.shape), random.normal(size=(4, 6, 6))
+    rewarded, by_phone = random.integers(5, size=len(times)), random.normal(size=(4, 6, 6))
     paths = every_path(graph, scores)
     gains = np.array(
         [
-            by_frame[times, path.states].sum()
+            (rewarded == path.states).sum()
             + sum(by_phone[graph.hmm[a], s, e] for a, s, e in path.spans if graph.hmm[a] != NONE)
             for path in paths
         ]
@@ -32,7 +32,7 @@ def test_gains_of_phones_and_of_frames_agree_with_path_enumeration(spread, seed)
 
     lattice = make_lattice(graph, search_spans(graph, scores, UNPRUNED))
     mean, gradient = spelled_out(
-        expected_gain(lattice, scores, Gains(by_phone[lattice.segments], by_frame)), scores
+        expected_gain(lattice, scores, Gains(by_phone[lattice.segments], rewarded)), scores
     )
     assert mean == pytest.approx(shares @ gains)
     np.testing.assert_allclose(gradient.frames, frames, atol=1e-9)

@@ -5,17 +5,13 @@ from hypothesis import strategies as st
 
 from dist_train.graphs.forward_backward import forward_backward
 from dist_train.graphs.graph import NONE, NoPathError
-from dist_train.graphs.lattice import lattice_forward_backward, restrict_lattice
+from dist_train.graphs.lattice import restrict_lattice
 from dist_train.graphs.restrict import restrict
 from dist_train.models.scores import Scores
 from dist_train.models.topology import monophones
 from tests.builders import UNPRUNED, graph_of, random_case, seeds, tiny_system
 from tests.exact.lattice_search import make_lattice, search_spans
-from tests.oracles import assert_sums_paths, every_path, spelled_out
-
-
-def lattice_sum(lattice, scores):
-    return spelled_out(lattice_forward_backward(lattice, scores), scores)
+from tests.oracles import assert_sums_paths, every_path, lattice_sum
 
 
 def search(graph, scores, **settings):

@@ -8,9 +8,10 @@ import numpy as np
 from pydantic import Field
 
 from dist_train.common.arrays import Floats, Ints, group_totals
+from dist_train.common.devices import on_tensors
 from dist_train.common.settings import Settings
 from dist_train.common.storage import Arrays
-from dist_train.models.acoustic import AcousticModel, Parameters
+from dist_train.models.acoustic import AcousticModel, Parameters, Scorer
 from dist_train.models.filterbanks import Filterbanks, filter_arrays, filters_from
 from dist_train.models.gmm.scoring import GmmScorer
 from dist_train.models.gmm.statistics import GmmStatistics, moments
@@ -66,6 +67,13 @@ class GmmHmm(AcousticModel):
 
     def scorer(self, acoustic_scale: float = 1.0) -> GmmScorer:
         return GmmScorer(self, acoustic_scale)
+
+    def search_scorer(self, acoustic_scale: float = 1.0) -> Scorer:
+        if not on_tensors():
+            return self.scorer(acoustic_scale)
+        from dist_train.models.gmm.on_device import SearchScorer  # it needs torch
+
+        return SearchScorer(self, acoustic_scale)
 
     def statistics(self) -> GmmStatistics:
         sums = np.zeros((3, self.num_gaussians, 1 + 2 * self.means.shape[1]))

@@ -7,10 +7,11 @@ from typing import ClassVar, NamedTuple
 from pydantic import Field, InstanceOf
 
 from dist_train.common.arrays import Floats, Ints
-from dist_train.criteria.base import Criterion, Renewable
+from dist_train.criteria.base import OfPathSums, Renewable
 from dist_train.graphs.nbest import Hypothesis, n_best
 from dist_train.graphs.path_list import PathList, list_paths
 from dist_train.graphs.space import SearchSpace
+from dist_train.graphs.summed import Summed
 from dist_train.models.scores import Cells, Scores
 from dist_train.tasks.detection.counting import AlignedStrings, align_strings, count_outcomes
 from dist_train.tasks.detection.metrics import Metric
@@ -48,7 +49,7 @@ class DetectorKeys(Renewable):
     def criterion(self, target: TargetClass) -> "DetectorCriterion": ...
 
 
-class DetectorCriterion(DetectorKeys, Criterion[NBestList]):
+class DetectorCriterion(DetectorKeys, OfPathSums[NBestList]):
     per_utterance: ClassVar[bool] = True
 
     target: InstanceOf[TargetClass]
@@ -80,6 +81,9 @@ class DetectorCriterion(DetectorKeys, Criterion[NBestList]):
         paths, aligned, outcomes = self._counted(supervision.paths, supervision.aligned)
         at_stake = (outcomes != outcomes[:, :1]).any(axis=(1, 2))
         return NBestList(paths.scored_in(at_stake), aligned, outcomes)
+
+    def sums(self, supervision: NBestList) -> list[Summed]:
+        return [Summed(supervision.paths)]
 
     def _listed(self, space: SearchSpace, piece: Piece) -> list[Hypothesis]:
         reference = n_best(space.numerator(piece.words), piece.scores, 1, self.beam)

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from dist_train.common.arrays import Floats
 from dist_train.criteria.base import Outcome
-from dist_train.models.scores import Scores
+from dist_train.graphs.summed import Gradient, Sums
 from dist_train.tasks.detection.base import DetectorCriterion, DetectorKeys, NBestList, TargetClass
 from dist_train.tasks.detection.counting import OUTCOMES, as_counts
 
@@ -31,8 +31,8 @@ class MinimumDetectionError(MdeKeys, DetectorCriterion):
     def tallies(self) -> bool:
         return self.pooled
 
-    def tally(self, supervision: NBestList, scores: Scores) -> Floats:
-        posteriors = softmax(supervision.paths.log_ratios(scores), axis=1)
+    def tally_of(self, supervision: NBestList, sums: Sums[Any]) -> Floats:
+        posteriors = softmax(sums.log_ratios(0), axis=1)
         return np.append(np.einsum("ij,ijk", posteriors, supervision.outcomes), 1)
 
     def given(self, tallied: Floats) -> "PooledDetectionError":
@@ -43,12 +43,12 @@ class MinimumDetectionError(MdeKeys, DetectorCriterion):
         slopes = (above - score * below) / (mean_below or 1)
         return PooledDetectionError(**dict(self), score=score, slopes=slopes)
 
-    def evaluate(self, supervision: NBestList, scores: Scores) -> Outcome:
+    def outcome(self, supervision: NBestList, sums: Sums[Gradient]) -> Outcome[Gradient]:
         """Return the expected score and its gradient: equations 4, 6 and 8, summed over pieces."""
-        paths, gains = supervision.paths, self._gains(supervision.outcomes)
-        posteriors = softmax(paths.log_ratios(scores), axis=1)
+        gains = self._gains(supervision.outcomes)
+        posteriors = softmax(sums.log_ratios(0), axis=1)
         means = (posteriors * gains).sum(axis=1, keepdims=True)
-        return Outcome(float(means.sum()), paths.gradient(posteriors * (gains - means), scores))
+        return Outcome(float(means.sum()), sums.listed_gradient(0, posteriors * (gains - means)))
 
     def _gains(self, outcomes: Floats) -> Floats:
         return self.target.metric.score(outcomes)

@@ -12,15 +12,15 @@ from pydantic import Field, InstanceOf
 
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.word_spans import WordSpans
-from dist_train.criteria.base import Criterion, Outcome, Renewable
+from dist_train.criteria.base import Criterion, OfPathSums, Outcome, Renewable
 from dist_train.criteria.losses import SmoothedLoss
-from dist_train.graphs.expected_gain import gain_through
 from dist_train.graphs.keyword_posteriors import propose
 from dist_train.graphs.keywords import KeywordNetwork
-from dist_train.graphs.lattice import Lattice, LatticeSettings, add_state_posteriors, rescore
+from dist_train.graphs.lattice import Lattice, LatticeSettings
 from dist_train.graphs.phone_string import word_spans
 from dist_train.graphs.space import SearchSpace
-from dist_train.models.scores import Cells, Posteriors, Scores
+from dist_train.graphs.summed import Gradient, Summed, Sums
+from dist_train.models.scores import Cells, Scores
 from dist_train.models.topology import Topology, state_phones
 from dist_train.scoring.matching import match, may_match
 from dist_train.tasks.spotting.base import SpotterKeys, aligned
@@ -74,14 +74,12 @@ class MinimumErrorKeys(SpotterKeys, Renewable):
         losses, slopes = sigmoid.losses(signs * log_ratios)
         return -float(costs @ losses), -costs * signs * slopes
 
-    def trained_part(self, gradient: Posteriors, scores: Scores, topology: Topology) -> Posteriors:
+    def states_to_train(self, topology: Topology) -> NDArray[np.bool_] | None:
         if self.trains == "all":
-            return gradient
+            return None
         phones = state_phones(topology)
         garbage, silence = phones == phones[-1], phones == topology.silence
-        trained = garbage if self.trains == "garbage" else ~(garbage | silence)
-        columns = trained if scores.states is None else trained[scores.states]
-        return Posteriors(gradient.frames * columns, gradient.visits * trained)
+        return garbage if self.trains == "garbage" else ~(garbage | silence)
 
 
 class LoopTokens(NamedTuple):
@@ -90,8 +88,16 @@ class LoopTokens(NamedTuple):
     wanted: Ints  # the states to score
     topology: Topology
 
+    def rows(self) -> list[tuple[int, slice, bool]]:
+        """Each token's word, its frames, and whether it was spoken."""
+        return [
+            (word, slice(start, end), spoken)
+            for tokens, spoken in ((self.keywords, True), (self.false_alarms, False))
+            for word, start, end in tokens.rows()
+        ]
 
-class MinimumError(MinimumErrorKeys, Criterion[LoopTokens]):
+
+class MinimumError(MinimumErrorKeys, OfPathSums[LoopTokens]):
     """The paper's form: in a token's frames, its keyword meets the loop's best other path."""
 
     network: InstanceOf[KeywordNetwork]
@@ -107,18 +113,23 @@ class MinimumError(MinimumErrorKeys, Criterion[LoopTokens]):
             topology,
         )
 
-    def evaluate(self, supervision: LoopTokens, scores: Scores) -> Outcome:
-        total, gradient = 0.0, Posteriors.zeros(scores)
-        for tokens, spoken in ((supervision.keywords, True), (supervision.false_alarms, False)):
-            for word, start, end in tokens.rows():
-                inside = Scores(scores.frames[start:end], scores.visits)
-                own, competitor = self.network.contest(word, inside)
-                log_ratio = own.log_total - competitor.log_total
-                gain, slope = self.gain(np.array([log_ratio]), np.array([spoken]))
-                total += gain
-                in_token = gradient._replace(frames=gradient.frames[start:end])
-                own.posteriors.minus(competitor.posteriors).add_to(in_token, slope.item())
-        return Outcome(total, self.trained_part(gradient, scores, supervision.topology))
+    def sums(self, supervision: LoopTokens) -> list[Summed]:
+        contest = self.network.contest
+        return [each for word, frames, _ in supervision.rows() for each in contest(word, frames)]
+
+    def outcome(self, supervision: LoopTokens, sums: Sums[Gradient]) -> Outcome[Gradient]:
+        total, gradient = 0.0, sums.zeros()
+        for token, (_, frames, spoken) in enumerate(supervision.rows()):
+            own, competitor = 2 * token, 2 * token + 1
+            log_ratio = sums.values[own] - sums.values[competitor]
+            gain, slope = self.gain(np.array([log_ratio]), np.array([spoken]))
+            total += gain
+            by_ratio = sums.gradient(own).minus(sums.gradient(competitor))
+            by_ratio.add_to(gradient.during(frames), slope.item())
+        return Outcome(total, gradient)
+
+    def trained_states(self, supervision: LoopTokens) -> NDArray[np.bool_] | None:
+        return self.states_to_train(supervision.topology)
 
 
 class LatticeTokens(NamedTuple):
@@ -127,7 +138,7 @@ class LatticeTokens(NamedTuple):
     wanted: Cells
 
 
-class LatticeMinimumError(MinimumErrorKeys, Criterion[LatticeTokens]):
+class LatticeMinimumError(MinimumErrorKeys, OfPathSums[LatticeTokens]):
     """Where words compete: the tokens are a lattice's proposals, with their posterior odds."""
 
     acoustic_scale: float = Field(gt=0)
@@ -150,18 +161,23 @@ class LatticeMinimumError(MinimumErrorKeys, Criterion[LatticeTokens]):
         cells = lattice.cells()
         return LatticeTokens(lattice, reference.only(np.isin(reference.word, self.keywords)), cells)
 
-    def evaluate(self, supervision: LatticeTokens, scores: Scores) -> Outcome:
+    def sums(self, supervision: LatticeTokens) -> list[Summed]:
+        return [Summed(supervision.lattice, by_arc=True)]
+
+    def outcome(self, supervision: LatticeTokens, sums: Sums[Gradient]) -> Outcome[Gradient]:
         lattice, reference, _ = supervision
-        graph, rescored = lattice.graph, rescore(lattice, scores)
-        proposals = propose(graph, lattice.time, rescored.crossings, np.array(self.keywords))
-        log_odds, by_posterior = proposals.log_odds(rescored.crossings)
+        graph, crossings = lattice.graph, sums.crossings(0)
+        proposals = propose(graph, lattice.time, crossings, np.array(self.keywords))
+        log_odds, by_posterior = proposals.log_odds(crossings)
         hits = match(proposals.spans, log_odds, reference)
         total, by_log_ratio = self.gain(log_odds / self.acoustic_scale, hits)
         total -= self.miss_cost * (len(reference.word) - int(hits.sum()))  # no proposal fits these
 
         # A posterior is a mean over paths, so the chain rule gives an expected gain's derivative.
-        gains, gradient = np.zeros(len(graph.hmm)), Posteriors.zeros(scores)
+        gains, gradient = np.zeros(len(graph.hmm)), sums.zeros()
         gains[proposals.arcs] = (by_log_ratio * by_posterior / self.acoustic_scale)[proposals.owner]
-        mean, through = gain_through(graph, rescored.crossings, gains)
-        add_state_posteriors(lattice, rescored, rescored.crossings * (through - mean), gradient)
-        return Outcome(total, self.trained_part(gradient, scores, graph.topology))
+        sums.add_gain(0, gains, gradient, 1.0, normalised=True)
+        return Outcome(total, gradient)
+
+    def trained_states(self, supervision: LatticeTokens) -> NDArray[np.bool_] | None:
+        return self.states_to_train(supervision.lattice.graph.topology)

@@ -37,7 +37,7 @@ class GarbageLikelihood(SpotterKeys, Criterion[Speech]):
         cells = Cells(space.topology.states[-1:], np.array([0, len(times)]), times, compact=True)
         return Speech(int(spoken.sum()), cells)
 
-    def evaluate(self, supervision: Speech, scores: Scores) -> Outcome:
+    def evaluate(self, supervision: Speech, scores: Scores) -> Outcome[Posteriors]:
         counts, times = Posteriors.zeros(scores), supervision.wanted.times
         counts.frames[times, -1], counts.visits[-1] = 1, supervision.phones
         total = scores.frames[times, -1].sum() + supervision.phones * scores.visits[-1]
