@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint pytest bench format docs clean
+.PHONY: install demo test lint pytest cluster-test bench format docs clean
 
 # pip would compile on one core. Some packages hold files that are not meant to compile.
 install: $(INSTALLED)
@@ -31,6 +31,10 @@ lint: $(INSTALLED)
 # The tests start the command many times, so its bytecode must be kept.
 pytest: $(INSTALLED)
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses=logical --maxprocesses=4
+
+# Hosts in network namespaces, and real servers. It needs Linux with iproute2 and nftables.
+cluster-test: $(INSTALLED)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -m cluster -ra --capture=tee-sys
 
 bench: install
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'

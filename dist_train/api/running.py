@@ -25,7 +25,8 @@ def run(
     `job` is a file, or the name of a job that comes with the package. `overrides` has dotted keys,
     as in `{"corpus.path": "data/an4"}`. `out` is the output folder, by default `runs/JOB`; a job
     resumes from what it holds. `workers` is by default one for each CPU, and with 0 no Ray is
-    started. `address` is a Ray cluster to join, as HOST:PORT or "auto".
+    started. `address` is a Ray cluster to join, as HOST:PORT or "auto". In a program that is
+    connected to Ray, the workers run there, and the connection stays open.
     """
     if workers is not None and workers < 0:
         raise UserError(f"workers: should be 0 or more (got {workers})")

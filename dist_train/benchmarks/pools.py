@@ -14,5 +14,5 @@ def idle_pools(workers: int) -> Iterator[Callable[[int], Pool]]:
         from dist_train.cluster.placement import Placer  # Ray must be imported by its session
         from dist_train.cluster.ray_pool import RayPool
 
-        placer = Placer("cpu", gpus=0, waits=False)
-        yield lambda count: RayPool(placer, placer.placements(count))
+        placer = Placer("cpu", gpus=0, waits=False, watches=False)
+        yield lambda count: RayPool.start(placer, count)

@@ -10,14 +10,23 @@ Step = TypeVar("Step")
 
 class Journal(Generic[Step]):
     def __init__(self) -> None:
-        self._entries: list[tuple[Change, Step]] = []
+        self._entries: list[tuple[Change, Step, float]] = []
 
-    def add(self, change: Change, step: Step) -> None:
+    def add(self, change: Change, step: Step, seconds: float = 0.0) -> None:
         if change is Change.SUPERVISION:
-            self._entries = [each for each in self._entries if each[0] is Change.FEATURES][-1:]
+            self.drop_supervision()
         elif change is Change.FEATURES and self._entries and self._entries[-1][0] is change:
             self._entries.pop()  # no supervision was made under those transforms
-        self._entries.append((change, step))
+        self._entries.append((change, step, seconds))
+
+    def drop_supervision(self) -> None:
+        """Keep only what makes the present features, as new supervision needs nothing else."""
+        self._entries = [each for each in self._entries if each[0] is Change.FEATURES][-1:]
+
+    @property
+    def seconds(self) -> float:
+        """How long the steps took, and so about how long a replay takes."""
+        return sum(seconds for _, _, seconds in self._entries)
 
     def __iter__(self) -> Iterator[Step]:
-        return (step for _, step in self._entries)
+        return (step for _, step, _ in self._entries)

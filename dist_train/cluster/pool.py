@@ -79,8 +79,8 @@ def add_parts(one: Result, other: Result) -> Result:
 
 
 class InProcessPool(Pool):
-    def __init__(self, device: Device = "cpu") -> None:
-        self._worker, self.held = Worker(device), ExitStack()
+    def __init__(self, device: Device = "cpu", cores: int = 1) -> None:
+        self._worker, self.held = Worker(device, cores=cores), ExitStack()
         self._sets: Sets = {}
 
     def map(
@@ -108,5 +108,7 @@ class ClusterSettings(Settings):
         1.0, gt=0, le=1, description='With `device = "cuda"`; below 1, workers share a GPU.'
     )
     wait_for_autoscaling: bool = Field(
-        False, description="Wait for the CPUs and GPUs that a cluster lacks, however long it takes."
+        False,
+        description="At the start, wait for the CPUs and GPUs that a cluster lacks, however long "
+        "it takes. Later, wait up to ten minutes for a lost GPU.",
     )

@@ -5,9 +5,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
-import ray
 from ray.experimental import internal_kv
 
 from dist_train.cluster import meter
@@ -22,17 +20,18 @@ class Board:
     def __init__(self, tell: Tell | None, workers: int) -> None:
         self._tell, self._prefix = tell, uuid.uuid4().hex
         self._keys = [f"{self._prefix}/{worker}" for worker in range(workers)]
+        self._reported = time.monotonic()
 
     def poster(self, worker: int) -> Tell | None:
         """The function by which a worker, or its replacement after a death, posts progress."""
         return partial(_post, self._keys[worker]) if self._tell else None
 
-    def follow(self, pending: Any) -> Any:
-        """Report the slowest shard's progress until `pending` is ready, and return it."""
-        while self._tell and not ray.wait([pending], timeout=meter.INTERVAL)[0]:
+    def report(self) -> None:
+        """Report the slowest shard's progress, if the last report is old enough."""
+        if self._tell and time.monotonic() - self._reported >= meter.INTERVAL:
             posts = (internal_kv._internal_kv_get(key, namespace=NAMESPACE) for key in self._keys)
             self._tell(min((float(each) for each in posts if each), default=0.0))
-        return pending
+            self._reported = time.monotonic()
 
     def wipe(self) -> None:
         internal_kv._internal_kv_del(self._prefix, del_by_prefix=True, namespace=NAMESPACE)

@@ -1,9 +1,8 @@
 """Workers as Ray actors. A dead one is rebuilt, as its shard follows from what the driver holds."""
 
-import logging
 import operator
-import threading
-from collections import Counter, deque
+import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial, reduce
@@ -11,85 +10,84 @@ from pathlib import Path
 from typing import Any
 
 import ray
-from ray.exceptions import ObjectLostError, OutOfMemoryError, RayActorError, RayTaskError
 
+from dist_train.cluster.errands import LOST, Errand, Errands, awaited, get
 from dist_train.cluster.journal import Journal
 from dist_train.cluster.parcels import Packer
-from dist_train.cluster.placement import Placement, Placer
+from dist_train.cluster.placement import Placer
 from dist_train.cluster.pool import FAN_IN, Change, Combine, Item, OnShard, Result
 from dist_train.cluster.ray_board import Board, board_for
-from dist_train.cluster.shard import Sets, rows_by_part
+from dist_train.cluster.remote_worker import MOST_DEATHS, RemoteWorker, check_version
+from dist_train.cluster.shard import Sets
 from dist_train.cluster.sharding import divide
-from dist_train.common.errors import SurroundingsError, UserError
-from dist_train.corpus.store import Part
-
-log = logging.getLogger(__name__)
-
-MOST_DEATHS = 3  # of one shard's workers, in one pass
-PARTS_AT_ONCE = 16
-LOST = (RayActorError, ObjectLostError, OutOfMemoryError)
+from dist_train.common.errors import SurroundingsError
+from dist_train.common.progress import Tell
 
 
 class RayPool:
-    def __init__(self, placer: Placer, placements: Sequence[Placement]) -> None:
-        self._placer, self._placements = placer, list(placements)
-        self._shards: list[Sets] = [{} for _ in placements]
+    def __init__(self, workers: Sequence[RemoteWorker]) -> None:
+        self._workers = workers
+        self._shards: list[Sets] = [{} for _ in workers]
         self._journal: Journal[Any] = Journal()
-        self._closed = threading.Event()
         self._packer, self.held = Packer(_put), ExitStack()
 
+    @classmethod
+    def start(cls, placer: Placer, count: int) -> "RayPool":
+        placements = enumerate(placer.place(count), 1)
+        return cls([RemoteWorker(number, placer, each) for number, each in placements])
+
     def check_versions(self) -> None:
-        """Refuse a node with other code by a call that any version can read, unlike a parcel."""
-        self._gather(lambda worker: self._actor(worker).apply.remote(len, ()))
+        """Wait until each worker is ready, and refuse one that runs other code."""
+        Errands({worker: worker.ask(check_version) for worker in self._workers}).finish()
 
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], reads: Sequence[Path]
     ) -> Iterator[Result]:
-        shared, waiting, deaths = self._shared(function), deque(range(len(items))), Counter[int]()
-        seeing = self._gather(partial(self._ask_sees, reads))
-        idle = [worker for worker, sees in enumerate(seeing) if sees]
-        running: dict[Any, tuple[int, int]] = {}
+        shared, waiting = self._shared(function), deque(range(len(items)))
         done: dict[int, Result] = {}
-        for wanted in range(len(items)):
-            while wanted not in done:
-                while idle and waiting:
-                    worker, item = idle.pop(), waiting.popleft()
-                    running[self._actor(worker).apply.remote(shared, items[item])] = worker, item
-                if not running:  # only the driver has the files
-                    item = waiting.popleft()
-                    done[item] = function(items[item])
-                    continue
-                worker, item = running.pop(ready := ray.wait(list(running))[0][0])
+
+        def serve(worker: RemoteWorker) -> Errand[None]:
+            sees = yield worker.actor.sees.remote(reads)
+            while sees and waiting:
+                item = waiting.popleft()
                 try:
-                    done[item] = _get(ready)
-                except LOST as error:
+                    done[item] = yield worker.actor.apply.remote(shared, items[item])
+                except LOST:
                     waiting.appendleft(item)
-                    self._rebuild(worker, error, deaths)
-                    if not self._gather(partial(self._ask_sees, reads), [worker])[0]:
-                        continue
-                idle.append(worker)
-            yield done.pop(wanted)
+                    raise
+
+        errands = Errands({each: each.persist(partial(serve, each)) for each in self._workers})
+        for wanted in range(len(items)):
+            while wanted not in done and errands.under_way:
+                errands.advance()
+            # If no worker is left to do it, only the driver has the files.
+            yield done.pop(wanted) if wanted in done else function(items[wanted])
 
     def distribute(self, sets: Sets, whole_speakers: bool = False) -> None:
-        shards = divide(sets, len(self._placements), whole_speakers)
+        shards = divide(sets, len(self._workers), whole_speakers)
         if shards == self._shards:  # they keep their lattices for the next trial
             return
-        self._shards, self._journal, deaths = shards, Journal(), Counter[int]()
-        taking = [self._actor(worker).take.remote(shard) for worker, shard in enumerate(shards)]
-        for worker, lacking in enumerate(taking):
-            try:
-                self._send(worker, _get(lacking))
-            except LOST as error:
-                self._rebuild(worker, error, deaths)
+        self._shards, self._journal = shards, Journal()
+        for worker, shard in zip(self._workers, shards, strict=True):
+            worker.assign(shard, self._journal)
+        self.check_versions()
 
     def each(
         self, function: OnShard[Result], change: Change | None = None, label: str | None = None
     ) -> list[Result]:
-        shared = self._shared(function)
-        with board_for(label, len(self._placements)) as board:
-            results = self._gather(partial(self._start, shared, board), board=board)
+        shared, started = self._shared(function), time.monotonic()
+        if change is Change.SUPERVISION:  # now a shard is at its cheapest to rebuild
+            self._journal.drop_supervision()
+            for worker in self._workers:
+                worker.move_if_granted()
+        with board_for(label, len(self._workers)) as board:
+            errands = {
+                worker: worker.ask(partial(_run, shared, board.poster(index)))
+                for index, worker in enumerate(self._workers)
+            }
+            results = Errands(errands).finish(board.report)
         if change:
-            self._journal.add(change, shared)
+            self._journal.add(change, shared, time.monotonic() - started)
         return results
 
     def total(
@@ -98,112 +96,71 @@ class RayPool:
         combine: Combine[Result] = operator.add,
         label: str | None = None,
     ) -> Result:
-        if len(self._placements) <= FAN_IN:
+        if len(self._workers) <= FAN_IN:
             return reduce(combine, self.each(function, label=label))
-        with board_for(label, len(self._placements)) as board:
-            return self._total_by_tree(self._shared(function), combine, board)
-
-    def _total_by_tree(self, shared: Any, combine: Combine[Result], board: Board) -> Result:
-        deaths, workers = Counter[int](), range(len(self._placements))
-        for _ in range(MOST_DEATHS * len(self._placements)):
-            level = [(self._actor(each), self._start(shared, board, each)) for each in workers]
-            while len(level) > FAN_IN:
-                groups = (level[first : first + FAN_IN] for first in range(0, len(level), FAN_IN))
-                level = [
-                    (actors[0], actors[0].combine.remote(combine, *parts))
-                    for actors, parts in (zip(*group, strict=True) for group in groups)
-                ]
-            try:
-                return reduce(combine, (_get(board.follow(part)) for _, part in level))
-            except LOST:  # the whole pass is repeated, so nothing can count twice
-                self._gather(partial(self._ask_sees, []), deaths=deaths)
+        shared = self._shared(function)
+        with board_for(label, len(self._workers)) as board:
+            for _ in range(MOST_DEATHS + 1):
+                try:
+                    return _sum_by_tree(self._held_parts(shared, board), combine)
+                except LOST:  # the whole pass is repeated, so nothing can count twice
+                    continue
         raise SurroundingsError("results keep getting lost; the same command resumes")
 
+    def _held_parts(self, shared: Any, board: Board) -> list[tuple[RemoteWorker, Any]]:
+        """Have each worker make its part of a sum, which stays on its node."""
+        held: dict[RemoteWorker, tuple[Any, Any]] = {}  # the actor that made the part, and the part
+
+        def make(worker: RemoteWorker, tell: Tell | None) -> Errand[None]:
+            actor = worker.actor
+            if worker in held and held[worker][0] is actor:
+                yield check_version(actor)
+                return
+            part, made = actor.hold.options(num_returns=2).remote(shared, tell)
+            yield made
+            held[worker] = actor, part
+
+        for _ in range(2):  # the second round finds a worker that was lost after it had finished
+            errands = {
+                worker: worker.persist(partial(make, worker, board.poster(index)))
+                for index, worker in enumerate(self._workers)
+            }
+            Errands(errands).finish(board.report)
+        return [(worker, held[worker][1]) for worker in self._workers]
+
     def split(self, count: int) -> Sequence["RayPool"]:
-        placements, self._placements = self._placements, []
-        count = min(count, len(placements))
-        pools = [RayPool(self._placer, placements[first::count]) for first in range(count)]
+        workers, self._workers = self._workers, []
+        count = min(count, len(workers))
+        pools = [RayPool(workers[first::count]) for first in range(count)]
         for pool in pools:
             pool._packer, pool.held = self._packer, self.held
+            for worker in pool._workers:
+                worker.assign({}, pool._journal)
         return pools
 
     def close(self) -> None:
-        self._closed.set()
-        for placement in self._placements:
-            placement.release()
+        for worker in self._workers:
+            worker.close()
 
     def _shared(self, function: Callable[[Any], Any]) -> Any:
         """Put a function into Ray's object store, so that the parameters in it go out once."""
         return ray.put(self._packer.pack(function))
 
-    def _actor(self, worker: int) -> Any:
-        return self._placements[worker].actor
 
-    def _start(self, shared: Any, board: Board, worker: int) -> Any:
-        return self._actor(worker).run.remote(shared, board.poster(worker))
+def _run(shared: Any, tell: Tell | None, actor: Any) -> Any:
+    return actor.run.remote(shared, tell)
 
-    def _ask_sees(self, paths: Sequence[Path], worker: int) -> Any:
-        return self._actor(worker).sees.remote(paths)
 
-    def _gather(
-        self,
-        call: Callable[[int], Any],
-        workers: Sequence[int] | None = None,
-        deaths: Counter[int] | None = None,
-        board: Board | None = None,
-    ) -> list[Any]:
-        """Return each worker's result of `call`. A dead worker is rebuilt, and asked again."""
-        workers = range(len(self._placements)) if workers is None else workers
-        deaths, results = Counter() if deaths is None else deaths, {}
-        for worker, pending in [(each, call(each)) for each in workers]:
-            while worker not in results:
-                try:
-                    results[worker] = _get(board.follow(pending) if board else pending)
-                except LOST as error:
-                    self._rebuild(worker, error, deaths)
-                    pending = call(worker)
-        return list(results.values())
-
-    def _rebuild(self, worker: int, error: Exception, deaths: Counter[int]) -> None:
-        while not self._closed.is_set() and deaths[worker] < MOST_DEATHS:
-            deaths[worker] += 1
-            log.warning("worker %d died; rebuilding its shard", worker + 1)
-            self._placements[worker].release()
-            self._placements[worker] = self._placer.replacement()
-            try:
-                self._send(worker, _get(self._actor(worker).take.remote(self._shards[worker])))
-                for step in self._journal:
-                    _get(self._actor(worker).run.remote(step))
-                return
-            except LOST as again:
-                error = again
-        reason = " ".join(str(error).split())[-400:]
-        raise SurroundingsError(
-            f"worker {worker + 1} keeps dying, as when memory runs out; the same command resumes. "
-            f"Ray: {reason}"
-        )
-
-    def _send(self, worker: int, lacking: Sequence[str]) -> None:
-        """Send a worker its own rows of the parts of the store that its node cannot open."""
-        rows = rows_by_part(self._shards[worker]) if lacking else {}
-        for first in range(0, len(lacking), PARTS_AT_ONCE):
-            some = lacking[first : first + PARTS_AT_ONCE]
-            _get(self._actor(worker).receive.remote({p: Part(p).excerpt(rows[p]) for p in some}))
+def _sum_by_tree(level: list[tuple[RemoteWorker, Any]], combine: Combine[Result]) -> Result:
+    while len(level) > FAN_IN:
+        groups = (level[first : first + FAN_IN] for first in range(0, len(level), FAN_IN))
+        level = [
+            (workers[0], workers[0].actor.combine.remote(combine, *parts))
+            for workers, parts in (zip(*group, strict=True) for group in groups)
+        ]
+    return reduce(combine, Errands({worker: awaited(part) for worker, part in level}).finish())
 
 
 def _put(content: object) -> Callable[[], Any]:
     """Put something into Ray's object store, and return how any worker can fetch it."""
-    return partial(_get, ray.put(content))
-
-
-def _get(pending: Any) -> Any:
-    """Return a worker's result, or raise what it would have raised in this process."""
-    try:
-        return ray.get(pending)
-    except RayTaskError as error:
-        cause = error.cause
-        while isinstance(cause, RayTaskError):  # from further down the tree
-            cause = cause.cause
-        if isinstance(cause, (UserError, ArithmeticError, *LOST)):
-            raise cause from None
-        raise
+    return partial(get, ray.put(content))

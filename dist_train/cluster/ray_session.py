@@ -1,17 +1,16 @@
-"""Starting a private Ray on loopback, or joining a cluster."""
+"""Starting a private Ray on loopback, or joining a cluster or the Ray of the calling program."""
 
 import logging
 import os
 import socket
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from subprocess import list2cmdline
-from typing import Any
-from unittest import mock
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from urllib.parse import urlsplit
 
+from dist_train.cluster import ray_patches
 from dist_train.common.errors import UserError
+from dist_train.common.secrets import redacted
 
 CONNECT_SECONDS = 10
 LOOPBACK_HOSTS = ("127.0.0.1", "localhost", "::1")
@@ -30,96 +29,103 @@ NO_RECORDS = {
 # Ray lowers its workers' priority, so that any busy program beside a local run would starve it.
 LOCAL_ENVIRONMENT = LOOPBACK_ENVIRONMENT | NO_RECORDS | {"RAY_worker_niceness": "0"}
 ENCLOSING_JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"  # it names an environment on another cluster
-AGENTS = "dashboard", "runtime_env"
-AGENT_PORTS = "metrics_agent", "metrics_export", "dashboard_agent_listen", "runtime_env_agent"
-UNTIL_THE_NODE_ENDS = "input()"  # the node holds the other end of that pipe, and writes nothing
+# Under `uv run`, Ray would upload the working folder, corpus and all, and install it for workers.
+UV_UPLOAD = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
 
 
 @contextmanager
 def local_ray(cpus: int, gpus: int = 0) -> Iterator[None]:
     """Start a private Ray that listens on loopback and contacts nothing."""
-    with _session(LOCAL_ENVIRONMENT):
+    with _session(LOCAL_ENVIRONMENT | {ENCLOSING_JOB: None, UV_UPLOAD: "0"}):
         import ray
 
-        os.environ.pop(ENCLOSING_JOB, None)  # the session puts it back
-        with offline_start(), _without_agents():
+        private = ray_patches.NO_PROBES | ray_patches.ON_LOOPBACK | ray_patches.NO_UPLOAD
+        with ray_patches.replaced(private), ray_patches.without_agents():
             ray.init(
                 address="local",
                 num_cpus=cpus,
                 num_gpus=gpus,
                 include_dashboard=False,
                 logging_level=logging.ERROR,
-                _skip_env_hook=True,  # under `uv run`, it would make an environment for the workers
+                _skip_env_hook=True,  # a user's hook would make an environment for the workers
             )
         yield
 
 
-@contextmanager
-def _without_agents() -> Iterator[None]:
-    """Spare the start two seconds for a node's agents: of the dashboard, and of environments.
+def is_connected() -> bool:
+    """Whether the calling program uses Ray already."""
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
 
-    A node needs a process in each one's place, and their ports, where -1 means unused.
+
+@contextmanager
+def joined_ray(address: str | None) -> Iterator[tuple[float, float]]:
+    """Connect to a running cluster, and yield its free CPUs and GPUs.
+
+    The connection of the calling program is used as it is, and stays open.
     """
-    from ray._private import services
-
-    start = services.start_ray_process
-    idle = list2cmdline([sys.executable, "-I", "-S", "-c", UNTIL_THE_NODE_ENDS])
-    flags = [f"--{name}_agent_command={idle}" for name in AGENTS]
-    flags += [f"--{name}_port=-1" for name in AGENT_PORTS]
-
-    def start_process(command: list[str], kind: str, **options: Any) -> Any:
-        # Of two flags with one name, the later counts.
-        return start([*command, *flags] if kind == "raylet" else command, kind, **options)
-
-    with (
-        mock.patch.object(services, "start_ray_process", start_process),
-        # Or Ray would import the dashboard's libraries, to see if they are there.
-        mock.patch("ray._private.utils.get_dashboard_dependency_error", return_value=ImportError()),
-    ):
-        yield
-
-
-@contextmanager
-def offline_start() -> Iterator[None]:
-    """Turn off what Ray has no setting for. If Ray renames these, the patches fail loudly."""
-    with (
-        # Even with dashboard and usage statistics off, this process asks cloud metadata services.
-        mock.patch("ray._private.node.Node.start_api_server"),
-        # Accelerator detection can ask them too.
-        mock.patch("ray._private.accelerators.get_all_accelerator_resource_names", return_value=()),
-        # These two only slow the start: nothing autoscales, and workers print nothing.
-        mock.patch("ray._private.node.Node.start_monitor"),
-        mock.patch("ray._private.node.Node.start_log_monitor"),
-        # Ray reads the environment for this on import, which may have happened already.
-        mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
-    ):
-        yield
-
-
-@contextmanager
-def joined_ray(address: str) -> Iterator[tuple[float, float]]:
-    """Connect to a running cluster, and yield its free CPUs and GPUs."""
+    if is_connected():
+        _check_same_cluster(address)
+        yield _free_resources()
+        return
+    assert address
     host = None if address == "auto" else check_reachable(address)
-    with _session(LOOPBACK_ENVIRONMENT if host in LOOPBACK_HOSTS else {}):
+    uploads = UV_UPLOAD in os.environ  # then the user has chosen
+    environment = LOOPBACK_ENVIRONMENT if host in LOOPBACK_HOSTS else {}
+    with _session(environment | ({} if uploads else {UV_UPLOAD: "0"})):
         import ray
 
         try:
-            ray.init(address=address, logging_level=logging.ERROR)
+            with ray_patches.replaced({} if uploads else ray_patches.NO_UPLOAD):
+                ray.init(address=address, logging_level=logging.ERROR)
         except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
             raise UserError(f"cannot join the Ray cluster at {address}: {error}") from None
-        free = ray.available_resources()
-        yield free.get("CPU", 0), free.get("GPU", 0)
+        yield _free_resources()
+
+
+def _free_resources() -> tuple[float, float]:
+    import ray
+
+    free = ray.available_resources()
+    return free.get("CPU", 0), free.get("GPU", 0)
+
+
+def _check_same_cluster(address: str | None) -> None:
+    import ray
+
+    if not address or address == "auto" or "://" in address:  # Ray Client has its own port
+        return
+    connected = ray.get_runtime_context().gcs_address
+    (host, _, port), (own_host, _, own_port) = (e.rpartition(":") for e in (address, connected))
+    with suppress(OSError):
+        if port == own_port and (
+            host in (own_host, *LOOPBACK_HOSTS) or socket.gethostbyname(host) == own_host
+        ):
+            return
+    raise UserError(f"cannot join {address}: this program is connected to the Ray at {connected}")
 
 
 @contextmanager
-def _session(environment: dict[str, str]) -> Iterator[None]:
-    with mock.patch.dict(os.environ, QUIET_ENVIRONMENT | environment):
+def _session(environment: Mapping[str, str | None]) -> Iterator[None]:
+    changes = {**QUIET_ENVIRONMENT, **environment}
+    earlier = {name: os.environ.get(name) for name in changes}
+    _set_environment(changes)
+    try:
         import ray
 
         try:
             yield
         finally:
             ray.shutdown()
+    finally:
+        _set_environment(earlier)
+
+
+def _set_environment(values: Mapping[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
 
 
 def check_reachable(address: str) -> str:
@@ -131,5 +137,6 @@ def check_reachable(address: str) -> str:
             raise ValueError("expected HOST:PORT or 'auto'")
         socket.create_connection((parts.hostname, port), CONNECT_SECONDS).close()
     except (OSError, ValueError) as error:
-        raise UserError(f"cannot reach a Ray cluster at {address}: {error}") from None
+        message = f"cannot reach a Ray cluster at {address}: {error}"
+        raise UserError(redacted(message, address)) from None
     return parts.hostname

@@ -3,13 +3,14 @@
 import asyncio
 import importlib.util
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from dist_train.cluster.ray_session import check_reachable
 from dist_train.common.errors import UserError
+from dist_train.common.secrets import redacted
 
 CHATTY_LOGGERS = (
     "ray._private.runtime_env.packaging",
@@ -19,10 +20,14 @@ CHATTY_LOGGERS = (
 
 
 class Submission:
-    def __init__(self, address: str, command: str, files: Path) -> None:
-        """Submit a shell command, which runs in a copy of the folder `files`."""
+    def __init__(
+        self, address: str, command: str, files: Path, variables: Mapping[str, str]
+    ) -> None:
+        """Submit a shell command, which runs with `variables` in a copy of the folder `files`."""
+        self._address = address
         if urlsplit(address).scheme not in ("http", "https"):
-            raise UserError(f"--address {address}: expected the dashboard's, as http://HOST:8265")
+            expected = "expected the dashboard's, as http://HOST:8265"
+            raise UserError(f"--address {redacted(address)}: {expected}")
         if not importlib.util.find_spec("aiohttp_cors"):
             raise UserError("submitting needs Ray's job client: install dist-train[cluster]")
         check_reachable(address)
@@ -30,10 +35,9 @@ class Submission:
 
         for chatty in CHATTY_LOGGERS:
             logging.getLogger(chatty).setLevel(logging.WARNING)
-        self._address = address
         with self._talking():
             self._client = JobSubmissionClient(address)
-            environment = {"working_dir": str(files)}
+            environment = {"working_dir": str(files), "env_vars": dict(variables)}
             self.id = self._client.submit_job(entrypoint=command, runtime_env=environment)
 
     def follow(self, show: Callable[[str], None]) -> None:
@@ -63,4 +67,6 @@ class Submission:
         try:
             yield
         except (OSError, RuntimeError, ValueError, ClientError, RayError) as error:
-            raise UserError(f"Ray Jobs at {self._address}: {error}") from None
+            raise UserError(
+                redacted(f"Ray Jobs at {self._address}: {error}", self._address)
+            ) from None

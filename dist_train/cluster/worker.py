@@ -21,9 +21,9 @@ Result = TypeVar("Result")
 
 
 class Worker:
-    def __init__(self, device: devices.Device, code: str | None = None) -> None:
+    def __init__(self, device: devices.Device, code: str | None = None, cores: int = 1) -> None:
         threadpool_limits(1)  # the parallelism is across workers
-        self._device, self._shard = device, Shard({})
+        self._device, self._cores, self._shard = device, cores, Shard({})
         self._has_other_code = code is not None and code != code_digest()
         if code is not None:  # an actor
             settle()
@@ -46,12 +46,16 @@ class Worker:
             raise SurroundingsError(
                 f"the node {socket.gethostname()} has another version of dist-train than the driver"
             )
-        with devices.using(self._device):
+        with devices.using(self._device, self._cores):
             return function(item)
 
     def run(self, function: Callable[[Shard], Result], tell: Tell | None = None) -> Result:
         with metering(tell):
             return self.apply(function, self._shard)
+
+    def hold(self, function: Callable[[Shard], Result], tell: Tell | None) -> tuple[Result, None]:
+        """Run a function. As Ray's second result, None tells the driver so without the first."""
+        return self.run(function, tell), None
 
     def combine(self, function: Callable[[Result, Result], Result], *parts: Result) -> Result:
         return reduce(function, parts)

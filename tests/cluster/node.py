@@ -1,7 +1,6 @@
-"""A Ray node, kept to loopback and from the cloud's metadata services. It ends with its input."""
+"""A Ray node, kept from the cloud's metadata services. It ends with its input."""
 
 import json
-import os
 import sys
 from unittest import mock
 
@@ -10,7 +9,7 @@ from ray._private import services
 from ray._private.node import Node
 from ray._private.parameter import RayParams
 
-from dist_train.cluster.ray_session import offline_start
+from dist_train.cluster.ray_patches import NO_PROBES, replaced
 from tests.processes import kill_family
 
 start_api_server, start_process = Node.start_api_server, services.start_ray_process
@@ -24,15 +23,14 @@ def with_jobs_alone(command, *arguments, **options):
 
 
 if __name__ == "__main__":
-    os.environ["TEST_NODE"] = str(os.getpid())
     with (
-        offline_start(),
+        replaced(NO_PROBES),
         mock.patch.object(Node, "start_api_server", start_api_server),
         mock.patch.object(services, "start_ray_process", with_jobs_alone),
     ):
-        given = json.loads(sys.argv[1])
+        given = {"node_ip_address": "127.0.0.1"} | json.loads(sys.argv[1])
         small = {"object_store_memory": 200_000_000, "min_worker_port": 0, "max_worker_port": 0}
-        parameters = RayParams(node_ip_address="127.0.0.1", node_manager_port=0, **small, **given)
+        parameters = RayParams(node_manager_port=0, **small, **given)
         node = Node(
             parameters, head="gcs_address" not in given, shutdown_at_exit=False, spawn_reaper=False
         )

@@ -5,8 +5,6 @@ import signal
 import sys
 from pathlib import Path
 
-import psutil
-
 from dist_train.cli.app import main
 from dist_train.cluster import ray_pool
 from dist_train.training import passes
@@ -24,11 +22,6 @@ def sabotage(victim, marks, criteria):
     driver, accumulate, seen = os.getpid(), passes.accumulate_shard, []
 
     def strike():
-        if victim == "node":
-            node = psutil.Process(int(os.environ["TEST_NODE"]))
-            for each in (node, *node.children(recursive=True)):
-                if each.pid != os.getpid():
-                    each.kill()
         os.kill(driver if victim == "driver" else os.getpid(), signal.SIGKILL)
 
     def doomed(criterion, *rest):

@@ -16,7 +16,7 @@ import torch
 
 from dist_train.cluster import meter
 from dist_train.cluster.pool import Change
-from dist_train.cluster.ray_session import UNTIL_THE_NODE_ENDS
+from dist_train.cluster.ray_patches import UNTIL_THE_NODE_ENDS
 from dist_train.cluster.workers import open_pool
 from dist_train.common.errors import UserError
 from dist_train.common.progress import watching
