@@ -2,9 +2,9 @@
 #   docker build --file infra/Dockerfile --tag dist-train .
 FROM python:3.11-slim
 
-# KubeRay's probes use wget, and the cluster launcher uses rsync.
+# KubeRay's probes use wget. With the cluster launcher, the head starts workers by ssh and rsync.
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends rsync wget \
+    && apt-get install --yes --no-install-recommends openssh-client rsync wget \
     && rm -rf /var/lib/apt/lists/*
 
 COPY pyproject.toml constraints.txt README.md LICENSE /src/

@@ -7,6 +7,7 @@
 #SBATCH --cpus-per-task=16
 #SBATCH --time=04:00:00
 #SBATCH --requeue
+#SBATCH --no-kill
 set -euo pipefail
 
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
@@ -26,6 +27,13 @@ for node in "${nodes[@]:1}"; do
     on "$node" ray start --address="$head" --num-cpus="$cpus" --block &
 done
 
-# This script runs on the first node. Slurm ends Ray when it exits.
-dist-train "$@" --address="$head" --workers=$((cpus * ${#nodes[@]})) \
-    --set=cluster.wait_for_autoscaling=true
+# Slurm adds no nodes, so one that has not joined in five minutes will not. Train without it.
+timeout 300 python -c '
+import sys, time, ray
+ray.init(address=sys.argv[1], logging_level="ERROR")
+while sum(node["Alive"] for node in ray.nodes()) < int(sys.argv[2]):
+    time.sleep(1)
+' "$head" "${#nodes[@]}" || echo "warning: not all nodes have joined" >&2
+
+# This script runs on the first node, with a worker for each CPU. Slurm ends Ray when it exits.
+dist-train "$@" --address="$head"

@@ -32,18 +32,23 @@ LOST = (
 
 
 class Watched(Protocol):
-    def check_node(self) -> None:
-        """Raise SilentNodeError if the worker is not worth waiting for."""
+    def is_out_of_reach(self) -> bool:
+        """Whether the worker's node has been silent for too long to wait for it."""
 
 
 class Errands(Generic[Result]):
-    """One errand for each of some workers, all under way together."""
+    """One errand for each of some workers, all under way together.
 
-    def __init__(self, errands: Mapping[Any, Errand[Result]]) -> None:
-        self._errands, self._awaited = errands, dict[Watched, Any]()
+    A worker that has finished, but goes out of reach before the others have, begins again. It is
+    then rebuilt beside the others of its node, and not after them.
+    """
+
+    def __init__(self, makers: Mapping[Any, Callable[[], Errand[Result]]]) -> None:
+        self._makers, self._awaited = makers, dict[Watched, Any]()
+        self._errands: dict[Watched, Errand[Result]] = {}
         self._results: dict[Watched, Result] = {}
-        for worker in errands:
-            self._resume(worker, _nothing)
+        for worker in makers:
+            self._begin(worker)
 
     @property
     def under_way(self) -> bool:
@@ -54,10 +59,12 @@ class Errands(Generic[Result]):
         while self.under_way:
             self.advance()
             meanwhile()
-        return [self._results[worker] for worker in self._errands]
+        return [self._results[worker] for worker in self._makers]
 
     def advance(self) -> None:
         """Wait for a moment, and resume each errand that can go on."""
+        for worker in [each for each in self._results if each.is_out_of_reach()]:
+            self._begin(worker)
         calls = [call for call in self._awaited.values() if call is not None]
         if not calls:
             time.sleep(PAUSE)
@@ -67,11 +74,14 @@ class Errands(Generic[Result]):
         for worker, call in list(self._awaited.items()):
             if call not in unanswered:
                 self._resume(worker, _nothing if call is None else partial(get, call))
-                continue
-            try:
-                worker.check_node()
-            except SilentNodeError as error:
+            elif worker.is_out_of_reach():
+                error = SilentNodeError("its node has stopped answering")
                 self._step(worker, partial(self._errands[worker].throw, error))
+
+    def _begin(self, worker: Watched) -> None:
+        self._results.pop(worker, None)
+        self._errands[worker] = self._makers[worker]()
+        self._resume(worker, _nothing)
 
     def _resume(self, worker: Watched, fetch: Callable[[], Any]) -> None:
         errand = self._errands[worker]

@@ -4,6 +4,7 @@ The driver greets the Ray process of each node that has a worker. That process a
 of its own, so a worker that is merely busy never makes its node look silent.
 """
 
+import math
 import socket
 import threading
 import time
@@ -42,6 +43,10 @@ class NodeWatch:
 
     def forget(self, node: str) -> None:
         self._addresses.pop(node, None)
+
+    def give_up(self, node: str) -> None:
+        """Have a silent node count as silent for ever, until it answers."""
+        self._silence[node] = math.inf
 
     def close(self) -> None:
         self._addresses = {}

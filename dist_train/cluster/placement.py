@@ -77,6 +77,7 @@ class Placer:
         _end_actor(placement)
         self._list_nodes()
         if not self.watch.answers_now(placement.node):
+            self.watch.give_up(placement.node)  # so that its other workers wait no longer
             self._request_again(placement)
         seconds = BRIEFLY if not self._gpus else NEW_NODE if self._waits else PATIENCE
         deadline = time.monotonic() + seconds

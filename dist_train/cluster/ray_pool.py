@@ -27,8 +27,7 @@ from dist_train.common.progress import Tell
 class RayPool:
     def __init__(self, workers: Sequence[RemoteWorker]) -> None:
         self._workers = workers
-        self._shards: list[Sets] = [{} for _ in workers]
-        self._journal: Journal[Any] = Journal()
+        self._assign([{} for _ in workers])
         self._packer, self.held = Packer(_put), ExitStack()
 
     @classmethod
@@ -37,8 +36,8 @@ class RayPool:
         return cls([RemoteWorker(number, placer, each) for number, each in placements])
 
     def check_versions(self) -> None:
-        """Wait until each worker is ready, and refuse one that runs other code."""
-        Errands({worker: worker.ask(check_version) for worker in self._workers}).finish()
+        """Wait until each worker has its shard, and refuse one that runs other code."""
+        Errands({each: partial(each.ask, check_version) for each in self._workers}).finish()
 
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], reads: Sequence[Path]
@@ -56,7 +55,9 @@ class RayPool:
                     waiting.appendleft(item)
                     raise
 
-        errands = Errands({each: each.persist(partial(serve, each)) for each in self._workers})
+        errands = Errands(
+            {each: partial(each.persist, partial(serve, each)) for each in self._workers}
+        )
         for wanted in range(len(items)):
             while wanted not in done and errands.under_way:
                 errands.advance()
@@ -65,12 +66,15 @@ class RayPool:
 
     def distribute(self, sets: Sets, whole_speakers: bool = False) -> None:
         shards = divide(sets, len(self._workers), whole_speakers)
-        if shards == self._shards:  # they keep their lattices for the next trial
-            return
-        self._shards, self._journal = shards, Journal()
+        if shards != self._shards:  # or they keep their lattices for the next trial
+            self._assign(shards)
+            self.check_versions()
+
+    def _assign(self, shards: list[Sets]) -> None:
+        self._shards: list[Sets] = shards
+        self._journal: Journal[Any] = Journal()
         for worker, shard in zip(self._workers, shards, strict=True):
             worker.assign(shard, self._journal)
-        self.check_versions()
 
     def each(
         self, function: OnShard[Result], change: Change | None = None, label: str | None = None
@@ -82,7 +86,7 @@ class RayPool:
                 worker.move_if_granted()
         with board_for(label, len(self._workers)) as board:
             errands = {
-                worker: worker.ask(partial(_run, shared, board.poster(index)))
+                worker: partial(worker.ask, partial(_run, shared, board.poster(index)))
                 for index, worker in enumerate(self._workers)
             }
             results = Errands(errands).finish(board.report)
@@ -120,9 +124,9 @@ class RayPool:
             yield made
             held[worker] = actor, part
 
-        for _ in range(2):  # the second round finds a worker that was lost after it had finished
+        for _ in range(2):  # the second round finds a loss too recent for the first
             errands = {
-                worker: worker.persist(partial(make, worker, board.poster(index)))
+                worker: partial(worker.persist, partial(make, worker, board.poster(index)))
                 for index, worker in enumerate(self._workers)
             }
             Errands(errands).finish(board.report)
@@ -134,8 +138,6 @@ class RayPool:
         pools = [RayPool(workers[first::count]) for first in range(count)]
         for pool in pools:
             pool._packer, pool.held = self._packer, self.held
-            for worker in pool._workers:
-                worker.assign({}, pool._journal)
         return pools
 
     def close(self) -> None:
@@ -158,7 +160,8 @@ def _sum_by_tree(level: list[tuple[RemoteWorker, Any]], combine: Combine[Result]
             (workers[0], workers[0].actor.combine.remote(combine, *parts))
             for workers, parts in (zip(*group, strict=True) for group in groups)
         ]
-    return reduce(combine, Errands({worker: awaited(part) for worker, part in level}).finish())
+    fetching = Errands[Result]({worker: partial(awaited, part) for worker, part in level})
+    return reduce(combine, fetching.finish())
 
 
 def _put(content: object) -> Callable[[], Any]:

@@ -21,7 +21,7 @@ LEAST_PATIENCE = 5.0  # seconds that a node may be silent, however cheap its sha
 class RemoteWorker:
     def __init__(self, number: int, placer: Placer, placement: Placement) -> None:
         self._number, self._placer, self._placement = number, placer, placement
-        self.shard: Sets = {}
+        self._shard: Sets = {}
         self._journal: Journal[Any] = Journal()
         # An errand may be dropped half-way, when another worker's ends in an error.
         self._needs_actor = self._needs_shard = self._closed = False
@@ -33,7 +33,7 @@ class RemoteWorker:
 
     def assign(self, shard: Sets, journal: Journal[Any]) -> None:
         """Give it a shard, which its next errand sends, and the record of what is done to it."""
-        self.shard, self._journal, self._needs_shard = shard, journal, True
+        self._shard, self._journal, self._needs_shard = shard, journal, True
 
     def move_if_granted(self) -> None:
         """Have its next errand leave a shared CPU, if one of its own has come free."""
@@ -65,12 +65,11 @@ class RemoteWorker:
             f"resumes. Ray: {reason}"
         )
 
-    def check_node(self) -> None:
+    def is_out_of_reach(self) -> bool:
         """Wait for a silent node half as long as a rebuild would take, as it may come back."""
         silence = self._placer.watch.silence(self._placement.node)
-        at_stake = self._journal.seconds + time.monotonic() - self._asked_at - silence
-        if silence >= max(at_stake / 2, LEAST_PATIENCE):
-            raise SilentNodeError("its node has stopped answering")
+        at_stake = self._journal.seconds + max(time.monotonic() - self._asked_at - silence, 0)
+        return silence >= max(at_stake / 2, LEAST_PATIENCE)
 
     def close(self) -> None:
         self._closed = True
@@ -80,10 +79,10 @@ class RemoteWorker:
         if self._needs_actor:
             yield from self._placer.replace_actor(self._placement)
             self._needs_actor, self._needs_shard = False, True
-            yield check_version(self.actor)
         if self._needs_shard:
-            lacking = yield self.actor.take.remote(self.shard)
-            rows = rows_by_part(self.shard) if lacking else {}
+            yield check_version(self.actor)
+            lacking = yield self.actor.take.remote(self._shard)
+            rows = rows_by_part(self._shard) if lacking else {}
             for part in lacking:  # its own rows of the parts that its node cannot open
                 yield self.actor.receive.remote({part: Part(part).excerpt(rows[part])})
             for step in self._journal:

@@ -22,7 +22,7 @@ import pytest
 from dist_train.cluster.ray_session import LOOPBACK_ENVIRONMENT, NO_RECORDS, QUIET_ENVIRONMENT
 from dist_train.experiments.run import run_job
 from tests.builders import COMMAND, QUICK_JOB, SMALL, small_job
-from tests.cluster.hosts import PIPES, Network
+from tests.cluster.hosts import PIPES, ROOT, Network
 from tests.cluster.outcomes import assert_undisturbed
 
 pytestmark = pytest.mark.cluster
@@ -83,7 +83,7 @@ def cluster(synthetic):
     # Each node is told its address, and the first of these keeps Ray from probing for one.
     environment |= LOOPBACK_ENVIRONMENT | NO_RECORDS | QUIET_ENVIRONMENT
     environment |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
-    environment["PYTHONPATH"] = str(Path(__file__).with_name("paced"))
+    environment["PYTHONPATH"] = f"{ROOT}{os.pathsep}{Path(__file__).with_name('paced')}"
     with tempfile.TemporaryDirectory() as homes:  # short, for the paths of Ray's sockets
         environment["MLFLOW_TRACKING_URI"] = f"sqlite:///{homes}/mlflow.db"
         with closing(Network(Path(homes), environment)) as network:
@@ -103,6 +103,7 @@ class Job:
 
     def __init__(self, cluster, out):
         command = cluster.submitting("corpus.path=corpus", *SMALL, *STAGES, *PACE)
+        command.append("--set=cluster.wait_for_autoscaling=true")  # although nothing scales
         command += [f"--out={out}", f"--workers={3 * CPUS}"]
         self.process = cluster.user.start(*command, **PIPES, stderr=subprocess.STDOUT)
         self.lines = []
@@ -163,11 +164,17 @@ def test_a_lost_node_costs_about_one_rebuild_and_leaves_the_model_alone(
         getattr(victim, fault)()
         if fault == "cut_off":
             time.sleep(CUT_SECONDS)
-            assert job.process.poll() is None, "the job should see the node come back"
+            assert job.process.poll() is None, job.printed  # it should see the node come back
             victim.reconnect()
+        if fault == "kill":  # a new node comes before the next search
+            job.reached(8)
+            cluster.replace(victim)
         job.finish()
     finally:
-        cluster.replace(victim)
+        if victim in cluster.nodes:
+            cluster.replace(victim)
+    if fault == "kill":
+        assert job.printed.count("has a CPU of its own again") == CPUS, job.printed
     assert_undisturbed(cluster.head.folder / fault, undisturbed, ["ml", "mmi"])
     assert len(set(re.findall(r"worker (\d) .*; rebuilding", job.printed))) == CPUS, job.printed
 

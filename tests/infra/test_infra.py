@@ -1,6 +1,7 @@
 """The files in infra/, against their schemas and the options of the commands that they call."""
 
 import json
+import os
 import re
 import shlex
 import shutil
@@ -47,6 +48,37 @@ def test_the_rayjob_has_valid_pods_and_a_valid_command():
     _, name, *arguments = shlex.split(spec["entrypoint"].replace("/src", str(ROOT)))
     given = typer.main.get_command(app).commands[name].make_context(name, arguments).params
     assert load_job(Path(given["job_file"]), given["overrides"]).cluster.wait_for_autoscaling
+
+
+def closed(schema):
+    """Kubernetes drops a field that its schema does not name, so here that is an error."""
+    if not isinstance(schema, dict):
+        return schema
+    own = {key: closed(each) for key, each in schema.items()}
+    is_open = own.get("x-kubernetes-preserve-unknown-fields") or own.get("type") != "object"
+    return own if is_open or "properties" not in own else {"additionalProperties": False} | own
+
+
+def test_the_rayjob_fits_kuberays_schema():
+    if not (path := os.environ.get("KUBERAY_CRD")):
+        pytest.skip("set KUBERAY_CRD to KubeRay's ray.io_rayjobs.yaml")
+    job = yaml.safe_load((INFRA / "rayjob.yaml").read_text())
+    definition = yaml.safe_load(Path(path).read_text())["spec"]
+    versions = {f"{definition['group']}/{each['name']}": each for each in definition["versions"]}
+    schema = closed(versions[job["apiVersion"]]["schema"]["openAPIV3Schema"])
+    assert job["kind"] == definition["names"]["kind"]
+    jsonschema.validate(job, schema)
+    job["spec"]["rayClusterSpec"]["authOption"] = {}
+    with pytest.raises(jsonschema.ValidationError, match="authOption"):
+        jsonschema.validate(job, schema)
+
+
+def test_the_image_has_the_programs_that_the_launcher_calls():
+    source = (Path(ray.__file__).parent / "autoscaler/_private/command_runner.py").read_text()
+    called = set(re.findall(r'(?:ssh|command) = \["(\w+)"', source))
+    packages = re.findall(r"apt-get install (.*)", (INFRA / "Dockerfile").read_text())[0].split()
+    assert "ssh" in called
+    assert {"openssh-client" if e in ("ssh", "scp") else e for e in called} <= set(packages)
 
 
 def test_the_compose_file_fits_its_schema():
