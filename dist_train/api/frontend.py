@@ -47,7 +47,7 @@ class WaveformFrontEnd(torch.nn.Module):
         inputs = waveforms.to(precision), self.filterbank.to(precision)
         kind = waveforms.device.type
         if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-            features = _WithoutAutocast.apply(self._features, *inputs)
+            features = _WithoutAutocast.apply(self._features, *inputs)  # type: ignore[no-untyped-call]
         else:
             features = self._features(*inputs)
         return features.to(self.filterbank.dtype)

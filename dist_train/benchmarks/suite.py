@@ -13,6 +13,7 @@ from dist_train import __version__
 from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.decoding import decoding
 from dist_train.benchmarks.features import features
+from dist_train.benchmarks.gpu import gpu, require_gpu
 from dist_train.benchmarks.recipe.against_kaldi import recipe
 from dist_train.benchmarks.recipe.scale import recipe_scale
 from dist_train.benchmarks.recipe.subject import JOB
@@ -46,7 +47,7 @@ USUAL: dict[str, Callable[[Bench], list[Measurement]]] = {
 }
 # These take hours, so they run only when they are named.
 OF_RECIPE = {each.__name__: each for each in (recipe, recipe_workers, recipe_scale)}
-BENCHMARKS = USUAL | OF_RECIPE
+BENCHMARKS = USUAL | OF_RECIPE | {"gpu": gpu}
 
 
 def run_benchmarks(
@@ -65,6 +66,8 @@ def run_benchmarks(
             raise UserError(f"--only {name}: no such benchmark; {suggestion(name, BENCHMARKS)}")
     if not hasattr(os, "sched_setaffinity"):
         raise UserError("the benchmarks pin processes to cores, which needs Linux")
+    if "gpu" in only:
+        require_gpu()
     folder = folder.absolute()
     folder.mkdir(parents=True, exist_ok=True)
     os.environ["MLFLOW_TRACKING_URI"] = f"{SQLITE}{folder / 'mlflow.db'}"  # not among users' runs

@@ -142,7 +142,8 @@ def test_a_batch_s_launches_grow_with_neither_its_length_nor_its_size(name, monk
 
 
 def test_the_fullest_batch_stays_within_the_launches_while_it_learns_filters(monkeypatch):
-    launches(filter_learning("f_mde", "speaker"), monkeypatch)  # a process makes its front end once
+    for normalise in ("speaker", "utterance"):  # a process makes each front end once
+        launches(filter_learning("f_mde", normalise), monkeypatch)
     one_bank, in_pairs, alone = (
         launches(filter_learning("pmce_substrings", *each), monkeypatch)
         for each in (["speaker", (0, 0, 0, 0, 0)], ["speaker"], ["utterance"])

@@ -34,9 +34,9 @@ class Trellises:
 
     def values(self) -> Floats:
         """Each sum's log total or mean gain, and −∞ if it has no path. The host waits for them."""
-        totals, means = self._results.numpy(force=True)
-        values: Floats = np.where(self._gaining & np.isfinite(totals), means, totals)
-        return values
+        results: Floats = self._results.numpy(force=True)
+        totals, means = results
+        return np.where(self._gaining & np.isfinite(totals), means, totals)
 
     def log_through(self, chosen: Ints) -> Floats:
         """The log total through each arc of the `chosen` sums. The host waits for them."""
