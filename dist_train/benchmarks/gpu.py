@@ -29,8 +29,8 @@ from dist_train.training import passes
 DEVICE: devices.Device = "cuda"
 ROUNDS = 3  # the best counts, so the first may compile the kernels
 UNIT, TARGET = "× one core", 1
-# Scores differ by float32's rounding, which may also move a path across a search's beam.
-MOST_DIFFERENT_SUMS, MOST_DIFFERENT_SEARCHES = 1e-3, 1e-2
+# The CPU drops a Gaussian's smallest counts, and rounding may move a path across a search's beam.
+MOST_DIFFERENT = 0.01
 WEIGHTS = Weights(10.0, 0.0)
 
 
@@ -79,7 +79,7 @@ def _pass(
 
     best = race({name: partial(side, pool) for name, pool in pools.items()}, ROUNDS)
     difference = _difference(best["cpu"].answer, best["gpu"].answer)
-    return _row(sized(work, model), best, difference, MOST_DIFFERENT_SUMS)
+    return _row(sized(work, model), best, difference)
 
 
 def _difference(one: GmmStatistics, other: GmmStatistics) -> float:
@@ -100,7 +100,7 @@ def _lattices(subject: Subject, model: GmmHmm, pools: dict[str, Pool]) -> Measur
     one, other = best["cpu"].answer, best["gpu"].answer
     different = sum(abs(one.get(key, 0) - other.get(key, 0)) for key in one | other)
     share = different / sum(one.values())
-    return _row(sized("lattices", model), best, share, MOST_DIFFERENT_SEARCHES)
+    return _row(sized("lattices", model), best, share)
 
 
 def _decoding(subject: Subject, model: GmmHmm, pools: dict[str, Pool]) -> Measurement:
@@ -113,10 +113,11 @@ def _decoding(subject: Subject, model: GmmHmm, pools: dict[str, Pool]) -> Measur
     best = race({name: partial(side, pool) for name, pool in pools.items()}, ROUNDS)
     one, other = best["cpu"].answer, best["gpu"].answer
     share = sum(one[key] != other.get(key) for key in one) / len(one)
-    return _row(sized("decoding", model), best, share, MOST_DIFFERENT_SEARCHES)
+    return _row(sized("decoding", model), best, share)
 
 
-def _row(work: str, best: dict[str, Pass], difference: float, most: float) -> Measurement:
+def _row(work: str, best: dict[str, Pass], difference: float) -> Measurement:
     details = {"seconds": seconds_of(best), "difference": difference}
     ratio = best["cpu"].seconds / best["gpu"].seconds
-    return Measurement(f"GPU, {work}", ratio, UNIT, TARGET, False, details, difference <= most)
+    agrees = difference <= MOST_DIFFERENT
+    return Measurement(f"GPU, {work}", ratio, UNIT, TARGET, details=details, agrees=agrees)

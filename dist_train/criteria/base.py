@@ -122,17 +122,12 @@ class OfPathSums(Criterion[Kept]):
         """The objective and its derivative, from the answers to `sums`."""
 
     def tally_of(self, supervision: Kept, sums: Sums[Any]) -> Floats:
-        """What `tally` gives, from the answers to `sums`."""
+        """What `tally` gives, from the answers to `sums`. A criterion that tallies has both."""
         return np.zeros(1)
 
     def trained_states(self, supervision: Kept) -> NDArray[np.bool_] | None:
         """The only states that get a gradient, which are the same for every utterance."""
         return None
-
-    def tally(self, supervision: Kept, scores: Scores) -> Floats:
-        if not self.tallies:
-            return np.zeros(1)
-        return self.tally_of(supervision, CpuSums(self.sums(supervision), scores))
 
     def evaluate(self, supervision: Kept, scores: Scores) -> Outcome[Posteriors]:
         outcome = self.outcome(supervision, CpuSums(self.sums(supervision), scores))

@@ -11,6 +11,10 @@ from dist_train.frontend.filterbank import dct_matrix, first_filterbank
 from dist_train.frontend.settings import ENERGY_FLOOR, FULL_SCALE, VARIANCE_FLOOR, FrontEndSettings
 
 
+def _moments(frames: Tensor) -> tuple[Tensor, Tensor]:
+    return frames.mean(dim=0), frames.var(dim=0, correction=0)
+
+
 class FrontEnd(torch.nn.Module):
     filterbank: Tensor
     dct: Tensor
@@ -36,17 +40,18 @@ class FrontEnd(torch.nn.Module):
         self,
         cepstra: Tensor,
         lengths: Sequence[int],
-        mean: Callable[[Tensor], Tensor] = lambda frames: frames.mean(dim=0),
+        moments: Callable[[Tensor], tuple[Tensor, Tensor]] = _moments,
     ) -> Tensor:
         """Normalise the joined cepstra of some utterances, and append their deltas.
 
-        `mean` gives each frame the mean over those with which it is normalised; by default, all.
+        `moments` gives the mean and the variance for each frame; by default, those of all.
         """
         settings = self.settings
         if settings.normalise != "none":
-            cepstra = cepstra - mean(cepstra)
+            mean, variance = moments(cepstra)
+            cepstra = cepstra - mean
             if settings.normalise_variance:
-                cepstra = cepstra * mean(cepstra.square()).clamp(min=VARIANCE_FLOOR).rsqrt()
+                cepstra = cepstra / variance.clamp(min=VARIANCE_FLOOR).sqrt()
         return with_deltas(cepstra, lengths, settings.deltas, settings.delta_window)
 
 

@@ -43,8 +43,11 @@ def refiltered(
         )
         return (totals / sizes).to(values.dtype).index_select(0, group)
 
+    def moments(cepstra: Tensor) -> tuple[Tensor, Tensor]:
+        return (centre := mean(cepstra)), mean((cepstra - centre).square())
+
     lengths = [length for own in groups for length in own]
-    return front_end.finish(front_end.cepstra(spectra, matrices), lengths, mean)
+    return front_end.finish(front_end.cepstra(spectra, matrices), lengths, moments)
 
 
 @cache

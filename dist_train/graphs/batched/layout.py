@@ -18,6 +18,8 @@ from dist_train.graphs.summed import Summed
 from dist_train.graphs.windows import Windowed
 from dist_train.models.topology import longest_hmm
 
+COLUMNS = 20  # about as many numbers describe an arc and its share of the nodes
+
 
 class Placed(NamedTuple):
     summed: Summed
@@ -72,11 +74,13 @@ class Sizes(NamedTuple):
 
 
 def count_cells(placed: Placed) -> int:
-    """Count the numbers that the forward pass keeps for a sum."""
-    graph, earliest, latest = _windowed(placed)
+    """Count the numbers that the device holds for a sum, or for a later mean gain over its arcs."""
+    (graph, earliest, latest), summed = _windowed(placed), placed.summed
     rows = (latest[graph.target] - earliest[graph.source]) @ (graph.hmm != NONE)
-    cells = rows * longest_hmm(graph.topology) + (latest - earliest + 1).sum()
-    return int(cells) * (1 if placed.summed.gains is None else 2)
+    alphas = rows * longest_hmm(graph.topology) + (latest - earliest + 1).sum()
+    copies = 2 if summed.gains is not None or summed.by_arc else 1
+    columns = (2 * longest_hmm(graph.topology) + COLUMNS) * len(graph.hmm)
+    return int(copies * alphas + columns) + (0 if summed.bonus is None else summed.bonus.size)
 
 
 def lay_out(batch: Sequence[Placed]) -> tuple[Layout, Sizes]:

@@ -83,7 +83,7 @@ class TensorScorer:
         slopes = sums.new_zeros(emissions.powers.shape if with_slopes else (1, 1))
         items = -(-frames // STRIPE) * sums.shape[2]
         model = self._states, self._scale, emissions
-        _share_out.over_items(items, *model, posteriors, precision / 64, sums, slopes, with_slopes)
+        _share_out.over_items(items, *model, posteriors, precision, sums, slopes, with_slopes)
         return slopes
 
 

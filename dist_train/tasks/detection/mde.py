@@ -11,7 +11,9 @@ from scipy.special import softmax
 
 from dist_train.common.arrays import Floats
 from dist_train.criteria.base import Outcome
+from dist_train.graphs.cpu_sums import CpuSums
 from dist_train.graphs.summed import Gradient, Sums
+from dist_train.models.scores import Scores
 from dist_train.tasks.detection.base import DetectorCriterion, DetectorKeys, NBestList, TargetClass
 from dist_train.tasks.detection.counting import OUTCOMES, as_counts
 
@@ -30,6 +32,9 @@ class MinimumDetectionError(MdeKeys, DetectorCriterion):
     @property
     def tallies(self) -> bool:
         return self.pooled
+
+    def tally(self, supervision: NBestList, scores: Scores) -> Floats:
+        return self.tally_of(supervision, CpuSums(self.sums(supervision), scores))
 
     def tally_of(self, supervision: NBestList, sums: Sums[Any]) -> Floats:
         posteriors = softmax(sums.log_ratios(0), axis=1)
