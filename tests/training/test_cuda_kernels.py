@@ -62,6 +62,8 @@ def test_every_kernel_compiles_to_ptx_for_the_types_that_it_gets(monkeypatch):
         ptx, _ = cuda.compile_ptx(compiled(source).py_func, types, cc=gpu.compute_capability)
         assert ".entry" in ptx
         assert "%tid.x" in ptx
+        parameters = ptx[ptx.index(".entry") :].partition(")")[0].count(".param")
+        assert 0 < 8 * parameters <= 4096  # the most bytes that every GPU takes
         assert ("bar.sync" in ptx or "barrier.sync" in ptx) == (
             "barrier" in source.__code__.co_names
         )
