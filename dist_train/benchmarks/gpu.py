@@ -1,29 +1,34 @@
 """A GPU's worker against one CPU core: whether they agree, and how much quicker it is."""
 
 import os
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.subject import Subject, sized
 from dist_train.benchmarks.timing import Pass, race, seconds_of, timed
 from dist_train.cluster.pool import InProcessPool, Pool
 from dist_train.common import devices
+from dist_train.common.arrays import Ints
 from dist_train.common.errors import SurroundingsError
-from dist_train.criteria.base import Criterion
+from dist_train.criteria.base import Criterion, OfPathSums, Outcome
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.criteria.pmce import PhoneClassificationError
 from dist_train.criteria.smbr import StateBayesRisk
 from dist_train.decoding.decoder import Decoder
 from dist_train.decoding.lattices import Weights
 from dist_train.decoding.space import Space
+from dist_train.graphs.nbest import n_best
+from dist_train.graphs.path_list import PathList, list_paths
+from dist_train.graphs.space import SearchSpace
+from dist_train.graphs.summed import Gradient, Summed, Sums
 from dist_train.models.gmm.model import GmmHmm
 from dist_train.models.gmm.statistics import GmmStatistics
-from dist_train.tasks.detection.base import TargetClass
-from dist_train.tasks.detection.mde import MdeKeys
-from dist_train.tasks.detection.metrics import FScore
+from dist_train.models.scores import Cells, Scores
 from dist_train.training import passes
 
 DEVICE: devices.Device = "cuda"
@@ -32,6 +37,32 @@ UNIT, TARGET = "× one core", 1
 # The CPU drops a Gaussian's smallest counts, and rounding may move a path across a search's beam.
 MOST_DIFFERENT = 0.01
 WEIGHTS = Weights(10.0, 0.0)
+
+
+class _Listed(NamedTuple):
+    paths: PathList
+    wanted: Cells
+
+
+class _ExpectedRank(OfPathSums[_Listed]):
+    """Minus the mean rank in an N-best list. It does MDE's work, and needs no detector."""
+
+    name: str = "expected_rank"
+    acoustic_scale: float = 0.1
+
+    def prepare(self, space: SearchSpace, words: Ints, score: Callable[[], Scores]) -> _Listed:
+        scores = score()
+        paths = list_paths([n_best(space.whole(), scores, count=10, beam=12.0)], scores)
+        return _Listed(paths, paths.cells())
+
+    def sums(self, supervision: _Listed) -> list[Summed]:
+        return [Summed(supervision.paths)]
+
+    def outcome(self, supervision: _Listed, sums: Sums[Gradient]) -> Outcome[Gradient]:
+        posteriors = softmax(sums.log_ratios(0), axis=1)
+        ranks = np.arange(posteriors.size)
+        mean = float((posteriors * ranks).sum())
+        return Outcome(-mean, sums.listed_gradient(0, posteriors * (mean - ranks)))
 
 
 def require_gpu() -> None:
@@ -53,15 +84,13 @@ def gpu(bench: Bench) -> list[Measurement]:
 
 def _criteria(subject: Subject) -> dict[str, Criterion[Any]]:
     """Criteria that, between them, use every kernel."""
-    common = tuple(word for word, _ in subject.data.occurrences("train").most_common(5))
-    detector = TargetClass(tuple(subject.data.lexicon.words), common, FScore())
     return {
         "ML": MaximumLikelihood(),
         "Viterbi": MaximumLikelihood(alignment="viterbi"),
         "MMI": subject.criterion("mmi"),
         "sMBR": StateBayesRisk(),
         "P-MCE": PhoneClassificationError(),
-        "MDE": MdeKeys().criterion(detector),
+        "N-best": _ExpectedRank(),
     }
 
 

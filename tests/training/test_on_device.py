@@ -111,6 +111,7 @@ def launches(case, monkeypatch):
     """The launches of a pass over one shard, its setting up included."""
     pool, criterion, model = case
     del pool.shards[1:]
+    monkeypatch.setattr(device_batches, "CPU_SHARE", 1)  # a GPU's batch
     with monkeypatch.context() as patch, on_cpu_tensors(), Launches(patch) as counter:
         statistics(pool, criterion, model)
     return counter.counts
