@@ -82,6 +82,8 @@ class Placer:
         seconds = BRIEFLY if not self._gpus else NEW_NODE if self._waits else PATIENCE
         deadline = time.monotonic() + seconds
         while not (node := _granted(placement)) and time.monotonic() < deadline:
+            if not self._gpus and _has_no_room(placement):
+                break
             yield None
         if node:
             self._start(placement, node)
@@ -177,6 +179,12 @@ def _granted(placement: Placement) -> str | None:
     """The node on which the reservation has been granted, if it has."""
     table = placement_group_table(placement.group)
     return table["bundles_to_node_id"][0] if table.get("state") == "CREATED" else None
+
+
+def _has_no_room(placement: Placement) -> bool:
+    """Whether Ray has tried to grant the reservation, and found nothing free."""
+    tried = placement_group_table(placement.group).get("stats", {})
+    return tried.get("scheduling_state") in ("NO_RESOURCES", "INFEASIBLE")
 
 
 def _end_actor(placement: Placement) -> None:

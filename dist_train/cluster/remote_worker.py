@@ -66,10 +66,10 @@ class RemoteWorker:
         )
 
     def is_out_of_reach(self) -> bool:
-        """Wait for a silent node half as long as a rebuild would take, as it may come back."""
+        """Wait for a silent node a quarter of the time of a rebuild, as it may come back."""
         silence = self._placer.watch.silence(self._placement.node)
         at_stake = self._journal.seconds + max(time.monotonic() - self._asked_at - silence, 0)
-        return silence >= max(at_stake / 2, LEAST_PATIENCE)
+        return silence >= max(at_stake / 4, LEAST_PATIENCE)
 
     def close(self) -> None:
         self._closed = True

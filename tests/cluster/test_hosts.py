@@ -14,6 +14,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
@@ -131,10 +132,11 @@ class Job:
         return self.wait_for(lambda: [when for when, e in self.lines if e.startswith(line)])[0]
 
     def busy_worker(self, node):
-        """The id, on its node, of a worker that has just begun an utterance."""
+        """The id, on its node, of the worker with the most utterances, once it has begun one."""
         log = node.folder / "evaluated"
-        known = len(log.read_text())
-        return self.wait_for(lambda: log.read_text()[known:].split())[0]
+        ((worker, _),) = Counter((known := log.read_text()).split()[-40:]).most_common(1)
+        self.wait_for(lambda: worker in log.read_text()[len(known) :].split())
+        return worker
 
     def finish(self):
         self._reader.join(600)
@@ -167,7 +169,7 @@ def test_a_lost_node_costs_about_one_rebuild_and_leaves_the_model_alone(
             assert job.process.poll() is None, job.printed  # it should see the node come back
             victim.reconnect()
         if fault == "kill":  # a new node comes before the next search
-            job.reached(8)
+            job.wait_for(lambda: "no CPU is free" in job.printed)
             cluster.replace(victim)
         job.finish()
     finally:
@@ -178,12 +180,10 @@ def test_a_lost_node_costs_about_one_rebuild_and_leaves_the_model_alone(
     assert_undisturbed(cluster.head.folder / fault, undisturbed, ["ml", "mmi"])
     assert len(set(re.findall(r"worker (\d) .*; rebuilding", job.printed))) == CPUS, job.printed
 
-    calm, one_worker, one_node = (
-        job.reached(last) - job.reached(first) for first, last in ((1, 3), (3, 5), (6, 8))
-    )
-    rebuild, loss = one_worker - calm, one_node - calm
+    calm = (job.reached(3) - job.reached(1)) / 2  # of an iteration
+    rebuild, loss = (job.reached(struck + 3) - job.reached(struck) - 3 * calm for struck in (3, 6))
     print(f"\n{fault}: the node cost {loss:.0f} s, {loss / rebuild:.2f} times one shard's rebuild")
-    assert loss < 2.2 * rebuild, job.printed
+    assert loss < 2 * rebuild, job.printed
 
 
 def test_a_stranger_is_refused(cluster):

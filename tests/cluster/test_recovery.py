@@ -157,8 +157,10 @@ def test_items_of_a_lost_node_are_done_elsewhere_and_come_in_order(world, pool):
     assert world.replaced
 
 
-@pytest.mark.parametrize(("search_seconds", "patience"), [(0, 5), (100, 50)])
-def test_a_silent_node_gets_half_a_rebuilds_time_to_come_back(world, search_seconds, patience):
+@pytest.mark.parametrize(("search_seconds", "patience"), [(0, 5), (100, 25)])
+def test_a_silent_node_gets_a_quarter_of_a_rebuilds_time_to_come_back(
+    world, search_seconds, patience
+):
     worker = remote_worker.RemoteWorker(1, world, world.place(1)[0])
     worker.assign({}, SimpleNamespace(seconds=search_seconds))
     world.silent[0] = patience - 1
