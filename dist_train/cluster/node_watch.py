@@ -14,6 +14,7 @@ Address: TypeAlias = tuple[str, int]
 
 GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"  # how every gRPC connection opens (RFC 9113)
 INTERVAL, TIMEOUT = 0.5, 2.0  # seconds
+MOST_MISSES = 600  # by then Ray has given the node up, and its address may be another's
 
 
 def answers(address: Address) -> bool:
@@ -60,16 +61,21 @@ class NodeWatch:
         return not self._silence.get(node)
 
     def silence(self, node: str) -> float:
-        """The seconds for which a node has been silent, or 0 while most nodes are.
+        """The seconds for which a node has been silent, or 0 while most remaining nodes are.
 
         The fault is then probably in the driver's link, and moving their shards would not help.
         """
-        seconds = self._silence.get(node, 0)
-        return seconds if seconds and 2 * len(self.silent_nodes()) <= len(self._addresses) else 0
+        if (seconds := self._silence.get(node, 0)) in (0, math.inf):
+            return seconds
+        others = [self._silence.get(each, 0) for each in list(self._addresses)]
+        answering, silent = others.count(0), sum(0 < each < math.inf for each in others)
+        return seconds if silent <= answering else 0
 
     def _keep_asking(self, node: str) -> None:
-        while node in self._addresses:
+        misses = 0
+        while node in self._addresses and misses < MOST_MISSES:
             self._ask(node)
+            misses = misses + 1 if self._silence.get(node) != 0 else 0
             time.sleep(INTERVAL)
 
     def _ask(self, node: str) -> None:

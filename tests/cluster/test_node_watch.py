@@ -64,6 +64,8 @@ def test_no_node_is_given_up_while_most_are_silent(watched):
         nodes[name].running.clear()
     until(lambda: watch.silent_nodes() >= {"a", "b"})
     assert watch.silence("a") == 0
+    watch.give_up("b")  # an earlier loss must not delay the next
+    until(lambda: watch.silence("a") > 0)
 
 
 def test_a_node_that_the_driver_could_never_reach_is_left_to_ray(watched):
