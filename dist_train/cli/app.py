@@ -6,10 +6,12 @@ import logging
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from dist_train import __version__
 from dist_train.cli import display
@@ -18,12 +20,26 @@ from dist_train.cli.cache import cache
 from dist_train.cli.compare import compare
 from dist_train.cli.files import align, decode, score
 from dist_train.cli.mix import mix
-from dist_train.cli.run import run, submit, sweep, ui
+from dist_train.cli.run import log, run, submit, sweep, ui
 from dist_train.cli.starting import demo, init, jobs, prepare, synthesize
 from dist_train.common.errors import UserError
+from dist_train.common.secrets import redacted
 from dist_train.tasks import task_modules
 
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        """Mask secrets in the parser's errors, which repeat the arguments that it cannot place."""
+        try:
+            return super().invoke(ctx)
+        except Exception as error:  # their class is click's in some releases, and typer's in others
+            if isinstance(message := vars(error).get("message"), str):
+                vars(error)["message"] = redacted(message)
+            raise
+
+
 app = typer.Typer(
+    cls=_Commands,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -46,12 +62,17 @@ def options(
     """Discriminative training of HMM speech recognizers, data-parallel on Ray."""
 
 
-COMMANDS: list[Callable[..., None]] = [demo, init, run, sweep, submit, ui, compare, decode, align]
+COMMANDS: list[Callable[..., None]] = [demo, init, run, sweep, submit, ui, log, compare]
+COMMANDS += [decode, align]
 COMMANDS += [each for module in task_modules("command") for each in module.COMMANDS]
 COMMANDS += [score, jobs, prepare, mix, synthesize, bench]
 for command in COMMANDS:
     app.command()(command)
 app.add_typer(cache, name="cache")
+
+
+def _show_crash(_: object, error: BaseException, __: object) -> None:
+    print(redacted("".join(traceback.format_exception(error))), end="", file=sys.stderr)
 
 
 def main() -> None:
@@ -68,5 +89,8 @@ def main() -> None:
     except (UserError, OSError, ArithmeticError) as error:
         display.show_message("error", "bold red", str(error))
         sys.exit(1)
+    except Exception:
+        sys.excepthook = _show_crash
+        raise
     finally:
         gc.freeze()  # and the last collection would take a second

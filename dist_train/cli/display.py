@@ -13,6 +13,7 @@ from rich.text import Text
 
 from dist_train.cli.bars import Bars
 from dist_train.common.progress import Report, watching
+from dist_train.common.secrets import redacted
 
 COLUMN_GAP = 2
 REPEAT_AFTER = 120  # seconds
@@ -22,7 +23,7 @@ messages = Console(stderr=True, markup=False, highlight=False, emoji=False)
 
 
 def show_message(label: str, style: str, text: str) -> None:
-    messages.print(Text.assemble((f"{label}: ", style), text), soft_wrap=True)
+    messages.print(Text.assemble((f"{label}: ", style), redacted(text)), soft_wrap=True)
 
 
 class WarningHandler(logging.Handler):

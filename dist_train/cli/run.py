@@ -1,7 +1,6 @@
-"""The commands that train and show the runs: run, sweep, submit and ui."""
+"""The commands that train and show the runs: run, sweep, submit, ui and log."""
 
 import json
-import os
 from collections import Counter
 from pathlib import Path
 from typing import Annotated
@@ -77,8 +76,8 @@ def sweep(
         typer.Option(
             metavar="URL",
             envvar="OPTUNA_STORAGE",
-            help="The study's database.",
-            show_default="SQLite in the output folder",
+            help="The study's database, which several drivers can share.",
+            show_default="the one it began with, or SQLite in the output folder",
         ),
     ] = None,
 ) -> None:
@@ -127,9 +126,24 @@ def submit(
 def ui(
     port: Annotated[int, typer.Option(min=1, max=65535, help="Port to serve on.")] = 5000,
 ) -> None:
-    """Serve the MLflow UI on this machine's loopback address."""
-    from dist_train.experiments.tracking import ui_command
+    """Serve the MLflow UI on loopback. It opens on the latest job's criteria, side by side."""
+    from dist_train.experiments.ui import serve
 
-    arguments, environment = ui_command(port)
-    print(f"The MLflow UI is starting at http://127.0.0.1:{port}; Ctrl-C stops it.", flush=True)
-    os.execve(arguments[0], arguments, environment)
+    serve(
+        port, lambda url: print(f"The MLflow UI is starting at {url}; Ctrl-C stops it.", flush=True)
+    )
+
+
+def log(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="Of jobs, sweeps or single stages.")
+    ],
+    experiment: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The MLflow experiment.", show_default="the job's"),
+    ] = None,
+) -> None:
+    """Log finished folders to MLflow, adding only what it lacks."""
+    from dist_train.experiments.afterwards import log_folders
+
+    log_folders(folders, experiment, lambda folder: print(f"{folder} is in MLflow.", flush=True))

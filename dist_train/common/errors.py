@@ -4,11 +4,19 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from dist_train.common.secrets import redacted_values
+
 MOST_PROBLEMS_SHOWN = 50
 
 
 class UserError(Exception):
-    """Bad input or surroundings. Each argument is one problem, with its place and its cause."""
+    """Bad input or surroundings. Each argument is one problem, with its place and its cause.
+
+    Secrets in URIs are masked, so a message may repeat what the user gave.
+    """
+
+    def __init__(self, *problems: object) -> None:
+        super().__init__(*map(redacted_values, problems))
 
     def __str__(self) -> str:
         if len(self.args) == 1:
@@ -21,6 +29,10 @@ class UserError(Exception):
 
 class SurroundingsError(UserError):
     """A fault of the machine or the cluster, which another trial would meet too."""
+
+
+class ReadError(SurroundingsError):
+    """One of our own files could not be read, which may succeed at the next try."""
 
 
 class NewerFormatError(UserError):

@@ -10,9 +10,10 @@ JOB_FILE, RESULTS_FILE, SKIPS_FILE = "job.json", "results.json", "skipped.tsv"
 SUPERSEDED, FOLDS, SEGMENTS, CHECK = "_superseded", "_folds", "_segments", "_check"
 LATTICES = "_lattices"  # also in a stage's folder, for as long as it renews them
 
-# In a sweep's folder. The last three are laid out like runs.
+# In a sweep's folder. Its three folders are laid out like runs.
 SWEEP_FILE, BEST_JOB = "sweep.json", "best.toml"
 BASELINE, TRIALS, BEST = "baseline", "trials", "best"
+SWEEP_PLOTS = HISTORY_PLOT, IMPORTANCE_PLOT = "history.png", "importance.png"
 
 # In a stage's folder.
 INPUTS_FILE, RESULT_FILE, MODEL_FOLDER = "inputs.json", "result.json", "model"
@@ -29,6 +30,10 @@ def usual_out(name: str) -> Path:
 
 def fold_folder(out: Path, fold: int) -> Path:
     return out / FOLDS / str(fold + 1)
+
+
+def trial_folder(out: Path, number: int) -> Path:
+    return out / TRIALS / str(number)
 
 
 def fold_label(fold: int) -> str:

@@ -1,6 +1,11 @@
 """Finding the passwords, tokens and signatures in URIs, and keeping them out of any text."""
 
+import logging
 import re
+import traceback
+from contextlib import suppress
+from functools import cache
+from typing import Any
 from urllib.parse import quote, quote_plus, unquote, unquote_plus
 
 MASK = "***"
@@ -11,7 +16,7 @@ USER_INFO = re.compile(
     r"""(?ix)
     (?<![a-z0-9+.-])
     (?! (?: (?:hdfs|viewfs)://[\w.-]+ | [a-z0-9+.-]+://(?:localhost|\d+(?:\.\d+){3}) ) :\d+/ )
-    (?P<scheme> [a-z0-9+.-]+ :// )
+    (?P<scheme> [a-z0-9+.-]{2,} ://? )  # read as a path, a URI loses a slash
     (?P<info>
         [^\s/:?\#\[]* : (?: (?=\d+\b) \S* | (?!\d+\b) (?:(?!\s\S*://).)* )  # a port has no spaces
         | (?: (?<=http://) | (?<=https://) ) [^\s/?\#]+  # on the web, a lone name is a token
@@ -40,6 +45,35 @@ def redacted(text: str, *uris: str) -> str:
         text = text.replace(secret, MASK)
     text = USER_INFO.sub(rf"\g<scheme>{MASK}@", text)
     return PAIR.sub(lambda pair: f"{pair['key']}={MASK}" if _is_secret(pair) else pair[0], text)
+
+
+def redacted_values(value: Any) -> Any:
+    """A copy of nested tables and lists in which every text is redacted."""
+    if isinstance(value, dict):
+        return {key: redacted_values(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(redacted_values, value))
+    return redacted(value) if isinstance(value, str) else value
+
+
+@cache
+def hide_in_logs(uri: str) -> None:
+    """From now on, mask a URI's secrets in the records of every logger, with their tracebacks."""
+    if not holds_secret(uri):
+        return
+    make = logging.getLogRecordFactory()
+
+    def masked(*arguments: Any, **options: Any) -> logging.LogRecord:
+        record = make(*arguments, **options)
+        with suppress(TypeError, ValueError):  # logging itself reports a faulty format
+            text = record.getMessage()
+            if record.exc_info and record.exc_info[1]:
+                text += "\n" + "".join(traceback.format_exception(record.exc_info[1]))
+            if (safe := redacted(text, uri)) != text:
+                record.msg, record.args, record.exc_info = safe, (), None
+        return record
+
+    logging.setLogRecordFactory(masked)
 
 
 def escaped(uri: str) -> str:

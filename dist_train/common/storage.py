@@ -14,7 +14,7 @@ from zipfile import BadZipFile
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.errors import NewerFormatError, SurroundingsError, UserError
+from dist_train.common.errors import NewerFormatError, ReadError, SurroundingsError
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 Json: TypeAlias = dict[str, Any]
@@ -114,9 +114,9 @@ def reading(path: Path | str) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError:
-        raise UserError(f"{path}: no such file") from None
+        raise ReadError(f"{path}: no such file") from None
     except SIGNS_OF_DAMAGE as error:
-        raise UserError(f"{path}: is damaged or unreadable ({error!r})") from None
+        raise ReadError(f"{path}: is damaged or unreadable ({error!r})") from None
 
 
 def digests(arrays: Arrays) -> dict[str, str]:

@@ -14,7 +14,8 @@ import pyarrow as pa
 from pydantic import BeforeValidator
 
 from dist_train.common import cache_use
-from dist_train.common.errors import SurroundingsError, UserError
+from dist_train.common.errors import ReadError, SurroundingsError, UserError
+from dist_train.common.secrets import holds_secret
 from dist_train.common.storage import replacing
 
 
@@ -22,13 +23,19 @@ def is_uri(uri: str) -> bool:
     return "://" in uri
 
 
-def _without_secret(uri: object) -> object:
-    if isinstance(uri, str) and is_uri(uri) and urlsplit(uri).password:
-        raise ValueError("would be stored with its password; give that through the environment")
-    return str(uri) if isinstance(uri, Path) else uri
+def refuse_secret(place: object, value: object) -> None:
+    """Refuse a setting that is a URI with a secret, or a list that has one, as it gets stored."""
+    if isinstance(value, list | tuple):
+        for each in value:
+            refuse_secret(place, each)
+    elif isinstance(value, str | Path) and ":/" in str(value) and holds_secret(str(value)):
+        raise UserError(
+            f"{place}: would be stored with its password or token; "
+            "give that through the environment"
+        )
 
 
-Uri = Annotated[str, BeforeValidator(_without_secret)]
+Uri = Annotated[str, BeforeValidator(lambda uri: str(uri) if isinstance(uri, Path) else uri)]
 
 
 def inside(folder: str, name: str) -> str:
@@ -113,4 +120,4 @@ def _file_system(uri: str) -> tuple["pa.fs.FileSystem", str]:
     try:
         return fs.FileSystem.from_uri(uri)
     except (OSError, ValueError, NotImplementedError, ImportError) as error:
-        raise UserError(f"{uri}: pyarrow cannot open it: {error}") from None
+        raise ReadError(f"{uri}: pyarrow cannot open it: {error}") from None

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from dist_train.common.errors import Problems, UserError, suggestion
-from dist_train.common.settings import Settings, alternatives, is_table, name_of
+from dist_train.common.errors import Problems, UserError, checking, suggestion
+from dist_train.common.settings import Settings, alternatives, flattened, is_table, name_of
 from dist_train.common.storage import Json
 from dist_train.common.text import read_text
+from dist_train.common.uris import refuse_secret
 from dist_train.config.stage import NAMED_TABLES
 
 Loaded = TypeVar("Loaded", bound=Settings)
@@ -58,15 +59,22 @@ def validated(
         places[key := _apply(given, tables)] = given.place
         for length in range(1, len(key)):
             places.setdefault(key[:length], places[key])
+
+    def place_of(key: Key) -> Path | str:
+        known = (key[:length] for length in range(len(key), 0, -1))
+        return next((places[each] for each in known if each in places), path)
+
+    with checking() as secrets:
+        for dotted, value in flattened(tables).items():
+            with secrets.catching():
+                refuse_secret(f"{place_of(tuple(dotted.split('.')))}: {dotted}", value)
     try:
         return kind.model_validate(tables), tables
     except ValidationError as invalid:
         problems = Problems()
         for details in invalid.errors():
             key, cause = _explain(details, kind)
-            known = [key[:length] for length in range(len(key), 0, -1) if key[:length] in places]
-            place = places[known[0]] if known else path
-            problems.add(place, f"{'.'.join(key)}: {cause}" if key else cause)
+            problems.add(place_of(key), f"{'.'.join(key)}: {cause}" if key else cause)
         problems.raise_if_any()
         raise
 

@@ -22,13 +22,20 @@ def split_sets(
         sets[split] = [each for each in sets["train"] if each.id in held]
         sets["train"] = [each for each in sets["train"] if each.id not in held]
 
-    if fold is not None:
-        sets = {"train": [each for utterances in given.values() for each in utterances]}
-        move("test", _fold(sets["train"], settings, fold))
-    for split in ("test", "dev"):
+    def provide(split: str) -> None:
         if split not in sets:
             share, seed = settings.held_out_share, settings.held_out_seed
             move(split, hold_out(sets["train"], share, seed, settings.held_out == "speakers"))
+
+    if fold is not None:
+        kept = {}
+        if settings.shared_dev:
+            provide("dev")
+            kept = {"dev": sets.pop("dev")}
+        sets = {"train": [each for utterances in sets.values() for each in utterances]} | kept
+        move("test", _fold(sets["train"], settings, fold))
+    provide("test")
+    provide("dev")
     return sets
 
 

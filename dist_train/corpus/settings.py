@@ -32,6 +32,9 @@ class CorpusSettings(Settings):
         description="Cross-validate: pool all sets, and test on each of this many groups "
         "of speakers.",
     )
+    shared_dev: bool | None = Field(
+        None, description="With folds: keep one dev set for all, on which no fold tests."
+    )
     speeds: tuple[Annotated[float, Field(ge=0.5, le=2, strict=True)], ...] = Field(
         (), description="Also train on copies of the audio at these speeds, such as [0.9, 1.1]."
     )

@@ -3,7 +3,7 @@
 import logging
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -13,8 +13,10 @@ from dist_train.common.errors import UserError
 from dist_train.common.names import INPUTS_FILE, JOB_FILE, RESULTS_FILE, SUPERSEDED, VERSION
 from dist_train.common.settings import flattened
 from dist_train.common.storage import Json, fingerprint, read_json, reading, write_json
+from dist_train.common.uris import refuse_secret
 from dist_train.config.job import SHARED_TABLES, Job
 from dist_train.config.recognizer import PRONUNCIATIONS
+from dist_train.experiments.records import code_tags
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +24,7 @@ log = logging.getLogger(__name__)
 @contextmanager
 def locked(out: Path) -> Iterator[None]:
     """Lock an output folder. The system frees it when the process ends, however that happens."""
+    refuse_secret(f"--out {out}", out)
     try:
         out.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(out / ".lock")
@@ -66,11 +69,25 @@ def claim(out: Path, job: Job, inputs: dict[str, Json]) -> str:
     if not resumed and (out / JOB_FILE).exists():
         _set_aside(out, [RESULTS_FILE, JOB_FILE])
     key = previous["key"] if resumed else uuid.uuid4().hex
-    settings = job.model_dump(mode="json")
-    write_json(out / JOB_FILE, VERSION, {"key": key, "identity": identity, "settings": settings})
+    code = previous.get("code", {}) if resumed else code_tags()  # as in the job's run in MLflow
+    about = {"key": key, "identity": identity, "settings": job.model_dump(mode="json")}
+    write_json(out / JOB_FILE, VERSION, about | {"code": code})
     for name in inputs:
         write_json(out / name / INPUTS_FILE, VERSION, {"inputs": inputs[name]})
     return key
+
+
+def superseded_keys(out: Path) -> list[str]:
+    """The key of the job that this folder held before the present one, if there was one."""
+    for path in sorted(out.glob(f"{SUPERSEDED}/*/{JOB_FILE}"))[-1:]:
+        with suppress(UserError), reading(path):
+            return [checked_key(read_json(path, VERSION))]
+    return []
+
+
+def checked_key(about: Json) -> str:
+    """The key in a job.json or a sweep.json, which goes into MLflow's searches."""
+    return uuid.UUID(about["key"]).hex
 
 
 def set_aside_outdated(out: Path, inputs: dict[str, Json]) -> None:

@@ -1,16 +1,19 @@
 """Validating a corpus and filling its feature store, without training."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from dist_train.cluster.workers import open_pool
 from dist_train.common.names import fold_folder, fold_label, usual_out
 from dist_train.common.progress import Report, report_nothing
-from dist_train.common.uris import is_uri
+from dist_train.common.uris import is_uri, refuse_secret
 from dist_train.config.job import Preparation
 from dist_train.config.job_file import load_settings
+from dist_train.corpus.reading import Corpus
+from dist_train.corpus.settings import CorpusSettings
 from dist_train.stages.registry import load_job
 from dist_train.training.dataset import Dataset, make_dataset
+from dist_train.training.store_filling import Entries
 
 
 def load_preparation(corpus: Path, job_file: Path | None, overrides: Sequence[str]) -> Preparation:
@@ -29,17 +32,23 @@ def prepare_store(
     report: Report = report_nothing,
 ) -> dict[str, Dataset]:
     """Fill the store, and return each fold's data by its label, which is empty without folds."""
+    refuse_secret(store, store)
     settings.further_inputs(corpus := settings.read_corpus())
     out = out or (usual_out("prepare") if is_uri(store) else Path(store))
     with open_pool(workers, address, corpus.size, settings.device, settings.cluster) as pool:
         corpus, entries = settings.fill_store(corpus, store, pool, out, report)
-    if not settings.corpus.folds:
-        return {"": make_dataset(corpus, entries, settings.corpus, out)}
-    prepared = {}
-    for fold in range(settings.corpus.folds):
-        folder = fold_folder(out, fold)
-        prepared[fold_label(fold)] = make_dataset(corpus, entries, settings.corpus, folder, fold)
-    return prepared
+    folds = enumerate(datasets(corpus, entries, settings.corpus, out))
+    return {fold_label(fold) if settings.corpus.folds else "": data for fold, data in folds}
+
+
+def datasets(
+    corpus: Corpus, entries: Entries, settings: CorpusSettings, out: Path
+) -> Iterator[Dataset]:
+    """Yield the data of each fold, or without folds, the one data set."""
+    if not settings.folds:
+        yield make_dataset(corpus, entries, settings, out)
+    for fold in range(settings.folds):
+        yield make_dataset(corpus, entries, settings, fold_folder(out, fold), fold)
 
 
 def set_sizes(prepared: dict[str, Dataset]) -> dict[str, dict[str, int]]:

@@ -1,21 +1,24 @@
 """Running a job from its corpus to results.json."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
+from dist_train.cluster.pool import Pool
 from dist_train.cluster.workers import open_pool
 from dist_train.common import names
 from dist_train.common.progress import Report, labelled, report_nothing
-from dist_train.common.settings import flattened
 from dist_train.common.storage import Json, fingerprint, write_json
 from dist_train.config.job import Job
-from dist_train.experiments import output
-from dist_train.experiments.tracking import Run, Tracker
-from dist_train.inference.pyfunc import describe_for_mlflow
-from dist_train.results.result import Result, as_error
+from dist_train.experiments import output, records
+from dist_train.experiments.prepare import datasets
+from dist_train.experiments.tracked_run import Run
+from dist_train.experiments.tracking import Tracker
+from dist_train.inference.packaging import describe_for_mlflow
+from dist_train.results.result import Result
 from dist_train.stages.base import StageContext
 from dist_train.stages.registry import make_stage
-from dist_train.training.dataset import make_dataset
+from dist_train.training.dataset import Dataset
 
 
 def run_job(
@@ -34,17 +37,40 @@ def run_job(
     ):
         tracker.start()
         corpus, entries = job.fill_store(corpus, job.store, pool, out, report)
+        data = datasets(corpus, entries, job.corpus, out)
+        return run_folds(job, contexts(job, data, pool, out, report), out, report, further, tracker)
+
+
+def contexts(
+    job: Job, folds: Iterable[Dataset], pool: Pool, out: Path, report: Report
+) -> Iterator[StageContext[Job]]:
+    """Yield the job itself, or each of its folds as an ordinary run in a folder of its own."""
+    for fold, data in enumerate(folds):
         if not job.corpus.folds:
-            data = make_dataset(corpus, entries, job.corpus, out)
-            return run_stages(StageContext(job, data, pool, out, report), further, tracker)
-        folds = []
-        for fold in range(job.corpus.folds):  # each is an ordinary run in a folder of its own
+            yield StageContext(job, data, pool, out, report)
+        else:
             folder, label = names.fold_folder(out, fold), names.fold_label(fold)
-            data = make_dataset(corpus, entries, job.corpus, folder, fold)
             named = job.model_copy(update={"name": f"{job.name} {label}"})
-            context = StageContext(named, data, pool, folder, labelled(report, label))
-            folds.append(run_stages(context, further, tracker))
-        return run_stages(StageContext(job, data, pool, out, report), further, tracker, folds)
+            yield StageContext(named, data, pool, folder, labelled(report, label))
+
+
+def run_folds(
+    job: Job,
+    folds: Iterable[StageContext[Job]],
+    out: Path,
+    report: Report,
+    further: Json,
+    tracker: Tracker,
+    parent: Run | None = None,
+) -> Json:
+    """Run what `contexts` yields, and pool the folds if there are any."""
+    results = []
+    for context in folds:
+        results.append(run_stages(context, further, tracker, parent=parent))
+    if not job.corpus.folds:
+        return results[0]
+    whole = replace(context, job=job, out=out, report=report)
+    return run_stages(whole, further, tracker, results, parent)
 
 
 def run_stages(
@@ -58,29 +84,31 @@ def run_stages(
 
     `further` is what `Job.further_inputs` returned.
     """
-    job, out = context.job, context.out
+    job, out, code = context.job, context.out, records.code_tags()
     data = _pooled_data(folds) if folds else context.data.description()
     key = output.claim(out, job, output.stage_inputs(job, data["fingerprint"], further))
-    tags = {"job": job.name, "data": data["fingerprint"], "out": str(out.absolute())}
+    for earlier in output.superseded_keys(out):
+        tracker.end_abandoned(earlier)
+    settings = job.model_dump(mode="json")
+    tags = code | {"job": job.name, "data": data["fingerprint"], "out": str(out.absolute())}
     results: dict[str | None, Result] = {}
     stored: Json = {"job": job.name, "data": data, "stages": {}}
 
-    with tracker.run(key, job.name, _shared_settings(job), tags, parent) as job_run:
-        job_run.log_metrics({"skipped": data["skipped"]})
-        for name in job.stages:
-            stage = make_stage(context, name)
-            settings, tags = stage_labels(job, name, data["fingerprint"])
-            with tracker.run(f"{key}-{name}", name, settings, tags, job_run) as stage_run:
+    with tracker.run(key, job.name, records.job_parameters(settings), tags, parent) as job_run:
+        for name, own in job.stages.items():
+            stage, parameters = make_stage(context, name), records.stage_parameters(settings, name)
+            tags = code | records.stage_tags(job.name, data["fingerprint"], name, *own.method)
+            with tracker.run(f"{key}-{name}", name, parameters, tags, job_run) as stage_run:
                 if folds:
                     result = stage.pool_folds([each["stages"][name] for each in folds])
                 else:
                     result = stage.finished() or stage.run(stage_run.log_curves)
                 stage.write_reports(result, results.get(result.start))
-                log_result(stage_run, result, stage.folder)
+                describe_for_mlflow(stage.model_folder)
+                records.log_result(stage_run, result, stage.folder)
             results[name], stored["stages"][name] = result, result.stored()
             write_json(out / names.RESULTS_FILE, names.RESULT_VERSION, stored)
-        files = (names.RESULTS_FILE, names.JOB_FILE, names.SKIPS_FILE)
-        job_run.log_files([out / name for name in files])
+        records.log_job(job_run, data, out)
     return stored
 
 
@@ -89,30 +117,3 @@ def _pooled_data(folds: Sequence[Json]) -> Json:
     skipped = max(each["skipped"] for each in described)
     identity = fingerprint({"folds": described})
     return {"fingerprint": identity, "skipped": skipped, "folds": described}
-
-
-def stage_labels(job: Job, name: str, data: str) -> tuple[Json, dict[str, str]]:
-    """The parameters and the tags of a stage's run in MLflow."""
-    criterion, optimizer = job.stages[name].method
-    tags = {"job": job.name, "data": data, "stage": name}
-    settings = _shared_settings(job) | flattened(job.stage_settings(name))
-    return settings, tags | {"criterion": criterion, "optimizer": optimizer}
-
-
-def _shared_settings(job: Job) -> Json:
-    return flattened(job.model_dump(mode="json", exclude={"stages"}))
-
-
-def log_result(tracked: Run, result: Result, folder: Path) -> None:
-    """Log a finished stage's curves, scores, model and reports."""
-    metric, sets = result.metric, result.scores
-    tracked.log_curves(result.points())
-    final = {f"final_{split}_{k}": v for split, own in sets.items() for k, v in own.items()}
-    final |= {f"final_{split}_error": as_error(metric, own[metric]) for split, own in sets.items()}
-    scalars = result.model_dump(include={"best_iteration", "seconds", "skipped", "states"})
-    tracked.log_metrics(final | scalars | result.tuned)
-    tracked.log_tags({"metric": metric})
-    if "test" in result.model_fields_set:  # a trial's model is of no use until it wins
-        describe_for_mlflow(folder / names.MODEL_FOLDER)
-        files = names.MODEL_FOLDER, names.SKIPS_FILE, *names.PLOTS, *result.reports
-        tracked.log_files([*(folder / name for name in files), *folder.glob("test.*")])

@@ -42,6 +42,14 @@ def decode_files(
     problems.raise_if_any()
 
 
+def json_lines(system: Transcriber, audio: Sequence[Path]) -> Iterator[str]:
+    """Yield what `decode_files` does as json, from a model that is loaded already."""
+    problems = Problems()
+    for key, result in system.transcribe(as_utterances(audio, False), problems):
+        yield _json(key, result, None)
+    problems.raise_if_any()
+
+
 def _lattice_writer(system: Transcriber, model: Path, folder: Path) -> LatticeWriter:
     if not isinstance(system, Recognizer):
         raise UserError(f"{model}: a classifier and word detectors make no lattices")

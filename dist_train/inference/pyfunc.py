@@ -1,32 +1,35 @@
 """Any model directory as an MLflow model: `mlflow.pyfunc.load_model` runs it on audio files."""
 
 import json
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
-from platform import python_version
 from typing import Any
 
-from dist_train import __version__
+import numpy as np
+
 from dist_train.common.arrays import grouped
 from dist_train.common.errors import UserError
-from dist_train.common.storage import Json, write_text
-from dist_train.inference.decoding import decode_files
+from dist_train.common.storage import Json
+from dist_train.inference.decoding import json_lines
+from dist_train.inference.packaging import describe_for_mlflow
 from dist_train.tasks import model_kind
 
-FILE, COLUMN = "MLmodel", "path"
+__all__ = ["Predictor", "describe_for_mlflow"]
 
-
-def describe_for_mlflow(model: Path) -> None:
-    """Write a model directory's MLmodel file. It names a loader, so nothing is pickled."""
-    if model.is_dir() and not (model / FILE).exists():
-        loader = {"loader_module": "dist_train", "python_version": python_version()}
-        about = {"flavors": {"python_function": loader}, "metadata": {"dist_train": __version__}}
-        write_text(model / FILE, json.dumps(about, indent=2) + "\n")  # JSON is YAML too
+COLUMN = "path"
 
 
 class Predictor:
+    """A model that is read once, and then run on any number of inputs."""
+
     def __init__(self, model: Path) -> None:
-        self._model = model
+        kind = model_kind(model)
+        self._lines: Callable[[Sequence[Path]], Iterator[str]] = (
+            partial(kind.predict, model) if kind.predict else partial(json_lines, kind.load(model))
+        )
+        self._lock = threading.Lock()  # a server calls from several threads, and a model has caches
 
     def predict(self, model_input: Any, params: object = None) -> Any:
         """Return a table with a row for each file, given as paths or in the column `path`."""
@@ -36,14 +39,12 @@ class Predictor:
             if COLUMN not in model_input:
                 raise UserError(f"the input needs the column '{COLUMN}', with the audio files")
             model_input = model_input[COLUMN]
-        alone = isinstance(model_input, str | Path)
-        paths = [Path(each) for each in ([model_input] if alone else model_input)]
+        given = np.asarray(model_input, object).ravel()  # a server makes arrays of any shape
+        if not all(isinstance(each, str | Path) for each in given):
+            raise UserError("the input should be paths of audio files")
+        paths = list(map(Path, given))
         found: dict[tuple[Path, str], Json] = {}  # an id is a stem, unique only in its folder
-        for folder, own in grouped(dict.fromkeys(paths), lambda path: path.parent).items():
-            found |= {(folder, each["id"]): each for each in map(json.loads, self._lines(own))}
+        with self._lock:
+            for folder, own in grouped(dict.fromkeys(paths), lambda path: path.parent).items():
+                found |= {(folder, each["id"]): each for each in map(json.loads, self._lines(own))}
         return pandas.DataFrame([found[path.parent, path.stem] for path in paths])
-
-    def _lines(self, audio: Sequence[Path]) -> Iterator[str]:
-        if predict := model_kind(self._model).predict:
-            return predict(self._model, audio)
-        return decode_files(self._model, audio, False, "json", None)

@@ -58,3 +58,14 @@ def merged(results: Sequence[Result], weights: Sequence[float] | None = None) ->
         "objective": mean([each.objective for each in results]),
         "curves": {key: mean([each.curves[key] for each in results]) for key in first.curves},
     }
+
+
+def mean_on_dev(results: Sequence[Result]) -> Result:
+    """One result for the folds of a sweep's trial, which share their dev set and have no other."""
+    if len(results) == 1:
+        return results[0]
+    stored, devs = merged(results), [each.dev for each in results if each.dev]
+    stored["size"] = stored.pop(results[0].size_key)
+    if devs:
+        stored["dev"] = {key: float(np.mean([each[key] for each in devs])) for key in devs[0]}
+    return results[0].model_copy(update=stored)

@@ -57,6 +57,12 @@ class SweepSettings(Settings):
         2, ge=0, description="From this iteration on, a trial below the median stops; 0 for never."
     )
     seed: int = Field(0, ge=0, lt=2**31, description="Of the sampler.")
+    study: str | None = Field(
+        None,
+        min_length=1,
+        max_length=200,
+        description="The study's name; by default from the sweep, its job and its corpus.",
+    )
     fixed: dict[str, Any] = Field({}, description="Job keys that differ for every trial alike.")
     search: dict[str, Range] = Field(min_length=1, description="Job keys, each with its range.")
 
@@ -98,8 +104,14 @@ class Sweep:
         if (stage := self.settings.stage) not in job.stages:
             hint = suggestion(stage, job.stages)
             raise UserError(f"{self.path}: stage: {self.job_file.name} has no '{stage}'; {hint}")
-        if job.corpus.folds:
-            raise UserError(f"{self.path}: a sweep tunes on one dev set, so corpus.folds must be 0")
+        if job.corpus.folds and job.corpus.shared_dev is None:
+            tried.append(Value("corpus.shared_dev", True, str(self.path)))
+            job, tables = read_job(self.job_file, [*self.overrides, *tried])
+        if job.corpus.folds and not job.corpus.shared_dev:
+            raise UserError(
+                f"{self.path}: corpus.shared_dev: must be true in a sweep, or one fold's dev "
+                "speakers would choose the values that another fold tests on them"
+            )
         if not job.stages[stage].scored:
             raise UserError(
                 f"{self.path}: stage: '{stage}' has score = false, so it has no dev score to tune"

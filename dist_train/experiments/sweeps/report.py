@@ -11,18 +11,18 @@ from matplotlib.ticker import MaxNLocator
 from optuna.trial import TrialState
 
 from dist_train.common.drawing import drawing
+from dist_train.common.names import HISTORY_PLOT, IMPORTANCE_PLOT
 from dist_train.common.storage import Json
 from dist_train.experiments.sweeps.file import SweepSettings
 from dist_train.experiments.sweeps.study import Study
 
 log = logging.getLogger(__name__)
 
-REPORTS = HISTORY_PLOT, IMPORTANCE_PLOT = "history.png", "importance.png"
 STATES = {TrialState.COMPLETE: "complete", TrialState.PRUNED: "pruned", TrialState.FAIL: "failed"}
 
 
 def summary(study: Study) -> list[Json]:
-    """List the trials for sweep.json. A pruned one has the lowest dev error that it reached."""
+    """List the ended trials for sweep.json. A pruned one has the lowest dev error it reached."""
     return [
         {
             "number": each.number,
@@ -32,6 +32,7 @@ def summary(study: Study) -> list[Json]:
             "failure": each.user_attrs.get("failure"),
         }
         for each in study.trials
+        if each.state in STATES
     ]
 
 

@@ -16,19 +16,28 @@ from dist_train.common.storage import Json, fingerprint, replacing
 from dist_train.config.job import SHARED_TABLES, Job
 from dist_train.corpus.reading import Corpus
 from dist_train.experiments import output
+from dist_train.experiments.prepare import datasets
+from dist_train.experiments.run import contexts
 from dist_train.experiments.sweeps.file import Sweep
+from dist_train.results.pooling import mean_on_dev
 from dist_train.results.result import Result
-from dist_train.stages.base import StageContext
 from dist_train.stages.registry import make_stage
-from dist_train.training.dataset import Dataset, make_dataset
+from dist_train.training.dataset import Dataset
 
 DATA_TABLES = {"corpus", "segments", "store", *SHARED_TABLES}
 
 
 class Data(NamedTuple):
-    whole: Dataset
-    for_tuning: Dataset
-    identity: str
+    """A job's data: a data set for each fold, or without folds, one."""
+
+    whole: list[Dataset]
+    for_tuning: list[Dataset]
+    identities: list[str]
+
+    @property
+    def identity(self) -> str:
+        first, *others = self.identities
+        return fingerprint({"folds": self.identities}) if others else first
 
 
 @dataclass
@@ -57,23 +66,29 @@ class Workbench:
         with self._lock:
             if (key := _data_key(job)) not in self._known:
                 corpus, entries = job.fill_store(corpus, job.store, pool, self.out, self.report)
-                whole = make_dataset(corpus, entries, job.corpus, self.out)
-                identity = whole.description()["fingerprint"]
-                self._known[key] = Data(whole, whole.for_tuning(), identity)
+                whole = list(datasets(corpus, entries, job.corpus, self.out))
+                identities = [each.description()["fingerprint"] for each in whole]
+                self._known[key] = Data(whole, [each.for_tuning() for each in whole], identities)
             return self._known[key], further
 
     def train(
         self, job: Job, pool: Pool, folder: Path, report: Report, watch: Watch = watch_nothing
     ) -> Result:
-        """Run a job's stages and return the result of the last, which alone is watched."""
-        data, further = self.prepare(job, pool)
-        output.claim(folder, job, output.stage_inputs(job, data.identity, further))
-        context = StageContext(job, data.for_tuning, pool, folder, report)
-        *earlier, last = (make_stage(context, name) for name in job.stages)
-        for stage in earlier:
-            if not stage.finished():
-                stage.run()
-        return last.finished() or last.run(watch)
+        """Run a job's stages and return the last one's result, as the mean over any folds.
+
+        Only that stage is watched, and only in the first fold.
+        """
+        (data, further), results = self.prepare(job, pool), []
+        folds = contexts(job, data.for_tuning, pool, folder, report)
+        for context, identity in zip(folds, data.identities, strict=True):
+            output.claim(context.out, context.job, output.stage_inputs(job, identity, further))
+            *earlier, last = (make_stage(context, name) for name in job.stages)
+            for stage in earlier:
+                if not stage.finished():
+                    stage.run()
+            results.append(last.finished() or last.run(watch))
+            watch = watch_nothing
+        return mean_on_dev(results)
 
 
 def _corpus_key(job: Job) -> str:
@@ -114,12 +129,16 @@ def _require_fractions(sweep: Sweep, key: str, value: float) -> None:
         raise UserError(f"{error}; for whole numbers, add integers = true") from None
 
 
-def adopt(source: Path, folder: Path, stages: Sequence[str], leaving: Sequence[str] = ()) -> None:
+def adopt(
+    job: Job, source: Path, folder: Path, stages: Sequence[str], leaving: Sequence[str] = ()
+) -> None:
     """Take over another folder's stages. Files are only ever replaced, so links can share them."""
-    for name in (name for name in stages if not (folder / name).exists()):
-        with replacing(folder / name) as scratch:
-            ignored = shutil.ignore_patterns(".*", *leaving)
-            shutil.copytree(source / name, scratch, ignore=ignored, copy_function=_link_or_copy)
+    runs = [names.fold_folder(Path(), fold) for fold in range(job.corpus.folds)] or [Path()]
+    ignored = shutil.ignore_patterns(".*", *leaving)
+    for part in (run / name for run in runs for name in stages):
+        if (source / part).is_dir() and not (folder / part).exists():
+            with replacing(folder / part) as scratch:
+                shutil.copytree(source / part, scratch, ignore=ignored, copy_function=_link_or_copy)
 
 
 def _link_or_copy(source: str, target: str) -> None:
@@ -127,7 +146,3 @@ def _link_or_copy(source: str, target: str) -> None:
         os.link(source, target)
     except OSError:
         shutil.copy2(source, target)
-
-
-def trial_folder(out: Path, number: int) -> Path:
-    return out / names.TRIALS / str(number)
