@@ -99,7 +99,7 @@ class Study:
             return found in (None, identity)
 
     def __enter__(self) -> Self:
-        threading.Thread(target=self._beat, daemon=True).start()
+        threading.Thread(target=self._keep_beating, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -109,12 +109,15 @@ class Study:
             with suppress(SurroundingsError, TrialLostError), self._holding(trial_id):
                 self._storage.set_trial_user_attr(trial_id, DRIVER, None)
 
-    def _beat(self) -> None:
+    def _keep_beating(self) -> None:
         while not self._closed.wait(LEASE / 10):
-            for trial_id in list(self._held.values()):
-                with suppress(*FAULTS):  # it has just finished, or the next beat gets through
-                    if self._is_mine(trial_id):
-                        self._storage.set_trial_user_attr(trial_id, HEARTBEAT, uuid.uuid4().hex)
+            self._beat()
+
+    def _beat(self) -> None:
+        for trial_id in list(self._held.values()):
+            with suppress(*FAULTS):  # it has just finished, or the next beat gets through
+                if self._is_mine(trial_id):
+                    self._storage.set_trial_user_attr(trial_id, HEARTBEAT, uuid.uuid4().hex)
 
     @property
     def trials(self) -> list[FrozenTrial]:
