@@ -156,7 +156,8 @@ def _sweep(out: Path) -> Record:
         record.experiment = labels["experiment"]
         listed = {each["number"]: each for each in about.get("trials", ())}
         folders = {int(each.name) for each in out.glob(f"{names.TRIALS}/[0-9]*")}
-        trials = (_trial(record, out, n, listed.get(n)) for n in sorted(folders | set(listed)))
+        own = folders | set(listed).difference(about.get("elsewhere", ()))  # not other drivers'
+        trials = (_trial(record, out, number, listed.get(number)) for number in sorted(own))
         record.children = [*filter(None, trials), *(best or _listed_winner(record, about, out))]
         if "winner" not in about:
             record.status = "KILLED"

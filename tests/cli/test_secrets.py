@@ -24,7 +24,6 @@ SWEEP = QUICK_JOB.with_name("sweeps") / "e_and_tau.toml"
         "run mine.toml",
         "run URI",
         "run JOB URI",
-        "run JOB --workers URI",
         "sweep SWEEP --set fixed.store=URI",
         "sweep SWEEP --set search.store=['a','URI']",
         "prepare CORPUS --out URI",

@@ -1,5 +1,6 @@
 """A sweep's output folder, and the one study that belongs to it."""
 
+import re
 import socket
 import uuid
 from pathlib import Path
@@ -45,7 +46,7 @@ def claim(
 
     url = storage or _remembered(about, path)
     # The folder is locked, so no live driver has this name. A copy of the folder gets another.
-    driver = fingerprint({"key": key, "host": socket.gethostname(), "out": str(out.resolve())})
+    driver = f"{key} {fingerprint({'host': socket.gethostname(), 'out': str(out.resolve())})}"
     has_trials = bool(listed) or (out / names.TRIALS).is_dir()
     place = about.get("storage", "the database that it was started with") or out / DATABASE
     try:
@@ -63,6 +64,12 @@ def claim(
     about |= labels | {"storage": _recorded(study.url, out)}
     write_json(path, names.RESULT_VERSION, about)
     return about, study
+
+
+def key_of(driver: str, but: str) -> str | None:
+    """The key of a driver's folder, which its runs in MLflow have, unless it is this one."""
+    found = re.match(r"[0-9a-f]{32}(?= )", driver)
+    return found[0] if found and found[0] != but else None
 
 
 def _recorded(url: str, out: Path) -> str | None:

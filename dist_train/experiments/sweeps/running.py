@@ -25,7 +25,7 @@ from dist_train.config.job import Job
 from dist_train.experiments import output, records
 from dist_train.experiments.run import contexts, run_folds
 from dist_train.experiments.sweeps.file import Sweep
-from dist_train.experiments.sweeps.folder import claim
+from dist_train.experiments.sweeps.folder import claim, key_of
 from dist_train.experiments.sweeps.report import summary, write_sweep_report
 from dist_train.experiments.sweeps.study import Study, TrialLostError
 from dist_train.experiments.sweeps.trials import Workbench, adopt, shared_stages
@@ -64,13 +64,13 @@ def run_sweep(
         labels = {"experiment": job.experiment, "parameters": listed, "tags": tags}
         inputs = output.stage_inputs(job, data.identity, further)
         about, study = claim(out, sweep, inputs, storage, {"mlflow": labels})
+        tags = tags | {"study": about["study"]}
         with study, tracker.run(about["key"], name, listed, tags) as parent:
             parent.reopen()  # for more trials than it had
-            parent.log_tags({"study": about["study"]})
             if shared:
                 baseline, folder = job.up_to(shared[-1]), out / names.BASELINE
                 bench.train(baseline, pool, folder, report)
-            trials = _Trials(sweep, study, bench, shared, tracker, parent, about["key"])
+            trials = _Trials(sweep, study, bench, shared, tracker, parent, about["key"], tags)
             lanes = pool.split(settings.parallel)
             trials.run_all(lanes)
             results = about | trials.score_winner(lanes[0])
@@ -90,6 +90,7 @@ class _Trials:
     tracker: Tracker
     parent: Run
     key: str
+    tags: dict[str, str]
     _stopping: threading.Event = field(default_factory=threading.Event)
 
     def run_all(self, lanes: Sequence[Pool]) -> None:
@@ -114,6 +115,9 @@ class _Trials:
         note = "waiting for other drivers"
         while not self._stopping.is_set():
             if asked := self.study.next_trial():
+                # The driver that this trial is taken from may never come back to end its runs.
+                if dead := key_of(self.study.replaced.pop(asked[0].number, ""), but=self.key):
+                    self.tracker.end_abandoned(dead)
                 try:
                     self._run(*asked, pool)
                 except TrialLostError:
@@ -146,10 +150,9 @@ class _Trials:
         data, _ = self._persistently(trial, lambda: self.bench.prepare(job, pool))
         settings = records.stage_parameters(job.model_dump(mode="json"), stage) | values
         tags = records.stage_tags(job.name, data.identity, stage, *job.stages[stage].method)
-        tags |= records.code_tags() | {"sweep": self.sweep.path.stem}
         name, folder = f"trial {trial.number}", names.trial_folder(out, trial.number)
         key = f"{self.key}-{trial.number}"
-        with self.tracker.run(key, name, settings, tags, self.parent) as tracked:
+        with self.tracker.run(key, name, settings, self.tags | tags, self.parent) as tracked:
             adopt(job, out / names.BASELINE, folder, self.shared)
             train = partial(self.bench.train, job, pool, folder, report_nothing)
             watch = self._watcher(trial, tracked, job)
@@ -220,4 +223,6 @@ class _Trials:
             adopt(job, source, folder, own, leaving=[names.RESULT_FILE])
         stages = run_folds(job, folds, folder, report, further, self.tracker, self.parent)["stages"]
         entry = next(each for each in listed if each["number"] == winner.number)
-        return {"trials": listed, "winner": entry, "stages": stages}
+        numbers = (each["number"] for each in listed)
+        elsewhere = [number for number in numbers if not names.trial_folder(out, number).is_dir()]
+        return {"trials": listed, "elsewhere": elsewhere, "winner": entry, "stages": stages}

@@ -60,6 +60,7 @@ class Study:
         self._lock, self._closed = threading.RLock(), threading.Event()
         self._held: dict[int, int] = {}  # the ids of the trials that run here, by their numbers
         self._heard: dict[int, tuple[object, float]] = {}  # others' heartbeats, and since when
+        self.replaced: dict[int, str] = {}  # the earlier drivers of the trials taken over
         self._next_number = -1  # of a new trial, unless another driver adds one
         with self._using(ValueError, RuntimeError, LookupError):  # of a URL, or of a schema
             self._open(name, must_exist)
@@ -138,6 +139,7 @@ class Study:
                 )
             if abandoned := [each.number for each in started if self._is_abandoned(each)]:
                 trial = optuna.Trial(self.optuna, self._trial_id(abandoned[0]))
+                self.replaced[trial.number] = str(trial.user_attrs.get(DRIVER))
             elif len(started) < self._settings.trials:
                 trial, self._next_number = self.optuna.ask(), len(started) + 1
             else:

@@ -129,6 +129,7 @@ def test_two_drivers_divide_the_trials_and_finish_those_of_a_third(
     assert a["trials"] == b["trials"]
     assert len({str(each["values"]) for each in a["trials"]}) == 4
     assert sorted(path.name for path in tmp_path.glob("[ab]/trials/*")) == list("0123")
+    assert sorted(a["elsewhere"] + b["elsewhere"]) == [0, 1, 2, 3]
     assert_same_model(tmp_path / "a/best/mmi/model", tmp_path / "b/best/mmi/model")
 
 
