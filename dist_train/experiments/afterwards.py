@@ -65,15 +65,19 @@ def _log_folder(folder: Path, experiment: str | None) -> None:
             found = _job(root, folder.resolve().name if is_stage else None)
         else:
             found = _loose_stages(root, [folder.resolve()] if is_stage else sorted(root.iterdir()))
-        if not any(each.children for each in found):
-            raise UserError(f"{folder}: has no finished stage or trial, so there is nothing to log")
-        if any(each.status != "FINISHED" for each in found):
-            log.warning("%s has not finished; what it has is logged", root)
-        with Tracker(experiment or found[-1].experiment, warns=False) as tracker:
+        name = experiment or (found[-1].experiment if found else USUAL_EXPERIMENT)
+        with Tracker(name, warns=False) as tracker:
             for each in found:
-                _log(each, tracker, None)
+                if each.children:
+                    _log(each, tracker, None)
+                else:
+                    tracker.end_abandoned(each.key)
             for key in output.superseded_keys(root):
                 tracker.end_abandoned(key)
+    if not any(each.children for each in found):
+        raise UserError(f"{folder}: has no finished stage or trial, so there is nothing to log")
+    if any(each.status != "FINISHED" for each in found):
+        log.warning("%s has not finished, so only a part of it can be logged", root)
     if tracker.failure:
         raise UserError(f"{folder}: is not wholly logged to {tracker.uri}: {tracker.failure}")
 

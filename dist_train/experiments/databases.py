@@ -25,15 +25,16 @@ def sqlite_file(uri: str) -> Path | None:
 
 
 @contextmanager
-def exclusive(uri: str) -> Iterator[None]:
+def exclusive(uri: str, longest: int = 60) -> Iterator[None]:
     """Keep other processes out of this block for the same database. A dead one frees it.
 
     With SQLite and PostgreSQL that holds on every machine, and with others on this one.
+    PostgreSQL also drops a process that is frozen or cut off in it for `longest` seconds.
     """
     if uri.startswith("postgresql"):
         with create_engine(uri, poolclass=NullPool).begin() as connection:
-            # The server then drops a client that froze or was cut off while it had the lock.
-            connection.execute(text("SET LOCAL idle_in_transaction_session_timeout = '5min'"))
+            limit = "SELECT set_config('idle_in_transaction_session_timeout', :limit, true)"
+            connection.execute(text(limit), {"limit": f"{longest}s"})
             connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": ADVISORY_KEY})
             yield
         return
@@ -53,7 +54,7 @@ def opening(uri: str, make_tables: Callable[[str], object]) -> Iterator[None]:
 
     A new SQLite file appears only once it has them all, since half a schema never opens again.
     """
-    with exclusive(uri):
+    with exclusive(uri, longest=300):
         if (file := sqlite_file(uri)) and not file.exists():
             with replacing(file.resolve()) as scratch:
                 make_tables(sqlite_uri(scratch))

@@ -77,6 +77,16 @@ def test_no_run_of_a_killed_driver_stays_running(synthetic, tmp_path, then):
     assert after == {"an4_quick": "KILLED", "ml": "FINISHED", "mmi": "KILLED"}
 
 
+def test_nor_of_one_that_finished_no_stage(synthetic, tmp_path):
+    job = small_job(synthetic, *BRIEF, "experiment=killed early")
+    with pytest.raises(KeyboardInterrupt):
+        run_job(job, tmp_path, workers=0, report=stop_at("ml", 0))
+    client, runs = tracked_runs(job.experiment)
+    client.update_run(runs[0].info.run_id, "RUNNING")
+    assert "has no finished stage" in refusal("log", tmp_path)[1][0]
+    assert {run["status"] for run in logged(job.experiment).values()} == {"KILLED"}
+
+
 def test_each_faulty_folder_is_named_and_the_others_are_logged(v1):
     (v1 / "adapted/job.json").write_text('{"version": 1, "key": "\' or 1"}')
     (v1 / "words/me/result.json").write_text("{")

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import sysconfig
 import venv
+from functools import partial
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -40,9 +41,9 @@ def test_the_ui_opens_on_the_latest_jobs_criteria(tmp_path, monkeypatch):
     url = f"http://127.0.0.1:{(port := free_port())}"
     with chromium(tmp_path) as browser, serving([COMMAND, "ui", "--port", port], url) as server:
         browser.open(url)
-        curves = "document.querySelector('.js-plotly-plot:has(.scatterlayer .trace)')?.data.length"
-        eventually(lambda: browser.evaluate(curves) == len(stages))
-        lines = browser.evaluate("document.body.innerText").splitlines()
+        page = partial(browser.evaluate, "document.body.innerText.split('\\n')")
+        eventually(lambda: {f"{name} (dev_error)" for name in stages} <= set(page()))
+        lines = page()
         browser.save_screenshot(tmp_path / "ui.png")
         family = psutil.Process(server.pid).children(recursive=True)
         assert not any(uri in " ".join(each.cmdline()) for each in family)

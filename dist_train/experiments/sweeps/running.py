@@ -58,6 +58,7 @@ def run_sweep(
         Tracker(job.experiment) as tracker,
         open_pool(workers, address, bench.read(job)[0].size, job.device, job.cluster) as pool,
     ):
+        tracker.start()
         (data, further), name = bench.prepare(job, pool), sweep.path.stem
         listed = flattened(settings.model_dump(mode="json", exclude=UNLOGGED))
         tags = records.code_tags() | {"job": job.name, "data": data.identity, "sweep": name}

@@ -176,7 +176,9 @@ class Study:
 
     def prunes(self, trial: optuna.Trial, iteration: int, lowest: float) -> bool:
         """Whether to stop a trial, by its lowest error yet: a stage keeps its best iteration."""
-        with self._holding(self._held[trial.number]):
+        with self._using():  # not alone, as a driver that froze here would stop all the others
+            if not self._is_mine(self._held[trial.number]):
+                raise TrialLostError
             trial.report(lowest, iteration)
             return bool(self._settings.prune_after) and trial.should_prune()
 
