@@ -1,7 +1,6 @@
 """Running a job from its corpus to results.json."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from dist_train.cluster.pool import Pool
@@ -38,7 +37,13 @@ def run_job(
         tracker.start()
         corpus, entries = job.fill_store(corpus, job.store, pool, out, report)
         data = datasets(corpus, entries, job.corpus, out)
-        return run_folds(job, contexts(job, data, pool, out, report), out, report, further, tracker)
+        results = []
+        for context in contexts(job, data, pool, out, report):
+            results.append(run_stages(context, further, tracker))
+        if not job.corpus.folds:
+            return results[0]
+        whole = StageContext(job, context.data, pool, out, report)
+        return run_stages(whole, further, tracker, results)
 
 
 def contexts(
@@ -52,25 +57,6 @@ def contexts(
             folder, label = names.fold_folder(out, fold), names.fold_label(fold)
             named = job.model_copy(update={"name": f"{job.name} {label}"})
             yield StageContext(named, data, pool, folder, labelled(report, label))
-
-
-def run_folds(
-    job: Job,
-    folds: Iterable[StageContext[Job]],
-    out: Path,
-    report: Report,
-    further: Json,
-    tracker: Tracker,
-    parent: Run | None = None,
-) -> Json:
-    """Run what `contexts` yields, and pool the folds if there are any."""
-    results = []
-    for context in folds:
-        results.append(run_stages(context, further, tracker, parent=parent))
-    if not job.corpus.folds:
-        return results[0]
-    whole = replace(context, job=job, out=out, report=report)
-    return run_stages(whole, further, tracker, results, parent)
 
 
 def run_stages(

@@ -3,6 +3,7 @@
 import os
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from textwrap import shorten
 from typing import TYPE_CHECKING
 
 from dist_train.common.secrets import escaped, hide_in_logs, redacted
@@ -37,7 +38,7 @@ def configure(uri: str) -> None:
 
 def cause_of(error: BaseException, uri: str) -> str:
     """One line on what went wrong. It is masked before it is cut, or half a URI would be left."""
-    return redacted(str(error) or type(error).__name__, uri).partition("\n")[0][:300]
+    return shorten(redacted(str(error) or type(error).__name__, uri).partition("\n")[0], 300)
 
 
 def connect(uri: str) -> "MlflowClient":

@@ -23,7 +23,7 @@ from dist_train.common.settings import flattened
 from dist_train.common.storage import Json, write_json, write_text
 from dist_train.config.job import Job
 from dist_train.experiments import output, records
-from dist_train.experiments.run import contexts, run_folds
+from dist_train.experiments.run import contexts, run_stages
 from dist_train.experiments.sweeps.file import Sweep
 from dist_train.experiments.sweeps.folder import claim, key_of
 from dist_train.experiments.sweeps.report import summary, write_sweep_report
@@ -32,6 +32,7 @@ from dist_train.experiments.sweeps.trials import Workbench, adopt, shared_stages
 from dist_train.experiments.tracked_run import Run
 from dist_train.experiments.tracking import Tracker
 from dist_train.results.result import as_error
+from dist_train.stages.base import StageContext
 
 log = logging.getLogger(__name__)
 
@@ -222,7 +223,11 @@ class _Trials:
         trained = names.trial_folder(out, winner.number)
         for source, own in ((trained, list(job.stages)), (out / names.BASELINE, self.shared)):
             adopt(job, source, folder, own, leaving=[names.RESULT_FILE])
-        stages = run_folds(job, folds, folder, report, further, self.tracker, self.parent)["stages"]
+        results = [run_stages(fold, further, self.tracker, parent=self.parent) for fold in folds]
+        if job.corpus.folds:
+            whole = StageContext(job, data.whole[0], pool, folder, report)
+            results = [run_stages(whole, further, self.tracker, results, self.parent)]
+        stages = results[0]["stages"]
         entry = next(each for each in listed if each["number"] == winner.number)
         numbers = (each["number"] for each in listed)
         elsewhere = [number for number in numbers if not names.trial_folder(out, number).is_dir()]
