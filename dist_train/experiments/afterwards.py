@@ -189,8 +189,9 @@ def _trial(sweep: Record, out: Path, number: int, entry: Json | None) -> Record 
         results = [own for each in runs if (own := _result(each / stage))]
         if len(results) == max(settings["corpus"]["folds"], 1):
             result = mean_on_dev(results)
-            job, data = settings["name"], sweep.tags.get("data", "")
-            record.tags |= records.stage_tags(job, data, stage, result.criterion, result.optimizer)
+            data = output.joint_identity([_inputs(each / stage)["data"] for each in runs])
+            method = result.criterion, result.optimizer
+            record.tags |= records.stage_tags(settings["name"], data, stage, *method)
     if not (entry or result):
         return None
     state, error = (entry["state"], entry["dev_error"]) if entry else ("complete", None)

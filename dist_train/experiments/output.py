@@ -56,6 +56,11 @@ def lasting(inputs: Json) -> Json:
     return {key: value for key, value in inputs.items() if key != PRONUNCIATIONS}
 
 
+def joint_identity(folds: list[str]) -> str:
+    """One fingerprint for the data of a sweep's folds. A single data set keeps its own."""
+    return fingerprint({"folds": folds}) if len(folds) > 1 else folds[0]
+
+
 def claim(out: Path, job: Job, inputs: dict[str, Json]) -> str:
     """Set aside the stages that were made from other inputs, and return the run's key.
 

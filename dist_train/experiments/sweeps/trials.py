@@ -36,8 +36,7 @@ class Data(NamedTuple):
 
     @property
     def identity(self) -> str:
-        first, *others = self.identities
-        return fingerprint({"folds": self.identities}) if others else first
+        return output.joint_identity(self.identities)
 
 
 @dataclass
