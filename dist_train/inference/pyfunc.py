@@ -2,7 +2,6 @@
 
 import json
 import threading
-from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from dist_train.common.errors import UserError
 from dist_train.common.storage import Json
 from dist_train.inference.decoding import json_lines
 from dist_train.inference.packaging import describe_for_mlflow
-from dist_train.tasks import model_kind
+from dist_train.tasks import Predict, model_kind
 
 __all__ = ["Predictor", "describe_for_mlflow"]
 
@@ -26,8 +25,8 @@ class Predictor:
 
     def __init__(self, model: Path) -> None:
         kind = model_kind(model)
-        self._lines: Callable[[Sequence[Path]], Iterator[str]] = (
-            partial(kind.predict, model) if kind.predict else partial(json_lines, kind.load(model))
+        self._lines: Predict = (
+            kind.predictor(model) if kind.predictor else partial(json_lines, kind.load(model))
         )
         self._lock = threading.Lock()  # a server calls from several threads, and a model has caches
 

@@ -5,7 +5,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:  # --help reads this file, and must not wait for numba
     from dist_train.decoding.results import Transcriber
@@ -19,13 +19,16 @@ TASKS = (
     "classification",
 )
 
+# A loaded model, which gives a line of JSON for each audio file.
+Predict: TypeAlias = Callable[[Sequence[Path]], Iterator[str]]
+
 
 class ModelKind(NamedTuple):
     """How a task's model directories are known and used. Its inference.py has one, as `MODEL`."""
 
     file: str  # a file that only this task's directories have
     load: Callable[[Path], "Transcriber"]  # for `decode`
-    predict: Callable[[Path, Sequence[Path]], Iterator[str]] | None = None  # JSON lines for MLflow
+    predictor: Callable[[Path], Predict] | None = None  # for MLflow, unless it is to decode
     refusal: str = ""  # the message when a command needs a recognizer and the directory has none
 
 

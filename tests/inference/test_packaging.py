@@ -1,5 +1,6 @@
 """A model directory as MLflow runs it: read once, and with the code that it needs."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -13,7 +14,7 @@ V1 = Path(__file__).parents[1] / "formats/v1"
 SPEECH = str(V1 / "speech.flac")
 
 
-@pytest.mark.parametrize("stage", ["adapted/pmce", "classifier/shapes", "words/word_specific"])
+@pytest.mark.parametrize("stage", json.loads((V1 / "heard.json").read_text()))
 def test_a_model_is_read_once(stage, tmp_path):
     predictor = Predictor(shutil.copytree(V1 / stage / "model", tmp_path / "model"))
     shutil.rmtree(tmp_path / "model")

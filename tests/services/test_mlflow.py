@@ -22,6 +22,8 @@ from tests.processes import free_port
 from tests.services.browser import chromium
 from tests.services.servers import ask, eventually, serving
 
+pytestmark = pytest.mark.cluster
+
 V1 = Path(__file__).parents[1] / "formats/v1"
 HEARD = json.loads((V1 / "heard.json").read_text())
 PREDICT = """

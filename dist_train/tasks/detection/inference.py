@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from dist_train.common.arrays import grouped
@@ -11,7 +12,7 @@ from dist_train.corpus.timed import Timed, detections_line, format_ctm
 from dist_train.corpus.utterance import Utterance
 from dist_train.decoding.decoder import Decoding
 from dist_train.decoding.results import word_presence
-from dist_train.tasks import ModelKind
+from dist_train.tasks import ModelKind, Predict
 from dist_train.tasks.detection.detector import DETECTORS_FILE, Detector, load_detectors
 from dist_train.tasks.recognition.recognizer import Recognizer
 
@@ -25,8 +26,26 @@ def detect_files(
     as_json: bool = True,
 ) -> Iterator[str]:
     """Yield the output lines of each usable file, and then raise if any file was unusable."""
-    detectors, problems = _chosen(load_detectors(model), classes), Problems()
-    searches = list(map(_Search, grouped(detectors, lambda each: id(each.recognizer)).values()))
+    yield from _detect(_searches(model, classes), audio, separately, min_score, as_json)
+
+
+def _searches(model: Path, classes: Sequence[str] = ()) -> list["_Search"]:
+    detectors = _chosen(load_detectors(model), classes)
+    return list(map(_Search, grouped(detectors, lambda each: id(each.recognizer)).values()))
+
+
+def _predictor(model: Path) -> Predict:
+    return partial(_detect, _searches(model), separately=False, min_score=0.0, as_json=True)
+
+
+def _detect(
+    searches: Sequence["_Search"],
+    audio: Sequence[Path],
+    separately: bool,
+    min_score: float,
+    as_json: bool,
+) -> Iterator[str]:
+    problems = Problems()
     for utterances in grouped(as_utterances(audio, separately), lambda each: each.speaker).values():
         found: dict[str, list[Timed]] = defaultdict(list)
         for search in searches:
@@ -74,4 +93,4 @@ def _json_line(key: str, detections: Sequence[Timed]) -> str:
 
 
 REFUSAL = "has a model for each detector; use `detect`, or name a subfolder"
-MODEL = ModelKind(DETECTORS_FILE, Recognizer.load, detect_files, REFUSAL)
+MODEL = ModelKind(DETECTORS_FILE, Recognizer.load, _predictor, REFUSAL)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from dist_train.corpus.lexicon import read_weighted_pronunciations, variant_prob
 from dist_train.corpus.loose_files import as_utterances
 from dist_train.corpus.timed import Timed, detections_line, format_ctm
 from dist_train.corpus.utterance import Utterance
-from dist_train.tasks import ModelKind
+from dist_train.tasks import ModelKind, Predict
 from dist_train.tasks.recognition.recognizer import Recognizer
 from dist_train.tasks.spotting.calibration import Calibration, worth_accepting
 from dist_train.tasks.spotting.search import detect
@@ -52,16 +53,32 @@ def spot_files(
     for_twv: bool = False,
 ) -> Iterator[str]:
     """Yield the output lines of each usable file, and then raise if any file was unusable."""
-    spotter, problems = Spotter.load(model), Problems()
+    spotter = Spotter.load(model)
     if for_twv and spotter.calibration is None:
         raise UserError(f"--twv: {model} has no calibration; train its stage again to get one")
     spotter = _with_pronunciations(spotter, lexicon) if lexicon else spotter
     threshold = -math.inf if for_twv else threshold
     spotter = spotter if threshold is None else replace(spotter, threshold=threshold)
-    search = _Search(spotter, spelled_keywords(keywords, spotter.lexicon, "--keyword"), problems)
+    search = _Search(spotter, spelled_keywords(keywords, spotter.lexicon, "--keyword"))
+    yield from _spot(search, audio, separately, as_json, spotter.twv_beta if for_twv else None)
+
+
+def _predictor(model: Path) -> Predict:
+    search = _Search(Spotter.load(model), ())
+    return partial(_spot, search, separately=False, as_json=True, twv_beta=None)
+
+
+def _spot(
+    search: "_Search",
+    audio: Sequence[Path],
+    separately: bool,
+    as_json: bool,
+    twv_beta: float | None,
+) -> Iterator[str]:
+    problems = Problems()
     speakers = grouped(as_utterances(audio, separately), lambda each: each.speaker).values()
-    files = chain.from_iterable(map(search.of_speaker, speakers))
-    for key, spots, _ in _decided(list(files), spotter.twv_beta) if for_twv else files:
+    files = chain.from_iterable(search.of_speaker(each, problems) for each in speakers)
+    for key, spots, _ in files if twv_beta is None else _decided(list(files), twv_beta):
         yield _json_line(key, spots) if as_json else format_ctm(key, [s.timed for s in spots])
     problems.raise_if_any()
 
@@ -91,7 +108,7 @@ def _with_pronunciations(spotter: Spotter, path: Path) -> Spotter:
 
 
 class _Search:
-    def __init__(self, spotter: Spotter, asked: Sequence[str], problems: Problems) -> None:
+    def __init__(self, spotter: Spotter, asked: Sequence[str]) -> None:
         # The trained keywords stay as competitors: the threshold was chosen with them.
         competitors = [
             word
@@ -99,28 +116,30 @@ class _Search:
             if not any(sound_alike(word, each, spotter.lexicon) for each in asked)
         ]
         self._search = replace(spotter, keywords=(*competitors, *asked)).search()
-        self._shown, self._problems = set(asked or spotter.keywords), problems
+        self._shown = set(asked or spotter.keywords)
         self._recognizer = spotter.recognizer.without_length_limit()
         self._scorer, self._threshold = spotter.recognizer.model.scorer(), spotter.threshold
         uncalibrated = Calibration(UNCALIBRATED_SLOPE, -UNCALIBRATED_SLOPE * spotter.threshold)
         self._calibration = spotter.calibration or uncalibrated
 
-    def of_speaker(self, utterances: Sequence[Utterance]) -> Iterator[Searched]:
+    def of_speaker(self, utterances: Sequence[Utterance], problems: Problems) -> Iterator[Searched]:
         """Yield the spots of each file. Short files are normalised together, and come first."""
         seconds = {}
         for each in utterances:
             try:
                 seconds[each] = 0.0 if each.recording.slot else duration(each.recording)
             except UnusableAudioError as error:
-                self._problems.add(each.recording, str(error))
+                problems.add(each.recording, str(error))
             except UserError as error:
-                self._problems.include(error)
-        yield from self._spots([each for each in seconds if seconds[each] <= WINDOW + MARGIN])
+                problems.include(error)
+        short = [each for each in seconds if seconds[each] <= WINDOW + MARGIN]
+        yield from self._spots(short, problems)
         for each in seconds:
             if seconds[each] > WINDOW + MARGIN:
-                yield Searched(each.id, self._in_windows(each, seconds[each]), seconds[each])
+                spots = self._in_windows(each, seconds[each], problems)
+                yield Searched(each.id, spots, seconds[each])
 
-    def _in_windows(self, whole: Utterance, seconds: float) -> list[Spot]:
+    def _in_windows(self, whole: Utterance, seconds: float, problems: Problems) -> list[Spot]:
         count = math.ceil(seconds / WINDOW)
         kept: list[Spot] = []
         known_until: dict[str, float] = {}  # by keyword, as those of a lattice may overlap
@@ -129,7 +148,7 @@ class _Search:
             window = replace(whole, start=max(first - MARGIN, 0), end=min(last + MARGIN, seconds))
             own = [
                 spot
-                for searched in self._spots([window])
+                for searched in self._spots([window], problems)
                 for spot in searched.spots
                 if first - SEAM <= _middle(spot) < last + SEAM
             ]
@@ -138,9 +157,9 @@ class _Search:
             kept += own
         return kept
 
-    def _spots(self, utterances: Sequence[Utterance]) -> Iterator[Searched]:
+    def _spots(self, utterances: Sequence[Utterance], problems: Problems) -> Iterator[Searched]:
         (lexicon, shift), starts = self._recognizer.clock(), {u.id: u.start for u in utterances}
-        for key, features in self._recognizer.features(utterances, self._problems):
+        for key, features in self._recognizer.features(utterances, problems):
             spans, scores = detect(self._search, self._scorer, features)
             confidences, spots = self._calibration.probabilities(scores).tolist(), []
             rows = zip(spans.rows(), scores.tolist(), confidences, strict=True)
@@ -161,4 +180,4 @@ def _json_line(key: str, spots: Sequence[Spot]) -> str:
     return detections_line(key, fields, rows)
 
 
-MODEL = ModelKind(SPOTTER_FILE, Recognizer.load, spot_files)
+MODEL = ModelKind(SPOTTER_FILE, Recognizer.load, _predictor)
