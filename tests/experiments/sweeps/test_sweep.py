@@ -187,6 +187,7 @@ def postgres():
         subprocess.run([*control, "stop", "--mode=immediate"], **own)
 
 
+@pytest.mark.cluster
 def test_parallel_trials_survive_a_kill_and_ctrl_c_on_postgresql(synthetic, tmp_path, postgres):
     settings = [f"corpus.path={synthetic}", *WEAK, "trials=16"]
     arguments = ["sweep", SHIPPED / "e_and_tau.toml", "--out", tmp_path, "--storage", postgres]
