@@ -101,7 +101,9 @@ class Network:
         self._homes, self._environment, self._numbers = homes, environment, itertools.count(1)
         self.user = Host(homes, next(self._numbers), environment)
         self._hosts = [self.user]
-        self.user.must("ip", "link", "add", "switch", "up", "type", "bridge")
+        # Without an address of its own it would take a port's, and lose it with that host.
+        switch = "ip link add switch address 02:00:00:00:00:01 up type bridge"
+        self.user.must(*switch.split())
         self.user.must("ip", "address", "add", f"{self.user.ip}/24", "dev", "switch")
 
     def add_host(self):

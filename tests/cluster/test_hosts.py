@@ -21,6 +21,7 @@ from pathlib import Path
 import pytest
 
 from dist_train.cluster.ray_session import LOOPBACK_ENVIRONMENT, NO_RECORDS, QUIET_ENVIRONMENT
+from dist_train.cluster.submission import QUIET_SECONDS
 from dist_train.experiments.run import run_job
 from tests.builders import COMMAND, QUICK_JOB, SMALL, small_job
 from tests.cluster.hosts import PIPES, ROOT, Network
@@ -30,6 +31,13 @@ pytestmark = pytest.mark.cluster
 
 CPUS = 3  # of a node. Its shards in turn would take three rebuilds, and nine workers sum by a tree.
 CUT_SECONDS = 60
+# Open connections hear nothing more, and new ones are refused.
+REFUSE_ALL = """
+table inet refuse {
+    chain in { type filter hook input priority 0; iifname "switch" drop; }
+    chain out { type filter hook output priority 0; oifname "switch" reject with tcp reset; }
+}
+"""
 PACE = ["stages.mmi.criterion.name=paced", "stages.mmi.criterion.pass_seconds=0.5"]
 PACE += ["stages.mmi.criterion.search_seconds=4"]
 # A rebuilt shard needs the speakers' transforms, and the lattices of the first model.
@@ -102,11 +110,8 @@ def undisturbed(synthetic, tmp_path_factory):
 class Job:
     """A submitted job, and when it showed each line."""
 
-    def __init__(self, cluster, out):
-        command = cluster.submitting("corpus.path=corpus", *SMALL, *STAGES, *PACE)
-        command.append("--set=cluster.wait_for_autoscaling=true")  # although nothing scales
-        command += [f"--out={out}", f"--workers={3 * CPUS}"]
-        self.process = cluster.user.start(*command, **PIPES, stderr=subprocess.STDOUT)
+    def __init__(self, user, command):
+        self.process = user.start(*command, **PIPES, stderr=subprocess.STDOUT)
         self.lines = []
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
@@ -157,7 +162,10 @@ def test_a_lost_node_costs_about_one_rebuild_and_leaves_the_model_alone(
     cluster, undisturbed, fault
 ):
     """One shard's rebuild is measured in the same run, by killing a single worker."""
-    job, victim = Job(cluster, fault), cluster.nodes[0]
+    command = cluster.submitting("corpus.path=corpus", *SMALL, *STAGES, *PACE)
+    command.append("--set=cluster.wait_for_autoscaling=true")  # although nothing scales
+    job = Job(cluster.user, [*command, f"--out={fault}", f"--workers={3 * CPUS}"])
+    victim = cluster.nodes[0]
     try:
         job.reached(3)
         victim.must("sh", "-c", f"kill -KILL {job.busy_worker(victim)}")
@@ -184,6 +192,18 @@ def test_a_lost_node_costs_about_one_rebuild_and_leaves_the_model_alone(
     rebuild, loss = (job.reached(struck + 3) - job.reached(struck) - 3 * calm for struck in (3, 6))
     print(f"\n{fault}: the node cost {loss:.0f} s, {loss / rebuild:.2f} times one shard's rebuild")
     assert loss < 2 * rebuild, job.printed
+
+
+def test_the_output_is_shown_once_although_the_connection_breaks(cluster):
+    command = cluster.submitting("corpus.path=corpus", *SMALL, *PACE[:2])
+    job = Job(cluster.user, [*command, "--out=reset", f"--workers={3 * CPUS}"])
+    job.reached(1)
+    cluster.user.must("nft", "--file", "-", given=REFUSE_ALL)
+    time.sleep(2 * QUIET_SECONDS)
+    assert "test WER" not in job.printed
+    cluster.user.must("nft", "delete", "table", "inet", "refuse")
+    job.finish()
+    assert [job.printed.count(each) for each in ("ml 1/", "mmi 3/", "test WER")] == [1, 1, 1]
 
 
 def test_a_stranger_is_refused(cluster):
