@@ -65,6 +65,7 @@ class Errands(Generic[Result]):
         """Wait for a moment, and resume each errand that can go on."""
         for worker in [each for each in self._results if each.is_out_of_reach()]:
             self._begin(worker)
+            self._give_up(worker)  # even if it is back, or its actor would do the errand twice
         calls = [call for call in self._awaited.values() if call is not None]
         if not calls:
             time.sleep(PAUSE)
@@ -75,8 +76,11 @@ class Errands(Generic[Result]):
             if call not in unanswered:
                 self._resume(worker, _nothing if call is None else partial(get, call))
             elif worker.is_out_of_reach():
-                error = SilentNodeError("its node has stopped answering")
-                self._step(worker, partial(self._errands[worker].throw, error))
+                self._give_up(worker)
+
+    def _give_up(self, worker: Watched) -> None:
+        error = SilentNodeError("its node has stopped answering")
+        self._step(worker, partial(self._errands[worker].throw, error))
 
     def _begin(self, worker: Watched) -> None:
         self._results.pop(worker, None)

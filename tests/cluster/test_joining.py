@@ -67,6 +67,14 @@ class TestInAProgramThatUsesRay:
             with pytest.raises(UserError, match="keeps dying"):
                 pool.each(lambda _: os._exit(1))
 
+    def test_a_lost_gpu_is_not_awaited_for_ever(self, ray, monkeypatch):
+        monkeypatch.setattr("dist_train.cluster.placement.NEW_NODE", 0.5)
+        with open_pool(1, None, 9, "cuda", ClusterSettings(wait_for_autoscaling=True)) as pool:
+            (group,) = pool.each(lambda _: ray.util.get_current_placement_group())
+            ray.util.remove_placement_group(group)
+            with pytest.raises(UserError, match="no GPU is free"):
+                pool.each(lambda _: time.sleep(30))
+
     def test_another_cluster_is_refused(self, ray):
         with (
             pytest.raises(UserError, match="connected to the Ray at"),

@@ -113,6 +113,13 @@ def count_and_freeze_last(shard):
     return count(shard)
 
 
+def amend(shard):
+    if shard is SCENE.second:
+        SCENE.thaw.wait(60)
+    shard.supervision["lattice"] += 1
+    SCENE.counted.append(shard)
+
+
 def refuse(shard):
     raise UserError("a fault")
 
@@ -134,6 +141,25 @@ def test_workers_that_had_finished_on_a_silent_node_are_rebuilt_with_the_rest(wo
     finally:
         SCENE.thaw.set()
     assert world.replaced == LOST
+
+
+def test_a_node_that_comes_back_just_too_late_does_not_repeat_a_change(world, pool, monkeypatch):
+    SCENE.thaw, SCENE.second = threading.Event(), pool.each(lambda shard: shard)[1]
+    asked = []
+
+    def silence(node):
+        """The first node is silent just once, after its workers have finished."""
+        if node == 0 and len(SCENE.counted) == WORKERS - 1 and not SCENE.thaw.is_set():
+            asked.append(node)
+            if len(asked) > 3 * LOST:
+                SCENE.thaw.set()
+                return 60
+        return 0
+
+    monkeypatch.setattr(world.watch, "silence", silence)
+    pool.each(amend, Change.AMENDMENT)
+    assert pool.total(count) == 2 * WORKERS
+    assert world.replaced == 1
 
 
 def test_lattices_that_are_being_replaced_are_not_rebuilt_first(world, pool):
