@@ -25,6 +25,7 @@ class Actor:
     def __init__(self, world, node):
         self.world, self.node, self.worker = world, node, Worker("cpu")
         self.thread = ThreadPoolExecutor(1)
+        world.threads.append(self.thread)
 
     def __getattr__(self, name):
         def in_two(*arguments):
@@ -51,7 +52,7 @@ class World:
     """A placer, whose replacements go to a node that is never lost."""
 
     def __init__(self):
-        self.dead, self.silent, self.replaced = set(), {}, 0
+        self.dead, self.silent, self.replaced, self.threads = set(), {}, 0, []
         self.watch = SimpleNamespace(silence=lambda node: self.silent.get(node, 0))
 
     def place(self, count):
@@ -79,7 +80,9 @@ def world(monkeypatch):
     monkeypatch.setattr(ray, "get", Future.result)
     monkeypatch.setattr(ray, "wait", wait_for)
     vars(SCENE).update(together=None, searches=[], counted=[], world=World())
-    return SCENE.world
+    yield SCENE.world
+    for thread in SCENE.world.threads:  # or a late call would count in the next test
+        thread.shutdown()
 
 
 @pytest.fixture
