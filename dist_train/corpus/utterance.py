@@ -21,6 +21,7 @@ class Recording:
     channel: int | None = None  # if the corpus says which
     slot: Slot | None = None
     followed_by: tuple[Path, ...] = ()  # audio files that are joined to its end
+    offset: int | None = None  # the byte at which its audio starts in an archive
 
     @property
     def clips(self) -> list["Recording"]:
@@ -30,7 +31,8 @@ class Recording:
     def __str__(self) -> str:
         if self.followed_by:
             return " + ".join(map(str, self.clips))
-        return self.command or (f"{self.path}:{self.slot.offset}" if self.slot else str(self.path))
+        offset = self.slot.offset if self.slot else self.offset
+        return self.command or (str(self.path) if offset is None else f"{self.path}:{offset}")
 
 
 @dataclass(frozen=True)
