@@ -83,12 +83,23 @@ def assemble_lexicon(
 
 def words_for_model(text: str, place: str, lexicon: Lexicon) -> tuple[str, ...]:
     """Spell a text as a trained model's lexicon does, dropping the usual words for silence."""
-    silent = {word.casefold() for word in (*SILENCE_WORDS, lexicon.silence, f"!{lexicon.silence}")}
     with checking() as problems:
-        words = respell(text.split(), place, lexicon, silent, problems)
+        words = respell(text.split(), place, lexicon, _silent_words(lexicon), problems)
         for word in (word for word in words if word not in lexicon.pronunciations):
             problems.add(place, f"'{word}' is not in the model's lexicon")
     return words
+
+
+def spelled_words(text: str, lexicon: Lexicon) -> tuple[str, ...]:
+    """Spell a text as `words_for_model` does, but keep the words that the lexicon lacks.
+
+    Of several entries that differ only in case, the first is taken.
+    """
+    return respell(text.split(), "", lexicon, _silent_words(lexicon), Problems())
+
+
+def _silent_words(lexicon: Lexicon) -> set[str]:
+    return {word.casefold() for word in (*SILENCE_WORDS, lexicon.silence, f"!{lexicon.silence}")}
 
 
 def respell(
