@@ -1,6 +1,6 @@
 """What a trained model gives for an utterance, in the form that all tasks share."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -106,3 +106,17 @@ def decoded(decoder: Decoder, clock: Clock, scores: ScoreStream) -> DecodingResu
         return clock.spoken(clock.words(string, word_presence(decoding).confidences(string)))
 
     return DecodingResult(decoding.words, decoding.n_best, timed, decoding.word_lattice)
+
+
+def joined(sections: Iterable[tuple[float, DecodingResult]]) -> DecodingResult:
+    """One result from those of a recording's sections, each given with its length in seconds.
+
+    It has only the best sentence, so that no section's lattice need be kept.
+    """
+    timed, score, now = list[Timed](), 0.0, 0.0
+    for seconds, result in sections:
+        assert result.timed
+        timed += [w._replace(start=now + w.start, end=now + w.end) for w in result.timed()]
+        score, now = score + sum(each for _, each in result.n_best(1)), now + seconds
+    words = [each.label for each in timed]
+    return DecodingResult(lambda: words, lambda _: [(words, score)], lambda: timed)

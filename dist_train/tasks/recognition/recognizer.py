@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from dist_train.common import storage
-from dist_train.common.arrays import Features, grouped
+from dist_train.common.arrays import Features, Floats, grouped
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.transcripts import WordsById
 from dist_train.corpus.utterance import Utterance
@@ -15,13 +15,15 @@ from dist_train.decoding.adaptation import Adaptation, Adapter, Step, load_steps
 from dist_train.decoding.decoder import Decoder
 from dist_train.decoding.grammar import Grammar
 from dist_train.decoding.lattices import Weights
-from dist_train.decoding.results import Clock, Transcribed, decoded
+from dist_train.decoding.results import Clock, DecodingResult, Transcribed, decoded, joined
 from dist_train.decoding.space import Space
 from dist_train.frontend.caching import normalisation_groups
 from dist_train.frontend.extraction import Extractor
+from dist_train.frontend.sections import SectionExtractor, is_long
 from dist_train.frontend.settings import FrontEndSettings
-from dist_train.models.acoustic import AcousticModel
+from dist_train.models.acoustic import AcousticModel, Scorer
 from dist_train.models.kinds import KINDS, USUAL_KIND, named_kind
+from dist_train.models.transforms import Transform
 from dist_train.tasks import model_kind
 from dist_train.tasks.recognition.grammar_files import describe_grammar, load_grammar, save_grammar
 
@@ -60,33 +62,84 @@ class Recognizer:
 
         Given `transcripts`, adaptation is supervised and uses only the utterances that have one.
         """
-        extractor = Extractor(self.frontend)
-        steps = [Adapter(s, self.grammar) if isinstance(s, Adaptation) else s for s in self.steps]
-        learned = self.model.filters.matrices if self.model.filters else None
-        recordings = {utterance.id: utterance.recording for utterance in utterances}
         for own in grouped(utterances, lambda each: each.speaker).values():
-            usable = {}
-            for group in normalisation_groups(own, self.frontend):
-                for row in extractor.rows(group, problems, learned):
-                    if row.problem:
-                        problems.add(recordings[row.id], row.problem)
-                    else:
-                        usable[row.id] = row.features
-            adapting = [key for key in usable if transcripts is None or key in transcripts]
-            references = None if transcripts is None else [transcripts[key] for key in adapting]
-            for step in steps:
-                if isinstance(step, Adapter):
-                    step = step.estimate([usable[key] for key in adapting], references)
-                usable = {key: step.apply(features) for key, features in usable.items()}
-            yield from usable.items()
+            yield from self._adapted(self.unadapted(own, problems), transcripts).items()
+
+    def unadapted(self, utterances: Sequence[Utterance], problems: Problems) -> dict[str, Features]:
+        """The front end's output for each of one speaker's usable utterances, by its id."""
+        extractor, usable = Extractor(self.frontend), {}
+        recordings = {utterance.id: utterance.recording for utterance in utterances}
+        for group in normalisation_groups(utterances, self.frontend):
+            for row in extractor.rows(group, problems, self._learned):
+                if row.problem:
+                    problems.add(recordings[row.id], row.problem)
+                else:
+                    usable[row.id] = row.features
+        return usable
+
+    def sections(self, utterance: Utterance) -> Iterator[Features]:
+        """The front end's output for a long recording, a few minutes at a time."""
+        extractor = SectionExtractor(self.frontend.without_length_limit())
+        return extractor.sections(utterance, self._learned)
+
+    def by_length(self, utterances: Sequence[Utterance]) -> tuple[list[Utterance], list[Utterance]]:
+        """Divide utterances into those that are taken whole, and those that come in sections."""
+        groups = grouped(utterances, lambda each: is_long(each, self.frontend))
+        return groups.get(False, []), groups.get(True, [])
+
+    @property
+    def _learned(self) -> Floats | None:
+        return self.model.filters.matrices if self.model.filters else None
+
+    @cached_property
+    def _adapters(self) -> list[Adapter | Transform]:
+        return [Adapter(s, self.grammar) if isinstance(s, Adaptation) else s for s in self.steps]
+
+    def _adapted(
+        self, usable: dict[str, Features], transcripts: WordsById | None = None
+    ) -> dict[str, Features]:
+        """Take one speaker's features through the steps."""
+        adapting = [key for key in usable if transcripts is None or key in transcripts]
+        references = None if transcripts is None else [transcripts[key] for key in adapting]
+        for step in self._adapters:
+            if isinstance(step, Adapter):
+                step = step.estimate([usable[key] for key in adapting], references)
+            usable = {key: step.apply(features) for key, features in usable.items()}
+        return usable
 
     def without_length_limit(self) -> "Recognizer":
+        return self._unlimited
+
+    @cached_property
+    def _unlimited(self) -> "Recognizer":
         return replace(self, frontend=self.frontend.without_length_limit())
 
     def transcribe(self, utterances: Sequence[Utterance], problems: Problems) -> Transcribed:
-        scorer = self.model.scorer()
-        for key, features in self.without_length_limit().features(utterances, problems):
-            yield key, decoded(self.decoder, self.clock(), scorer.stream(features))
+        """Decode a speaker's short utterances together, and then each long one in sections."""
+        for own in grouped(utterances, lambda each: each.speaker).values():
+            short, long = self.by_length(own)
+            yield from self.transcribe_whole(short, problems)
+            for utterance in long:
+                with problems.catching():
+                    yield utterance.id, joined(self._in_sections(utterance))
+
+    def transcribe_whole(self, utterances: Sequence[Utterance], problems: Problems) -> Transcribed:
+        """Decode each utterance in one search, as its N-best list and its lattice need."""
+        for key, features in self._unlimited.features(utterances, problems) if utterances else ():
+            yield key, self._decoded(features)
+
+    def _in_sections(self, utterance: Utterance) -> Iterator[tuple[float, DecodingResult]]:
+        """Yield each section's length in seconds, and its result."""
+        for section in self.sections(utterance):
+            [features] = self._unlimited._adapted({utterance.id: section}).values()
+            yield features.shape[-2] * self.clock().shift, self._decoded(features)
+
+    def _decoded(self, features: Features) -> DecodingResult:
+        return decoded(self.decoder, self.clock(), self._scorer.stream(features))
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        return self.model.scorer()
 
     def save(self, folder: Path) -> None:
         settings = {
