@@ -12,7 +12,10 @@ from dist_train.common.errors import UserError
 
 __version__ = "0.1.0"
 __all__ = [
+    "Alignment",
+    "Mismatch",
     "Model",
+    "Phone",
     "SequenceCriterion",
     "SequenceLoss",
     "Target",
@@ -27,13 +30,14 @@ __all__ = [
 # Each is imported on first use, as --help and the workers must not wait for torch or MLflow.
 _MODULES = {"run": "api.running", "load_frontend": "api.frontend"}
 _MODULES |= dict.fromkeys(("Model", "Transcript", "Word", "load_model"), "api.model")
+_MODULES |= dict.fromkeys(("Alignment", "Mismatch", "Phone"), "api.model")
 _MODULES |= dict.fromkeys(("SequenceLoss", "Target"), "api.losses")
 _MODULES |= {"SequenceCriterion": "criteria.competition"}
 
 if TYPE_CHECKING:
     from dist_train.api.frontend import load_frontend
     from dist_train.api.losses import SequenceLoss, Target
-    from dist_train.api.model import Model, Transcript, Word, load_model
+    from dist_train.api.model import Alignment, Mismatch, Model, Phone, Transcript, Word, load_model
     from dist_train.api.running import run
     from dist_train.criteria.competition import SequenceCriterion
 else:

@@ -1,7 +1,7 @@
 """A trained model, for Python programs."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,12 +10,16 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_train.common.errors import Problems, UserError
-from dist_train.corpus.loose_files import as_utterances
+from dist_train.common.errors import Problems, UserError, checking
+from dist_train.common.text import Line
+from dist_train.corpus.loose_files import as_utterances, is_one_recording
 from dist_train.corpus.utterance import Utterance
 from dist_train.corpus.vocabulary import words_for_model
 from dist_train.decoding.alignment import Aligner
 from dist_train.decoding.results import DecodingResult, decoded
+from dist_train.decoding.placing import TextAlignment
+from dist_train.inference.cutting import Limits, write_corpus
+from dist_train.inference.text_alignment import Options, TextAligner
 from dist_train.models.scores import Scores
 from dist_train.tasks import model_kind
 from dist_train.tasks.recognition.recognizer import Recognizer
@@ -29,12 +33,12 @@ Matrix: TypeAlias = "NDArray[np.floating[Any]] | torch.Tensor"
 
 @dataclass(frozen=True)
 class Word:
-    """A recognized word, with its times in seconds and its confidence."""
+    """A recognized or aligned word, with its times in seconds and its confidence."""
 
     word: str
     start: float  # seconds
     end: float
-    confidence: float | None  # a lattice posterior; word detectors give none
+    confidence: float | None  # from 0 to 1; word detectors give none
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,33 @@ class Transcript:
 
     text: str
     words: tuple[Word, ...]  # empty for a classifier, whose label is the text
+
+
+@dataclass(frozen=True)
+class Phone:
+    """An aligned phone, with its times in seconds."""
+
+    phone: str
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    """A stretch in which the audio and the text differ. Either may have nothing there."""
+
+    text: str  # the words that were not found
+    start: float  # of the audio that no word accounts for; without any, `end` is the same
+    end: float
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The words of a text that were found in a recording, their phones, and what did not match."""
+
+    words: tuple[Word, ...]
+    phones: tuple[Phone, ...]
+    unmatched: tuple[Mismatch, ...]
 
 
 def load_model(path: File) -> "Model":
@@ -75,6 +106,37 @@ class Model:
         found = {key: _transcript(result) for key, result in results}
         problems.raise_if_any()
         return {each.id: found[each.id] for each in utterances}
+
+    def align_file(self, audio: File, text: str, *, exact: bool = False) -> Alignment:
+        """Place the words of `text` in one file of any length, as `align_files` does."""
+        return next(iter(self.align_files({audio: text}, exact=exact).values()))
+
+    def align_files(
+        self, texts: Mapping[File, str], *, separately: bool = False, exact: bool = False
+    ) -> dict[str, Alignment]:
+        """Align audio files with their texts, and return the results by the files' stems.
+
+        Unless `exact`, a text may lack some of the speech, or have words that were not spoken.
+        A word that the lexicon lacks is aligned as any speech, with a confidence of zero.
+        """
+        with checking() as problems:
+            aligned = self._aligned(texts, Options(separately, exact, "filler"), problems)
+            return {utterance.id: _alignment(found) for utterance, found in aligned}
+
+    def cut(
+        self,
+        texts: Mapping[File, str],
+        out: File,
+        *,
+        max_seconds: float = Limits().max_seconds,
+        min_confidence: float = Limits().min_confidence,
+        separately: bool = False,
+    ) -> int:
+        """Cut audio files with their whole texts into a corpus; return its number of utterances."""
+        with checking() as problems:
+            aligned = self._aligned(texts, Options(separately, unknown="filler"), problems)
+            limits, lexicon = Limits(max_seconds, min_confidence), self._text_aligner.lexicon
+            return write_corpus(aligned, lexicon, Path(out), limits).utterances
 
     @property
     def num_states(self) -> int:
@@ -128,6 +190,20 @@ class Model:
     def _aligner(self) -> Aligner:
         return Aligner(self._recognizer.grammar, self._recognizer.model)
 
+    @cached_property
+    def _text_aligner(self) -> TextAligner:
+        return TextAligner(self._recognizer)
+
+    def _aligned(
+        self, texts: Mapping[File, str], options: Options, problems: Problems
+    ) -> Iterator[tuple[Utterance, TextAlignment]]:
+        if lists := [each for each in texts if not is_one_recording(Path(each))]:
+            raise UserError(f"{lists[0]}: is not an audio file, so it cannot have one text")
+        utterances = _utterances(texts, options.separately)
+        pairs = zip(utterances, texts.values(), strict=True)
+        lines = {each.id: Line(f"the text of '{each.id}'", text) for each, text in pairs}
+        return self._text_aligner.align(utterances, lines, options, problems)
+
     def _with_stays(self, scores: Matrix) -> Scores:
         frames = _as_array(scores, "scores")
         if frames.ndim != 2 or frames.shape[1] != self.num_states:
@@ -155,3 +231,11 @@ def _utterances(audio: Iterable[File], separately: bool) -> list[Utterance]:
 def _transcript(result: DecodingResult) -> Transcript:
     words = [Word(*each.rounded()) for each in result.timed()] if result.timed else []
     return Transcript(" ".join(result.words()), tuple(words))
+
+
+def _alignment(found: TextAlignment) -> Alignment:
+    return Alignment(
+        tuple(Word(*each.rounded()) for each in found.words),
+        tuple(Phone(*each.rounded()[:3]) for each in found.phones),
+        tuple(Mismatch(*each.timed.rounded()[:3]) for each in found.unmatched),
+    )

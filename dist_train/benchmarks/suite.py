@@ -10,6 +10,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from dist_train import __version__
+from dist_train.benchmarks.alignment import alignment
 from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.decoding import decoding
 from dist_train.benchmarks.features import features
@@ -45,8 +46,8 @@ USUAL: dict[str, Callable[[Bench], list[Measurement]]] = {
     "search_memory": search_memory,
     "spotting": spotting,
 }
-# These take hours, so they run only when they are named.
-OF_RECIPE = {each.__name__: each for each in (recipe, recipe_workers, recipe_scale)}
+# These train the recipe's job and may take hours, so they run only when they are named.
+OF_RECIPE = {each.__name__: each for each in (recipe, recipe_workers, recipe_scale, alignment)}
 BENCHMARKS = USUAL | OF_RECIPE | {"gpu": gpu}
 
 

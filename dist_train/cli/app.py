@@ -18,7 +18,7 @@ from dist_train.cli import display
 from dist_train.cli.bench import bench
 from dist_train.cli.cache import cache
 from dist_train.cli.compare import compare
-from dist_train.cli.files import align, decode, score
+from dist_train.cli.files import align, cut, decode, score
 from dist_train.cli.mix import mix
 from dist_train.cli.run import log, run, submit, sweep, ui
 from dist_train.cli.starting import demo, init, jobs, prepare, synthesize
@@ -63,7 +63,7 @@ def options(
 
 
 COMMANDS: list[Callable[..., None]] = [demo, init, run, sweep, submit, ui, log, compare]
-COMMANDS += [decode, align]
+COMMANDS += [decode, align, cut]
 COMMANDS += [each for module in task_modules("command") for each in module.COMMANDS]
 COMMANDS += [score, jobs, prepare, mix, synthesize, bench]
 for command in COMMANDS:

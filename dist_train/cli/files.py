@@ -1,7 +1,8 @@
-"""The commands that work on loose files, outside any job: decode, align and score."""
+"""The commands that work on loose files, outside any job: decode, align, cut and score."""
 
 import json
 import math
+import shlex
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -14,6 +15,23 @@ from dist_train.common.arguments import AudioFiles, ModelFolder, Separately
 LONGEST_N_BEST = 1000  # the search's time grows with the square of the length
 
 Format = StrEnum("Format", ["TRN", "CTM", "JSON"])
+AlignmentFormat = StrEnum("AlignmentFormat", ["CTM", "JSON"])
+UnknownWords = StrEnum("UnknownWords", ["ERROR", "FILLER"])
+
+Transcripts = Annotated[
+    Path,
+    typer.Argument(
+        metavar="TRANSCRIPTS",
+        help="A list by id (NIST trn, Kaldi text), one file's plain text, or a corpus.",
+    ),
+]
+Unknown = Annotated[
+    UnknownWords | None,
+    typer.Option(
+        help="For a word not in the lexicon: refuse its file, or align it as any speech.",
+        show_default="filler for a long file or a model with <unk>",
+    ),
+]
 
 
 def decode(
@@ -52,24 +70,59 @@ def decode(
 
 def align(
     model: ModelFolder,
-    transcripts: Annotated[
-        Path,
-        typer.Argument(metavar="TRANSCRIPTS", help="NIST trn or Kaldi text; ids are file stems."),
-    ],
+    transcripts: Transcripts,
     audio: AudioFiles,
     phones: Annotated[bool, typer.Option("--phones", help="Print phones, not words.")] = False,
+    confidence: Annotated[
+        bool, typer.Option("--confidence", help="Add each word's confidence to the CTM.")
+    ] = False,
+    form: Annotated[
+        AlignmentFormat,
+        typer.Option("--format", help="json has words, confidences, phones and mismatches."),
+    ] = AlignmentFormat.CTM,
     textgrid: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Also write STEM.TextGrid, with word and phone tiers."),
+        typer.Option(metavar="DIR", help="Also write ID.TextGrid, with word and phone tiers."),
     ] = None,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Trust the text: place every word, and nothing else.")
+    ] = False,
+    unknown_words: Unknown = None,
     separately: Separately = False,
 ) -> None:
-    """Print the times of each audio file's known words as a NIST CTM."""
+    """Print the times of a transcript's words in audio of any length, and what does not match."""
     with without_collections():
-        from dist_train.inference.alignment import align_files
+        from dist_train.inference.alignment import Output, align_files
+        from dist_train.inference.text_alignment import Options
 
-    for lines in align_files(model, transcripts, audio, separately, phones, textgrid):
+    options = Options(separately, exact, unknown_words)
+    output = Output(form is AlignmentFormat.JSON, phones, confidence, textgrid)
+    for lines in align_files(model, transcripts, audio, options, output):
         print(lines, end="", flush=True)
+
+
+def cut(
+    model: ModelFolder,
+    transcripts: Transcripts,
+    audio: AudioFiles,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the corpus.")],
+    max_seconds: Annotated[float, typer.Option(min=1, help="The longest utterance.")] = 15.0,
+    min_confidence: Annotated[
+        float, typer.Option(min=0, max=1, help="Leave out an utterance with a word less sure.")
+    ] = 0.05,
+    separately: Separately = False,
+) -> None:
+    """Cut recordings with whole transcripts into a corpus of the utterances that match."""
+    with without_collections():
+        from dist_train.inference.cutting import Limits, cut_files
+
+    for made in cut_files(
+        model, transcripts, audio, separately, out, Limits(max_seconds, min_confidence)
+    ):
+        print(
+            f"Wrote {made.utterances:,} utterances to {out}: {made.seconds / 60:.1f} of "
+            f"{made.source_seconds / 60:.1f} minutes. To train: dist-train init {shlex.quote(str(out))}"
+        )
 
 
 def score(

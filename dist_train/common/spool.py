@@ -10,6 +10,8 @@ import numpy as np
 
 from dist_train.common.arrays import Features, Ints
 
+IN_MEMORY = 2**23  # bytes; a short recording never reaches the disk
+
 
 class Spool:
     """Runs of [..., frames, dimensions] features, laid end to end in a file."""
@@ -33,5 +35,5 @@ class Spool:
 
 @contextmanager
 def spooled(runs: Iterable[Features]) -> Iterator[Spool]:
-    with tempfile.SpooledTemporaryFile(2**23) as file:
+    with tempfile.SpooledTemporaryFile(IN_MEMORY) as file:
         yield Spool(file, runs)

@@ -58,6 +58,11 @@ def plain_name(key: str) -> str:
     return key.replace("/", "%2F")
 
 
+def nested_name(key: str) -> str:
+    """An id as a path below a folder, if its slashes part plain names."""
+    return key if {"", ".", ".."}.isdisjoint(key.split("/")) else plain_name(key)
+
+
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")

@@ -42,14 +42,27 @@ class Unmatched(NamedTuple):
     end: float
     words: tuple[str, ...]
 
+    @property
+    def timed(self) -> Timed:
+        return Timed(" ".join(self.words), self.start, self.end)
+
 
 class TextAlignment(NamedTuple):
     words: list[Timed]  # those that were found, with their confidences
     phones: list[Timed]
     unmatched: list[Unmatched]
 
+    @property
+    def seconds(self) -> float:
+        """The length of all the recording's frames."""
+        return max([0.0, *(own[-1].end for own in (self.phones, self.unmatched) if own)])
 
-def placed(path: TolerantPath, piece: Piece, topology: Topology) -> Placed:
+
+def placed(path: TolerantPath | None, piece: Piece, topology: Topology) -> Placed:
+    if path is None:
+        nothing = WordSpans(*np.empty((3, 0), np.int64))
+        whole = WordSpans(*np.array([[0], piece.frames[:1], piece.frames[-1:] + 1]))
+        return Placed(nothing, np.empty(0), nothing, whole)
     string, frames = path.string, piece.frames
     phone, boundaries = string.contexts.phone, string.boundaries
     in_detour = phone == count_phones(topology) + 1
@@ -74,7 +87,7 @@ def placed(path: TolerantPath, piece: Piece, topology: Topology) -> Placed:
         in_recording(words._replace(word=piece.places[words.word])),
         1 / (1 + np.exp(-SLOPE * ratios - OFFSET)),
         in_recording(phones.only(~in_detour & is_whole(phones))),
-        WordSpans(*unmatched[:, np.argsort(unmatched[1])]),
+        WordSpans(*unmatched),
     )
 
 

@@ -32,7 +32,10 @@ def decode_files(
         raise UserError(f"{model}: a classifier labels whole files, without times; use trn or json")
     utterances = as_utterances(audio, separately)
     writer = _lattice_writer(system, model, lattices[0]) if lattices else None
-    for key, result in system.transcribe(utterances, problems):
+    transcribe = system.transcribe
+    if isinstance(system, Recognizer) and (n_best or lattices):
+        transcribe = system.transcribe_whole
+    for key, result in transcribe(utterances, problems):
         if writer and lattices and result.lattice:
             if lattice := result.lattice(lattices[1]):
                 writer.write(key, lattice)

@@ -11,6 +11,7 @@ import numpy as np
 from dist_train.common.arrays import grouped
 from dist_train.common.errors import UserError
 from dist_train.common.storage import Json
+from dist_train.corpus.loose_files import is_one_recording
 from dist_train.inference.decoding import json_lines
 from dist_train.inference.packaging import describe_for_mlflow
 from dist_train.tasks import Predict, model_kind
@@ -42,6 +43,8 @@ class Predictor:
         if not all(isinstance(each, str | Path) for each in given):
             raise UserError("the input should be paths of audio files")
         paths = list(map(Path, given))
+        if lists := [path for path in paths if not is_one_recording(path)]:
+            raise UserError(f"{lists[0]}: is a folder or a list; the input should name its files")
         found: dict[tuple[Path, str], Json] = {}  # an id is a stem, unique only in its folder
         with self._lock:
             for folder, own in grouped(dict.fromkeys(paths), lambda path: path.parent).items():

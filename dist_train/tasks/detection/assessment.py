@@ -13,7 +13,8 @@ from dist_train.common.arrays import Features, grouped
 from dist_train.common.errors import Problems, checking
 from dist_train.corpus.estimation import estimate_unigram
 from dist_train.corpus.lexicon import Lexicon, read_pronunciations, spelled_phone
-from dist_train.corpus.loose_files import as_utterances, transcribed
+from dist_train.corpus.loose_files import as_utterances
+from dist_train.corpus.loose_transcripts import transcribed
 from dist_train.corpus.timed import Timed, format_ctm
 from dist_train.corpus.utterance import Utterance
 from dist_train.decoding.alignment import Aligner

@@ -127,7 +127,8 @@ class _Search:
         seconds = {}
         for each in utterances:
             try:
-                seconds[each] = 0.0 if each.recording.slot else duration(each.recording)
+                end = 0.0 if each.recording.slot else each.end or duration(each.recording)
+                seconds[each] = end - each.start
             except UnusableAudioError as error:
                 problems.add(each.recording, str(error))
             except UserError as error:
@@ -145,10 +146,11 @@ class _Search:
         known_until: dict[str, float] = {}  # by keyword, as those of a lattice may overlap
         for index in range(count):
             first, last = seconds * index / count, seconds * (index + 1) / count
-            window = replace(whole, start=max(first - MARGIN, 0), end=min(last + MARGIN, seconds))
+            start, end = max(first - MARGIN, 0), min(last + MARGIN, seconds)
+            window = replace(whole, start=whole.start + start, end=whole.start + end)
             own = [
                 spot
-                for searched in self._spots([window], problems)
+                for searched in self._spots([window], problems, start)
                 for spot in searched.spots
                 if first - SEAM <= _middle(spot) < last + SEAM
             ]
@@ -157,15 +159,17 @@ class _Search:
             kept += own
         return kept
 
-    def _spots(self, utterances: Sequence[Utterance], problems: Problems) -> Iterator[Searched]:
-        (lexicon, shift), starts = self._recognizer.clock(), {u.id: u.start for u in utterances}
+    def _spots(
+        self, utterances: Sequence[Utterance], problems: Problems, delay: float = 0.0
+    ) -> Iterator[Searched]:
+        lexicon, shift = self._recognizer.clock()
         for key, features in self._recognizer.features(utterances, problems):
             spans, scores = detect(self._search, self._scorer, features)
             confidences, spots = self._calibration.probabilities(scores).tolist(), []
             rows = zip(spans.rows(), scores.tolist(), confidences, strict=True)
             for (word, start, end), score, confidence in rows:
                 if score > self._threshold and lexicon.words[word] in self._shown:
-                    onset, offset = starts[key] + start * shift, starts[key] + end * shift
+                    onset, offset = delay + start * shift, delay + end * shift
                     spots.append(Spot(Timed(lexicon.words[word], onset, offset, confidence), score))
             yield Searched(key, spots, features.shape[-2] * shift)
 
