@@ -12,15 +12,14 @@ from itertools import groupby, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from dist_train.common.arrays import grouped
 from dist_train.common.errors import Problems, checking
 from dist_train.common.text import read_text
+from dist_train.corpus.spelling import Spellings, without_variant_mark
 
 Pronunciations: TypeAlias = dict[str, list[tuple[str, ...]]]
 VariantWeights: TypeAlias = dict[tuple[str, tuple[str, ...]], float]  # by word and phones, or 1
 
 WRITTEN_WORD = re.compile(r"^([^\t\n]+)\t.*", re.MULTILINE)  # in `Lexicon.text`
-VARIANT_MARK = re.compile(r"(?<=.)\(\d+\)$")  # WORD(2)
 COMMENT = re.compile(r"^(;;|##|//\s).*|(^|\s)#(\s.*|$)")
 PROBABILITY = re.compile(r"1(\.0*)?|0?\.\d+|[\d.]+e-\d+")
 NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
@@ -98,8 +97,8 @@ class Lexicon:
         )
 
     @cached_property
-    def _by_folded_case(self) -> dict[str, list[str]]:
-        return grouped(self.words, str.casefold)
+    def _spellings(self) -> Spellings:
+        return Spellings(self.words)
 
     def log_probabilities(self, word: str) -> list[float]:
         """The natural logarithm of the probability of each of a word's pronunciations."""
@@ -109,12 +108,14 @@ class Lexicon:
         return [-math.log(variants)] * variants
 
     def spellings(self, word: str) -> list[str]:
-        """The entries that `word` may mean: itself, or else those that differ only in case."""
-        word = _without_variant_mark(word)
+        """The entries that `word` may mean: itself, or else those in another case or typography."""
+        if word in self.pronunciations:
+            return [word]
+        word = without_variant_mark(word)
         return [word] if word in self.pronunciations else self.in_any_case(word)
 
     def in_any_case(self, word: str) -> list[str]:
-        return self._by_folded_case.get(word.casefold(), [])
+        return self._spellings.of(word)
 
 
 def _parsed(lexicon: Lexicon, source: str) -> Pronunciations:
@@ -138,10 +139,6 @@ def _parsed(lexicon: Lexicon, source: str) -> Pronunciations:
         for word in (word for word in lexicon.fillers if word not in pronunciations):
             problems.add(source, f"lacks '{word}', a filler in the model's settings")
     return pronunciations
-
-
-def _without_variant_mark(word: str) -> str:
-    return VARIANT_MARK.sub("", word) if word.endswith(")") else word
 
 
 def spelled_phone(name: str, phones: Sequence[str]) -> str | None:
@@ -207,7 +204,7 @@ def read_weighted_pronunciations(
         if not fields:
             continue
         numbers = _leading_numbers(fields[1:]) if weighted else 0
-        word, phones = _without_variant_mark(fields[0]), tuple(fields[1 + numbers :])
+        word, phones = without_variant_mark(fields[0]), tuple(fields[1 + numbers :])
         if not phones:
             problems.add(f"{path}:{number}", f"'{word}' has no phones")
         elif numbers and not 0 <= float(fields[1]) < math.inf:

@@ -4,16 +4,15 @@ import logging
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from dist_train.common.arrays import grouped
 from dist_train.common.errors import Problems, UserError, checking
-from dist_train.common.text import read_lines
+from dist_train.common.text import streamed_lines
 from dist_train.corpus.estimation import GAP
 from dist_train.corpus.language_model import END, START, LanguageModel
 from dist_train.corpus.lexicon import (
-    VARIANT_MARK,
     Lexicon,
     Pronunciations,
     make_lexicon,
@@ -21,6 +20,14 @@ from dist_train.corpus.lexicon import (
     read_weighted_pronunciations,
 )
 from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.spelling import (
+    NOISE,
+    is_simple,
+    lower_forms,
+    printed_words,
+    typewritten,
+    without_variant_mark,
+)
 from dist_train.corpus.utterance import Layout, Utterance, labelled
 
 log = logging.getLogger(__name__)
@@ -28,9 +35,8 @@ log = logging.getLogger(__name__)
 UNKNOWN_WORD, UNKNOWN_PHONE = "<unk>", "<spn>"
 SILENCE_WORDS = (START, END, "<sil>")
 USUAL_SILENCES = {*SILENCE_WORDS, "!sil"}  # with Kaldi's
-PUNCTUATION = '.,;:!?"“”„«»…¿¡—–。，、！？।'  # noqa: RUF001 (apostrophes and hyphens may be letters)
-NOISE = re.compile(r"<.+>|\[.+\]|\+\+.+\+\+")
 NOISE_PHONE = "<noise>"
+SINGLE_QUOTES = re.compile(r"(?<!\w)'(\w.{0,2000}?)'(?!\w)")
 
 
 def assemble_lexicon(
@@ -43,8 +49,8 @@ def assemble_lexicon(
         source = labelled(layout.sets).lexicon
     elif settings.letters:
         special = {word.casefold() for word in noises} | USUAL_SILENCES
-        written = (word for own in layout.sets.values() for each in own for word in each.words)
-        source, bracketed = letter_lexicon(w for w in written if w.casefold() not in special)
+        transcripts = (each.words for own in layout.sets.values() for each in own)
+        source, bracketed = letter_lexicon(transcripts, special)
         noises |= bracketed
     if source is None:
         raise UserError(
@@ -105,19 +111,20 @@ def _silent_words(lexicon: Lexicon) -> set[str]:
 def respell(
     written: Iterable[str], place: str, lexicon: Lexicon, silent_words: set[str], problems: Problems
 ) -> tuple[str, ...]:
-    """Spell the words as the lexicon does. An unknown word loses only the punctuation around it."""
+    """Spell printed words as the lexicon does. An unknown word loses only its punctuation."""
+
+    def is_known(word: str) -> bool:
+        return bool(lexicon.spellings(word)) or word.casefold() in silent_words
+
     words = []
-    for word in written:
-        spellings = lexicon.spellings(word)
-        if not (spellings or word.casefold() in silent_words):
-            spellings = lexicon.spellings(word := without_punctuation(word))
-        if not word:
-            continue
-        if len(spellings) > 1:
-            options = " or ".join(f"'{spelling}'" for spelling in spellings)
-            problems.add(place, f"the case of '{word}' is ambiguous: {options}")
-        if spellings or word.casefold() not in silent_words:
-            words.append(spellings[0] if spellings else word)
+    for token in written:
+        for word in [token] if token in lexicon.pronunciations else printed_words(token, is_known):
+            spellings = lexicon.spellings(word)
+            if len(spellings) > 1:
+                options = " or ".join(f"'{spelling}'" for spelling in spellings)
+                problems.add(place, f"the case of '{word}' is ambiguous: {options}")
+            if spellings or word.casefold() not in silent_words:
+                words.append(spellings[0] if spellings else word)
     return tuple(words)
 
 
@@ -147,15 +154,7 @@ def read_language_model(path: Path, lexicon: Lexicon) -> LanguageModel:
     from dist_train.corpus.arpa import read_arpa  # `decode` need not wait for Arrow's functions
 
     model = read_arpa(path)
-    written: dict[str, str] = {}  # the lexicon's spelling to the model's
-    plain = {word for word in lexicon.pronunciations if not word.endswith(")")}  # mean themselves
-    for word in sorted(model.vocabulary - plain):
-        spellings = lexicon.spellings(word)
-        if len(spellings) == 1 and spellings[0] not in model.vocabulary:
-            first = written.setdefault(spellings[0], word)
-            if first != word:
-                raise UserError(f"{path}: '{first}' and '{word}' may both mean '{spellings[0]}'")
-    renamed = {word: spelling for spelling, word in written.items()}
+    renamed = _lexicon_spellings(model.vocabulary, lexicon, path)
     model = model.respelled(lambda word: renamed.get(word, word)) if renamed else model
     if model.vocabulary.isdisjoint(lexicon.words):
         raise UserError(f"{path}: shares no word with the lexicon")
@@ -165,13 +164,32 @@ def read_language_model(path: Path, lexicon: Lexicon) -> LanguageModel:
     return model
 
 
+def _lexicon_spellings(vocabulary: set[str], lexicon: Lexicon, path: Path) -> dict[str, str]:
+    """The lexicon's spelling of each of a language model's words that it writes otherwise."""
+    meanings = defaultdict(list)
+    for word in sorted(vocabulary.difference(lexicon.pronunciations)):
+        spellings = lexicon.spellings(word)
+        if len(spellings) == 1 and spellings[0] not in vocabulary:
+            meanings[spellings[0]].append(word)
+    renamed = {}
+    with checking() as problems:
+        for spelling, words in meanings.items():
+            # A model of text from the web has don't with either apostrophe.
+            first, *others = [w for w in words if w.lower() == spelling.lower()] or words
+            if others:
+                cause = f"'{first}' and '{others[0]}' may both mean '{spelling}'"
+                problems.add(path, f"{cause}; estimate the model from text in one letter case")
+            renamed[first] = spelling
+    return renamed
+
+
 def read_sentences(path: Path, lexicon: Lexicon) -> list[list[str]]:
     """Read a sentence a line, in the lexicon's spelling, with `GAP` for each unknown word."""
     problems = Problems()
     meanings: dict[str, list[str]] = {}  # by the word as it is written
     counts: Counter[str] = Counter()
     sentences = []
-    for place, text in read_lines(path):
+    for place, text in streamed_lines(path):
         tokens = text.split()
         for token in (token for token in tokens if token not in meanings):
             words = respell([token], place, lexicon, USUAL_SILENCES, problems)
@@ -189,20 +207,29 @@ def read_sentences(path: Path, lexicon: Lexicon) -> list[list[str]]:
     return sentences
 
 
-def without_punctuation(word: str) -> str:
-    bare = word.strip(PUNCTUATION)
-    return bare if bare.strip("-") else ""
+def letter_lexicon(
+    transcripts: Iterable[Sequence[str]], special: set[str]
+) -> tuple[Pronunciations, Pronunciations]:
+    """The lexicons of spoken words and of noises, but for the `special` words (case-folded).
 
-
-def letter_lexicon(words: Iterable[str]) -> tuple[Pronunciations, Pronunciations]:
-    """The lexicons of spoken words and of noises. A word is written in its commonest case."""
-    bare = filter(None, (without_punctuation(VARIANT_MARK.sub("", word)) for word in words))
+    A word is written in its commonest case.
+    """
+    tokens: Counter[str] = Counter()
+    for transcript in transcripts:
+        text = " ".join(typewritten(w) for w in transcript if w.casefold() not in special)
+        # Only its partner tells a quotation mark from the apostrophe of 'em or dogs'.
+        tokens.update(SINGLE_QUOTES.sub(r'"\1"', text).split())
+    counts: Counter[str] = Counter()
+    for token, count in tokens.items():
+        for word in printed_words(without_variant_mark(token), is_simple):
+            counts[word] += count
+    lower = lower_forms({word for word in counts if word.casefold() not in special})
     spoken, noises = Pronunciations(), Pronunciations()
-    for written in grouped(bare, str.casefold).values():
-        word = max(sorted(set(written)), key=written.count)
+    for form, written in grouped(sorted(lower), lower.__getitem__).items():
+        word = max(written, key=counts.__getitem__)
         if NOISE.fullmatch(word):
             noises[word] = [(NOISE_PHONE,)]
         else:
-            letters = [each for each in word.lower() if unicodedata.category(each)[0] in "LMN"]
+            letters = [each for each in form if unicodedata.category(each)[0] in "LMN"]
             spoken[word] = [tuple(letters or word)]
     return spoken, noises
