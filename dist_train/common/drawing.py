@@ -1,11 +1,13 @@
 """Saving a figure."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from dist_train.common.errors import UserError
 from dist_train.common.storage import replacing
@@ -23,5 +25,13 @@ def drawing(path: Path) -> Iterator[Figure]:
     with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
         figure = Figure(layout="constrained")
         yield figure
-        with replacing(path) as scratch:
+        with replacing(path) as scratch, warnings.catch_warnings():
+            # A name in a script that the font lacks is drawn as boxes, which the plot itself shows.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
             figure.savefig(scratch, format=kind, dpi=150)
+
+
+def can_draw(text: str) -> bool:
+    """Whether the font of the plots has all these characters."""
+    font = get_font(findfont(FontProperties()))
+    return all(font.get_char_index(ord(character)) for character in text)

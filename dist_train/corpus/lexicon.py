@@ -1,29 +1,27 @@
-"""Pronunciation lexicons in the forms of CMU, Kaldi and the Montreal Forced Aligner (MFA)."""
+"""Pronunciation lexicons: words, their phones, and the probabilities of their variants."""
 
 import hashlib
 import json
 import math
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import groupby, takewhile
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from dist_train.common.errors import Problems, checking
 from dist_train.common.text import read_text
+from dist_train.corpus.lexicon_files.entries import read_entries
+from dist_train.corpus.lexicon_files.notation import plain_entries
+from dist_train.corpus.lexicon_files.plausibility import check_phones
 from dist_train.corpus.spelling import Spellings, without_variant_mark
 
 Pronunciations: TypeAlias = dict[str, list[tuple[str, ...]]]
 VariantWeights: TypeAlias = dict[tuple[str, tuple[str, ...]], float]  # by word and phones, or 1
 
 WRITTEN_WORD = re.compile(r"^([^\t\n]+)\t.*", re.MULTILINE)  # in `Lexicon.text`
-COMMENT = re.compile(r"^(;;|##|//\s).*|(^|\s)#(\s.*|$)")
-PROBABILITY = re.compile(r"1(\.0*)?|0?\.\d+|[\d.]+e-\d+")
-NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
-MOST_NUMBERS = 4  # between a word and its phones
 LEAST_WEIGHT = 1e-6  # a probability that was rounded to zero still leaves its variant possible
 
 
@@ -192,49 +190,17 @@ def read_pronunciations(path: Path, problems: Problems) -> Pronunciations:
 def read_weighted_pronunciations(
     path: Path, problems: Problems
 ) -> tuple[Pronunciations, VariantWeights]:
-    """Read lines of `WORD PHONE...`, any of which may have a probability after the word.
-
-    The three numbers about silence that Kaldi and MFA may put after it are read past.
-    """
-    rows = [_without_comment(line.strip()).split() for line in read_text(path).split("\n")]
-    weighted = _has_probabilities([fields for fields in rows if fields])
-    pronunciations: Pronunciations = defaultdict(list)
+    """Read a lexicon in any toolkit's form, with the probabilities of the entries that have one."""
+    entries, by_line = plain_entries(read_entries(read_text(path), path, problems), path, problems)
+    check_phones(entries, path, problems)
+    pronunciations: Pronunciations = {}
     weights: VariantWeights = {}
-    for number, fields in enumerate(rows, start=1):
-        if not fields:
-            continue
-        numbers = _leading_numbers(fields[1:]) if weighted else 0
-        word, phones = without_variant_mark(fields[0]), tuple(fields[1 + numbers :])
+    for number, written, fields in entries:
+        word, phones = without_variant_mark(written), tuple(fields)
         if not phones:
             problems.add(f"{path}:{number}", f"'{word}' has no phones")
-        elif numbers and not 0 <= float(fields[1]) < math.inf:
-            cause = f"the probability of '{word}' should be 0 to 1 (got {fields[1]})"
-            problems.add(f"{path}:{number}", cause)
-        elif phones not in pronunciations[word]:
-            pronunciations[word].append(phones)
-            if numbers:
-                weights[word, phones] = float(fields[1])
-    return dict(pronunciations), weights
-
-
-def _without_comment(line: str) -> str:
-    return COMMENT.sub("", line) if "#" in line or line.startswith((";;", "//")) else line
-
-
-def _has_probabilities(rows: list[list[str]]) -> bool:
-    """Whether every line has a probability, or any a clear one: phones may be numbers too."""
-    return all(len(row) > 2 and PROBABILITY.fullmatch(row[1]) for row in rows) or any(
-        len(row) > 2
-        and NUMBER.fullmatch(row[1])
-        and not row[1].isdecimal()
-        and not NUMBER.fullmatch(row[-1])
-        for row in rows
-    )
-
-
-def _leading_numbers(fields: list[str]) -> int:
-    """How many of the fields after a word come before its phones."""
-    numbers = list(takewhile(NUMBER.fullmatch, fields[:MOST_NUMBERS]))
-    # After the probability, whole numbers alone are phones, unless they fill the columns.
-    full = len(numbers) == MOST_NUMBERS < len(fields) and not NUMBER.fullmatch(fields[-1])
-    return len(numbers) if full or not "".join(numbers[1:]).isdecimal() else 1
+        elif phones not in (ways := pronunciations.setdefault(word, [])):
+            ways.append(phones)
+            if number in by_line:
+                weights[word, phones] = by_line[number]
+    return pronunciations, weights

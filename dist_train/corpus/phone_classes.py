@@ -6,7 +6,8 @@ from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import read_lines
-from dist_train.corpus.lexicon import COMMENT, spelled_phone
+from dist_train.corpus.lexicon import spelled_phone
+from dist_train.corpus.lexicon_files.entries import COMMENT
 
 FEATURES = {
     "manner": {

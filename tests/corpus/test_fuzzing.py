@@ -1,14 +1,17 @@
 """What is written reads back the same, and damage gets a result or a UserError, never a crash."""
 
 import csv
+import gzip
 import json
+import signal
+import tracemalloc
 import unicodedata
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
 import soundfile
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dist_train.common.errors import Problems, UserError
@@ -17,7 +20,7 @@ from dist_train.corpus.arpa import format_arpa, read_arpa
 from dist_train.corpus.estimation import estimate_bigram
 from dist_train.corpus.folding import read_folding
 from dist_train.corpus.layouts.columns import read_cells
-from dist_train.corpus.lexicon import read_pronunciations
+from dist_train.corpus.lexicon import Lexicon, make_lexicon, read_pronunciations
 from dist_train.corpus.phone_classes import read_phone_classes
 from dist_train.corpus.transcripts import read_transcripts, write_trn
 from dist_train.corpus.utterance import Recording, Utterance
@@ -26,6 +29,7 @@ from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.stages.registry import load_job
 from tests.builders import QUICK_JOB
+from tests.corpus.lexicons import UNWEIGHTED, WEIGHTED
 from tests.layouts import archive_entry, lhotse_pair, read, write_lines
 
 PIECES = [
@@ -87,11 +91,6 @@ READERS = {
     "manifest.jsonl": (corpus, json.dumps(ROW)),
     "manifest.json": (corpus, json.dumps([ROW], indent=1)),
     "a.lab": (corpus, "0 1200000 me\n1200000 2400000 you\n"),
-    "lexicon": (
-        with_problems(read_pronunciations),
-        ";;; two\nME 1.0 M IY\nME(2) 0.5 M EH # rare\n",
-    ),
-    "arpa": (read_arpa, format_arpa(estimate_bigram([["A", "B"]], "AB"))),
     "trn": (with_problems(read_transcripts), "ME YOU (take (1))\n(b)\n"),
     "folding": (read_folding, "a b\nq\n# none\n"),
     "questions": (lambda path: read_phone_classes(path, "MN"), 'nasal: M N\nQS "L" { M-*,*+N }\n'),
@@ -155,9 +154,64 @@ def folder(tmp_path_factory):
     return folder
 
 
-@given(sentences)
-def test_transcripts_read_back(folder, said):
-    written = {f"take ({n})": each for n, each in enumerate(said)}
+@contextmanager
+def within_limits():
+    """Fail a reader that hangs or swells. A sound one stays far below these caps."""
+
+    def stop(*_):
+        pytest.fail("the reader hangs")
+
+    before = signal.signal(signal.SIGVTALRM, stop)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 30)  # of this process's own work, whatever the load
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < 50 * 2**20
+    finally:
+        tracemalloc.stop()
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
+
+
+def any_bytes(sound):
+    """Noise, damaged copies of sound files, and those packed and damaged again."""
+    copies = st.builds(damaged, st.sampled_from([text.encode() for text in sound]), edits)
+    packed = copies.map(lambda data: gzip.compress(data, mtime=0))
+    pieces = st.lists(st.sampled_from(PIECES)).map(b"".join)
+    return st.one_of(copies, st.binary(), pieces, packed, st.builds(damaged, packed, edits))
+
+
+@settings(max_examples=300)
+@given(any_bytes([*WEIGHTED.values(), *UNWEIGHTED.values()]))
+def test_any_bytes_give_a_lexicon_that_can_be_stored_or_a_message(folder, data):
+    (folder / "lexicon").write_bytes(data)
+    found = {}
+    with within_limits(), suppress(UserError):
+        found = read_pronunciations(folder / "lexicon", Problems())
+    lexicon = make_lexicon(found, "sil", [])
+    assert all(word.split() == [word] for word in found)
+    assert Lexicon.from_text(lexicon.text, "stored", lexicon.settings) == lexicon
+
+
+BIGRAM = format_arpa(estimate_bigram([["A", "B"]], "AB"))
+
+
+@settings(max_examples=200)
+@given(any_bytes([BIGRAM, BIGRAM.replace("2-grams", "99999999-grams")]))
+def test_any_bytes_give_a_language_model_or_a_message(folder, data):
+    (folder / "lm").write_bytes(data)
+    with within_limits(), suppress(UserError):
+        model = read_arpa(folder / "lm")
+        assert "</s>" in model.words
+        assert not np.isnan(model.ngrams.log_probability).any()
+
+
+bracketed = st.text("a( )\\:", min_size=1).map(str.strip).filter(bool)
+
+
+@settings(max_examples=200)
+@given(st.dictionaries(bracketed, bracketed.map(str.split) | st.just([])))
+def test_transcripts_read_back_whatever_their_brackets(folder, written):
     write_trn(folder / "a.trn", written)
     found = read_transcripts(folder / "a.trn", Problems())
     assert {key: line.text.split() for key, line in found.items()} == written

@@ -3,12 +3,15 @@ import json
 import pytest
 from matplotlib.figure import Figure
 
+from dist_train.common.drawing import can_draw
 from dist_train.common.errors import UserError
 from dist_train.common.storage import write_json
+from dist_train.corpus.transcripts import write_trn
 from dist_train.results.comparison import compare_stages
 from dist_train.results.gain_plot import draw_gains, plot_gains
 from dist_train.results.loading import read_stages
 from dist_train.stages.registry import result_kinds
+from dist_train.tasks.classification.reports import write_confusions
 from tests.cli.invoking import output, refusal
 from tests.finished_runs import stage, write_run
 
@@ -88,3 +91,15 @@ def test_plots_that_cannot_be_made(tmp_path):
     for folder in (tmp_path, tmp_path / "mmi"):  # a start without errors, and no start
         with pytest.raises(UserError, match="needs a discriminative stage"):
             plot_gains(compare(folder), tmp_path / "a.png")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_label_that_the_font_lacks_is_plotted_without_a_warning(tmp_path):
+    (folder := tmp_path / "猫").mkdir()
+    labels = {"29) first": ["猫"], "sad :( 3": ["dog"]}
+    write_trn(folder / "test.ref.trn", labels)
+    write_trn(folder / "test.hyp.trn", labels | {"sad :( 3": ["猫"]})
+    write_confusions(folder)
+    assert (folder / "confusion.csv").read_text() == "true / chosen,dog,猫\ndog,0,1\n猫,0,1\n"
+    assert (folder / "confusion.png").stat().st_size
+    assert (can_draw("Привет"), can_draw("猫")) == (True, False)

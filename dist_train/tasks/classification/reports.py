@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from dist_train.common import names
 from dist_train.common.arrays import Ints
 from dist_train.common.csv_files import write_rows
-from dist_train.common.drawing import drawing
+from dist_train.common.drawing import can_draw, drawing
 from dist_train.common.errors import Problems
 from dist_train.corpus.transcripts import read_transcripts
 
@@ -41,6 +41,8 @@ def _draw_confusions(figure: Figure, labels: list[str], counts: Ints, title: str
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     axes.imshow(np.sqrt(shares), cmap="Blues", vmin=0, vmax=1)  # the root shows rare confusions
     if len(labels) <= MOST_NAMED:
+        # The font lacks some scripts, whose labels go by their place in the table.
+        labels = [label if can_draw(label) else f"#{n}" for n, label in enumerate(labels, start=1)]
         upright = 90 if max(map(len, labels)) > 2 else 0
         axes.set_xticks(range(len(labels)), labels, rotation=upright, fontsize=8)
         axes.set_yticks(range(len(labels)), labels, fontsize=8)

@@ -22,13 +22,24 @@ class LatticeWriter(NamedTuple):
     weights: Weights
 
     def write_symbols(self) -> None:
-        words = [EPSILON, *(word for word in self.clock.lexicon.words if word != EPSILON)]
+        spoken = (self._name(word, EPSILON) for word in range(len(self.clock.lexicon.words)))
+        words = [EPSILON, *spoken]
         write_text(self.folder / SYMBOLS_FILE, "".join(f"{w} {n}\n" for n, w in enumerate(words)))
 
     def write(self, utterance: str, lattice: WordLattice) -> None:
         name = plain_name(utterance)
         write_text(self.folder / f"{name}.slf", "".join(self._slf(utterance, lattice)))
         write_text(self.folder / f"{name}.fst.txt", "".join(self._fst(lattice)))
+
+    def _name(self, word: int, no_word: str) -> str:
+        """A word's spelling. One that is the format's mark for `no_word` gains an underscore."""
+        if word == NONE:
+            return no_word
+        name = self.clock.lexicon.words[word]
+        if name == no_word:
+            while name in self.clock.lexicon.word_ids:
+                name += "_"
+        return name
 
     def _slf(self, utterance: str, lattice: WordLattice) -> Iterator[str]:
         """Yield the SLF lines. HTK scores a path by a + lmscale·l + wdpenalty for each word."""
@@ -40,13 +51,13 @@ class LatticeWriter(NamedTuple):
             yield f"I={node} t={time * self.clock.shift:.3f}\n"
         arcs = zip(*lattice[1:], strict=True)
         for arc, (source, target, word, acoustic, weight) in enumerate(arcs):
-            name = NULL if word == NONE else _escaped(self.clock.lexicon.words[word])
+            name = _escaped(self._name(word, NULL))
             scores = f"a={scale * acoustic:.4f} l={weight + penalty * (word != NONE):.4f}"
             yield f"J={arc} S={source} E={target} W={name} {scores}\n"
 
     def _fst(self, lattice: WordLattice) -> Iterator[str]:
         for source, target, word, acoustic, weight in zip(*lattice[1:], strict=True):
-            name = EPSILON if word == NONE else self.clock.lexicon.words[word]
+            name = self._name(word, EPSILON)
             yield f"{source}\t{target}\t{name}\t{name}\t{0 - acoustic - weight:.4f}\n"
         yield f"{len(lattice.time) - 1}\n"
 

@@ -1,0 +1,1 @@
+"""The entries of a lexicon, as the toolkits write them."""
