@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_train.common.arrays import Floats, Ints
+from dist_train.common.arrays import Floats, Int32s, Ints
 from dist_train.corpus.language_model import END, LN10, START, LanguageModel, Section, from_sections
 
 NEVER = -99 * LN10  # what ARPA files write for a probability of zero
+TOKENS_AT_ONCE = 2**20
 GAP = " "  # in a sentence, stands for an unknown word: no n-gram reaches across it
 FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)  # KenLM's, for a text too small to estimate them from
 
 
 class _Text(NamedTuple):
     words: list[str]  # sorted; a gap's number is one past the last
-    tokens: Ints  # the sentences in a row, each between <s> and </s>
+    tokens: Int32s  # the sentences in a row, each between <s> and </s>
     start: int
 
     @property
@@ -26,10 +27,11 @@ class _Text(NamedTuple):
 
 
 def _numbered(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str]) -> _Text:
-    tokens = list(chain.from_iterable((START, *words, END) for words in sentences))
-    words = sorted({*tokens, *vocabulary, START, END} - {GAP})
+    sentences = list(sentences)
+    words = sorted({START, END}.union(vocabulary, chain.from_iterable(sentences)) - {GAP})
     ids = {word: index for index, word in enumerate([*words, GAP])}
-    return _Text(words, np.fromiter(map(ids.__getitem__, tokens), np.int64), ids[START])
+    tokens = chain.from_iterable((START, *words, END) for words in sentences)
+    return _Text(words, np.fromiter(map(ids.__getitem__, tokens), np.int32), ids[START])
 
 
 def _section(columns: Sequence[Ints], log_probability: Floats, backoff: Floats | None) -> Section:
@@ -37,12 +39,25 @@ def _section(columns: Sequence[Ints], log_probability: Floats, backoff: Floats |
     return Section(rows, log_probability, np.zeros(len(rows)) if backoff is None else backoff)
 
 
-def _pairs(firsts: Ints, seconds: Ints, base: int) -> tuple[Ints, Ints, Ints, Ints]:
-    """The distinct pairs' two members, the number of each given pair among them, and the counts."""
-    keys, inverse, counts = np.unique(
-        firsts * base + seconds, return_inverse=True, return_counts=True
-    )
-    return keys // base, keys % base, inverse, counts
+def _pairs(firsts: Int32s, seconds: Int32s, base: int) -> tuple[Ints, Ints, Ints]:
+    """The distinct pairs' two members, in order, and their counts."""
+    # Sorted in place: `np.unique` holds several copies, each of twice the size of the text.
+    keys = firsts.astype(np.int64)
+    keys *= base
+    keys += seconds
+    keys.sort()
+    starts = np.flatnonzero(np.concatenate(([True], keys[1:] != keys[:-1]))[: len(keys)])
+    return keys[starts] // base, keys[starts] % base, np.diff(starts, append=len(keys))
+
+
+def _pair_numbers(tokens: Int32s, keys: Ints, base: int) -> Int32s:
+    """For each token but the last, the place among the sorted `keys` of its pair with the next."""
+    numbers = np.empty(max(len(tokens) - 1, 0), np.int32)
+    for start in range(0, len(numbers), TOKENS_AT_ONCE):
+        own = tokens[start : start + TOKENS_AT_ONCE + 1].astype(np.int64)
+        distinct, inverse = np.unique(own[:-1] * base + own[1:], return_inverse=True)
+        numbers[start : start + TOKENS_AT_ONCE] = np.searchsorted(keys, distinct)[inverse]
+    return numbers
 
 
 def _add_one(text: _Text, vocabulary: set[str]) -> Floats:
@@ -75,7 +90,7 @@ def estimate_bigram(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str
     unigram, size = _add_one(text, vocabulary), len(text.words)
     before, after = text.tokens[:-1], text.tokens[1:]
     real = (after != text.start) & (before != text.gap) & (after != text.gap)
-    history, word, _, counts = _pairs(before[real], after[real], size)
+    history, word, counts = _pairs(before[real], after[real], size)
     kinds = np.bincount(history, minlength=size)
     totals = np.bincount(history, counts, size) + kinds
     backoff = np.log(np.divide(kinds, totals, out=np.ones(size), where=kinds > 0))
@@ -94,10 +109,11 @@ def estimate_trigram(
     text = _numbered(sentences, vocabulary)
     tokens, size = text.tokens, len(text.words)
     # Pair i is tokens i and i + 1, and a triple is two pairs that overlap.
-    first, second, pair, seen = _pairs(tokens[:-1], tokens[1:], size + 1)
+    first, second, seen = _pairs(tokens[:-1], tokens[1:], size + 1)
+    pair = _pair_numbers(tokens, first * (size + 1) + second, size + 1)
     predicts = (second != text.start) & (second != text.gap)
     real = predicts & (first != text.gap)
-    left, right, _, triples = _pairs(pair[:-1], pair[1:], len(first))
+    left, right, triples = _pairs(pair[:-1], pair[1:], len(first))
     left, right, triples = (each[real[right]] for each in (left, right, triples))
 
     counts = np.bincount(second[predicts], minlength=size)

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 
 from dist_train.common.arrays import grouped
@@ -183,7 +184,7 @@ def _lexicon_spellings(vocabulary: set[str], lexicon: Lexicon, path: Path) -> di
     return renamed
 
 
-def read_sentences(path: Path, lexicon: Lexicon) -> list[list[str]]:
+def read_sentences(path: Path, lexicon: Lexicon) -> list[tuple[str, ...]]:
     """Read a sentence a line, in the lexicon's spelling, with `GAP` for each unknown word."""
     problems = Problems()
     meanings: dict[str, list[str]] = {}  # by the word as it is written
@@ -195,7 +196,7 @@ def read_sentences(path: Path, lexicon: Lexicon) -> list[list[str]]:
             words = respell([token], place, lexicon, USUAL_SILENCES, problems)
             meanings[token] = [word if word in lexicon.pronunciations else GAP for word in words]
         counts.update(tokens)
-        if sentence := [word for token in tokens for word in meanings[token]]:
+        if sentence := tuple(chain.from_iterable(map(meanings.__getitem__, tokens))):
             sentences.append(sentence)
     problems.raise_if_any()
     if all(word == GAP for words in meanings.values() for word in words):

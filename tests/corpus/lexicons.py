@@ -25,5 +25,6 @@ UNWEIGHTED = {
     "disambiguated": "'em ax m\na ax #1\na ey #12\ncater k ey t er",
     "wav2letter": "'em\tax m |\na\tax |\na\tey |\ncater\tk ey t er |",
     "only tabs": "'em\tax\tm\na\tax\na\tey\ncater\tk\tey\tt\ter",
+    "quoted": '"\'em"\t"ax m"\n"a"\t"ax"\n"a"\t"ey"\n"cater"\t"k ey t er"',
     "csv": 'Word,Phones\n\'em,ax m\na,ax\n"a","ey"\ncater, k ey t er',
 }

@@ -100,6 +100,7 @@ def test_implausible_phones_get_a_warning(tmp_path, caplog, text, warning):
     ("text", "message"),
     [
         ("a ax\nb b iy 0.5", ":2: 'b' has the number 0.5 among its phones"),
+        ("a\tNaN\t0.1\t1\t1\tax b\nb\tb iy", ":1: 'a' has the number 0.1 among its phones"),
         ("a [A] ax\nb [B]\nc [C] s iy", ":2: 'b' has no phones"),
         ('("a" nil (ax))\n("b" nil (((b iy) 1)\n("c" nil (s iy))', ":2: a bracket of 'b' is not"),
         ('<?xml version="1.0"?>\n<lexicon>', ": is XML"),

@@ -20,7 +20,7 @@ STRUCTURED = {
     "XML": re.compile(r"\s*<(\?xml|lexicon[\s>])"),
     "JSON": re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:'),
 }
-DELIMITED = re.compile(r'("[^"]*"|[^\s,;|]+)([,;|])')
+DELIMITED = re.compile(r'("[^"]*"|[^\s,;|]+)([,;|]|(?<=")\t)')
 HEADINGS = re.compile(r"(words?|orthography)\s+(phones|phonemes|pron\w*|transcription|ipa)", re.I)
 
 SCHEME_ENTRY = re.compile(r'\(\s*"((?:[^"\\\n]|\\.)+)"\s+(?:[^\s()"]+|\([^()]*\))\s*(?=\()')
@@ -53,12 +53,13 @@ def _without_comment(line: str) -> str:
 
 
 def _with_tabs(lines: list[str]) -> list[str]:
-    """The lines with tabs for their delimiter, if every word is followed by the same one."""
+    """The lines of a spreadsheet's table with tabs between their cells, and without quotes."""
     first = DELIMITED.match(next(filter(None, lines), ""))
-    if not first:
+    if not first or (first[2] != "\t" and "\t" in first.string):
         return lines
-    delimited = re.compile(rf'("[^"]*"|[^\s{first[2]}]*)[{first[2]}]')
-    if not all(delimited.match(line) for line in lines if line.strip()):
+    full = [line for line in lines if line.strip()]
+    delimited = sum(bool(DELIMITED.match(line)) for line in full)
+    if 2 * delimited <= len(full) or not all(first[2] in line for line in full):
         return lines
     try:
         return ["\t".join(next(csv.reader([line], delimiter=first[2]))) for line in lines]
@@ -94,8 +95,9 @@ def _without_notes(lines: list[str], path: Path) -> list[str]:
     column, kept, noted = min(spaced), list(lines), []
     for index, row in enumerate(map(_cells, lines)):
         if len(row) > max(column, 2) and not _precedes_phones(row[column]):
-            cells = [row[0], *filter(_precedes_phones, row[1:column]), row[column]]
-            if cells != row:
+            # Text among numbers is a damaged number, which must not be passed over.
+            between = row[1:column] if any(map(_precedes_phones, row[1:column])) else []
+            if (cells := [row[0], *between, row[column]]) != row:
                 kept[index] = "\t".join(cells)
                 noted.append(index + 1)
     if noted:

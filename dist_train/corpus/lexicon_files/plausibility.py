@@ -26,12 +26,10 @@ def check_phones(entries: list[Entry], path: Path, problems: Problems) -> None:
     for number, word, phone in _uses(entries, numbers - whole):
         cause = f"'{word}' has the number {phone} among its phones; a probability goes before them"
         problems.add(f"{path}:{number}", cause)
-    in_a_column = any(
-        all(phones[place] in whole for _, _, phones in entries if phones) for place in (0, -1)
-    )
+    lead = all(phones[0] in whole for _, _, phones in entries if phones)
     rare = [phone for phone, count in uses.items() if count == 1 and len(entries) >= FEWEST_ENTRIES]
     suspects = {
-        "numbers": whole if len(whole) > MOST_DIGIT_PHONES or in_a_column else set(),
+        "numbers": whole if len(whole) > MOST_DIGIT_PHONES or lead else set(),
         "brackets or punctuation": set(filter(BRACKETED.fullmatch, uses)),
         "words": set(filter(WORDLIKE.fullmatch, rare)),
     }
