@@ -46,11 +46,13 @@ def run(
         job = load_job(job_file, overrides or [])
     out = out or names.usual_out(job.name)
     if check:
-        from dist_train.experiments.prepare import prepare_store, set_sizes
+        from dist_train.experiments.prepare import prepare_store, set_sizes, survey_job
         from dist_train.stages.estimate import described
 
+        corpus, understood = survey_job(job, lists := out / names.CHECK)
+        print(*understood, "", sep="\n", flush=True)
         with display.progress() as report:
-            prepared = prepare_store(job, job.store, out / names.CHECK, workers, address, report)
+            prepared = prepare_store(job, job.store, lists, workers, address, report, corpus)
         display.show_sets(set_sizes(prepared))
         print(f"\nThe job and its data are valid. It would train: {', '.join(job.stages)}.")
         print(described([job.estimate(data) for data in prepared.values()]))

@@ -14,6 +14,7 @@ from dist_train.common.text import read_text
 
 DELIMITERS = "\t;,|"  # in a tie the first wins: a semicolon's cells may hold decimal commas
 DECLARED = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)  # Excel's first line
+BAR_FIRST = re.compile(r'[^\t;,"\n]*\|')
 
 
 class CsvRow(NamedTuple):
@@ -27,12 +28,14 @@ def read_rows(path: Path) -> list[CsvRow]:
     if declared := DECLARED.match(text):
         return _split("\n" + text[declared.end() :], declared[1], path)
     tables, faults = [], []
-    for delimiter in DELIMITERS:
+    # Every sentence of a table with bars may hold a comma, but its first cell, a name, does not.
+    has_bars = BAR_FIRST.match(text) and _split_plainly(text, "|", path)
+    for delimiter in "|" if has_bars else DELIMITERS:
         try:
             tables.append(_split(text, delimiter, path))
         except UserError as error:
             faults.append(error)
-    unquoted = _split_at_tabs(text, path)
+    unquoted = _split_plainly(text, "|" if has_bars else "\t", path)
     if unquoted and _regularity(unquoted) > max(map(_regularity, tables), default=0):
         return unquoted
     best = max(tables, key=_regularity, default=[])
@@ -56,9 +59,11 @@ def _split(text: str, delimiter: str, path: Path) -> list[CsvRow]:
     return [row for row in rows if any(row.cells)]
 
 
-def _split_at_tabs(text: str, path: Path) -> list[CsvRow]:
-    """Split with quotes as plain text, as in Common Voice, if every line has as many tabs."""
-    lines = [(n, line.split("\t")) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+def _split_plainly(text: str, delimiter: str, path: Path) -> list[CsvRow]:
+    """Split with quotes as plain text, as Common Voice and LJSpeech do, if all rows are as wide."""
+    lines = [
+        (n, line.split(delimiter)) for n, line in enumerate(text.split("\n"), 1) if line.strip()
+    ]
     rows = [CsvRow(f"{path}:{number}", [cell.strip() for cell in cells]) for number, cells in lines]
     return rows if _regularity(rows) == len(rows) else []
 

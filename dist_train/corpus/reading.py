@@ -6,10 +6,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
+from types import ModuleType
 
 from dist_train.common.errors import Problems, UserError, checking
 from dist_train.common.text import Line
 from dist_train.corpus.estimation import estimate_trigram
+from dist_train.corpus.findings import recording_findings
 from dist_train.corpus.folding import Folding, read_folding
 from dist_train.corpus.joining import join_clips
 from dist_train.corpus.language_model import LanguageModel
@@ -24,10 +26,15 @@ from dist_train.corpus.layouts import (
     sphinx,
     tidigits,
     timit,
+    transcript_lists,
 )
+from dist_train.corpus.layouts.passages import with_speakers_in_ids
+from dist_train.corpus.layouts.sets import idle_sets
 from dist_train.corpus.lexicon import Lexicon, make_lexicon
+from dist_train.corpus.plausibility import warn_of_implausible_transcripts
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.tables import Table, add_unique
+from dist_train.corpus.unused_audio import warn_of_unknown_suffixes
 from dist_train.corpus.utterance import Layout, Utterance
 from dist_train.corpus.vocabulary import (
     SILENCE_WORDS,
@@ -40,7 +47,10 @@ from dist_train.corpus.vocabulary import (
 
 log = logging.getLogger(__name__)
 
+# The first that matches reads the corpus. Transcripts that lie apart take a search to find, so
+# `transcript_lists` is asked only before the last of these, or in place of a manifest.
 READERS = sphinx, kaldi, timit, tidigits, lhotse, manifests, librispeech, pairs, fsdd, class_folders
+BY_SUFFIX = librispeech, pairs, fsdd, class_folders, transcript_lists  # they list folders for audio
 
 
 @dataclass(frozen=True)
@@ -143,18 +153,46 @@ def _read_folding(path: Path, lexicon: Lexicon) -> Folding:
     return folding
 
 
-def _read_layout(settings: CorpusSettings, problems: Problems) -> Layout:
-    if not (settings.path.is_dir() or manifests.matches(settings.path)):
-        raise UserError(
-            f"{settings.path}: no such folder; corpus.path must name the corpus, or its manifest"
+def _reader(settings: CorpusSettings) -> ModuleType:
+    path = settings.path
+    if settings.audio and not settings.audio.is_dir():
+        raise UserError(f"{settings.audio}: no such folder (corpus.audio)")
+    usual = READERS if path.is_dir() or manifests.matches(path) else ()
+    reader: ModuleType | None = next((each for each in usual if each.matches(path)), None)
+    in_doubt = reader in (None, class_folders) or (
+        reader is manifests and not manifests.can_read(settings)
+    )
+    if in_doubt and path.exists() and transcript_lists.matches(settings):
+        return transcript_lists
+    if reader:
+        return reader
+    if not path.is_dir():
+        cause = (
+            "is no manifest or list of the audio around it" if path.exists() else "no such folder"
         )
-    reader = next((each for each in READERS if each.matches(settings.path)), None)
-    if reader is None:
-        known = "".join(f"\n  {each.DESCRIPTION}" for each in READERS)
-        raise UserError(f"{settings.path}: is not in a known layout; these are:{known}")
+        raise UserError(f"{path}: {cause}; corpus.path must name the corpus, or its manifest")
+    warn_of_unknown_suffixes(path)
+    transcript_lists.refusals(settings).raise_if_any()
+    known = "".join(f"\n  {each.DESCRIPTION}" for each in (*READERS, transcript_lists))
+    raise UserError(f"{path}: is not in a known layout; these are:{known}")
+
+
+def _read_layout(settings: CorpusSettings, problems: Problems) -> Layout:
+    reader = _reader(settings)
     if settings.archives and reader is not kaldi:
         raise UserError(f"{settings.path}: is not a Kaldi directory, as corpus.archives needs")
-    layout: Layout = reader.read(settings, problems)
+    if settings.audio and reader not in (manifests, transcript_lists):
+        raise UserError(f"{settings.path}: has no manifest or list, as corpus.audio needs")
+    if reader in BY_SUFFIX and settings.path.is_dir():
+        warn_of_unknown_suffixes(settings.audio or settings.path)
+    with recording_findings(reader.DESCRIPTION) as findings:
+        layout: Layout = reader.read(settings, problems)
+        sets = {split: with_speakers_in_ids(own) for split, own in layout.sets.items()}
+    layout = replace(layout, sets=sets, findings=findings)
+    for split, name in idle_sets(findings).items():
+        log.warning("the set %s is not used; corpus.%s can name it", name, split)
+    if reader not in (class_folders, fsdd):
+        warn_of_implausible_transcripts(sets["train"], layout.has_labels)
     for utterances in layout.sets.values():
         seen: Table = {}
         for each in utterances:

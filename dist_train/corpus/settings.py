@@ -18,6 +18,12 @@ class CorpusSettings(Settings):
     train: Names = Field("train", description="Name of the training set, or a list of names.")
     dev: Names = Field("dev", description="The same for the dev set, if the corpus has one.")
     test: Names = Field("test", description="The same for the test set, if the corpus has one.")
+    audio: Path | None = Field(
+        None, description="The folder of a manifest's or a list's audio, if that lies elsewhere."
+    )
+    tiers: tuple[str, ...] | None = Field(
+        None, min_length=1, description="The tiers of the TextGrids that hold the transcripts."
+    )
     speaker_pattern: str | None = Field(
         None,
         description="A regular expression, whose group finds the speaker in an utterance's id.",
@@ -79,6 +85,11 @@ class CorpusSettings(Settings):
         if len(set(names)) < len(names):
             raise ValueError(f"names a set twice (got {given!r})")
         return given
+
+    @field_validator("tiers", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: object) -> object:
+        return (given,) if isinstance(given, str) else given
 
     @field_validator("speaker_pattern")
     @classmethod

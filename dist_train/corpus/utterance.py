@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dist_train.corpus.archives import Slot
+from dist_train.corpus.findings import Findings
 from dist_train.corpus.folding import Folding
 from dist_train.corpus.lexicon import Pronunciations
 
@@ -84,6 +85,7 @@ class Layout:
     scores_silence: bool = False  # a word for the silence phone stays, like any other
     folding: Folding = field(default_factory=dict)
     has_labels: bool = False  # and no transcripts
+    findings: Findings = field(default_factory=Findings)
 
 
 def labelled(sets: dict[str, list[Utterance]]) -> Layout:

@@ -1,7 +1,6 @@
 """Writing a first job for a corpus, from what the corpus itself shows."""
 
-import math
-import statistics
+import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -13,16 +12,18 @@ import tomli_w
 from dist_train.common.errors import UserError
 from dist_train.common.storage import write_text
 from dist_train.config.job import Preparation
-from dist_train.corpus.audio import UnusableAudioError, duration, sample_rate
+from dist_train.corpus.audio import UnusableAudioError, sample_rate
 from dist_train.corpus.reading import Corpus, read_classes, read_corpus, read_layout
 from dist_train.corpus.settings import SPLITS, CorpusSettings
 from dist_train.corpus.utterance import Utterance
 from dist_train.experiments.ladder import Ladder, Size, ladder
 from dist_train.experiments.prepare import load_preparation
+from dist_train.experiments.survey import UNUSED_AUDIO_FILE, hours, sampled, survey
 
-SAMPLED_FILES, HIGHEST_RATE = 50, 16000
+log = logging.getLogger(__name__)
+
+HIGHEST_RATE = 16000
 FEW_SPEAKERS, STATIC_WIDTH = 4, 30
-WORDS_PER_SECOND = 2.5
 
 HEAD = """\
 # A first job, written by `dist-train init`. The manual's page of keys lists all the others.
@@ -67,20 +68,19 @@ def write_first_job(folder: Path, overrides: Sequence[str], path: Path) -> list[
         reason = "too few speakers to hold any out for dev and test"
         of_corpus.append(Choice("held_out", "utterances", reason))
     if classifies:
-        read_classes(settings)
-        stages = Ladder(CLASSIFIER, [])
+        corpus, stages = read_classes(settings), Ladder(CLASSIFIER, [])
     else:
         choices, corpus = _lexicon_choices(settings, has_lexicon)
         of_corpus, stages = of_corpus + choices, ladder(_size(corpus, settings))
     chosen = {"corpus": of_corpus, "frontend": list(_frontend_choices(given, train, classifies))}
-    write_text(path, HEAD + "".join(_tables(given, chosen)) + stages.text)
-    sizes = ", ".join(f"{len(own)} for {split}" for split, own in layout.sets.items())
-    notes = [f"Utterances: {sizes}."]
-    found = {"Lexicon": layout.lexicon, "Language model": layout.language_model}
-    notes += [f"{k}: {v}." for k, v in found.items() if isinstance(v, Path) and not classifies]
+    task = "classification" if classifies else "recognition"
+    listing = path.with_name(f"{path.stem}.{UNUSED_AUDIO_FILE}")
+    settings = settings.model_copy(update={key: value for key, value, _ in of_corpus})
+    notes = survey(layout, corpus, settings, [task], listing)
     notes += [*(f"corpus.{key}: {why}." for key, _, why in of_corpus), *stages.notes]
     if len(layout.sets) < len(SPLITS) and speakers == len(train):
         notes.append("No speakers are named, so a held-out set may have voices that training has.")
+    write_text(path, HEAD + "".join(_tables(given, chosen)) + stages.text)
     return notes
 
 
@@ -101,10 +101,9 @@ def _lexicon_choices(settings: CorpusSettings, has_lexicon: bool) -> tuple[list[
 
 def _size(corpus: Corpus, settings: CorpusSettings) -> Size:
     train, lexicon, model = corpus.sets["train"], corpus.lexicon, corpus.language_model
-    sample = train[:: math.ceil(len(train) / SAMPLED_FILES)]
     kept = (1 - settings.held_out_share) ** (len(SPLITS) - len(corpus.sets))
     return Size(
-        hours=kept * len(train) * statistics.fmean(map(_seconds, sample)) / 3600,
+        hours=kept * hours(train),
         words=len(model.vocabulary & set(lexicon.words) if model else lexicon.words),
         phones=len(lexicon.phones),
         whole_words=settings.whole_words,
@@ -113,24 +112,16 @@ def _size(corpus: Corpus, settings: CorpusSettings) -> Size:
     )
 
 
-def _seconds(utterance: Utterance) -> float:
-    """An utterance's length: from its times, its file's header, or a usual rate of speech."""
-    if utterance.end is not None:
-        return utterance.end - utterance.start
-    if not (utterance.recording.command or utterance.recording.slot):
-        with suppress(UnusableAudioError):
-            return duration(utterance.recording) - utterance.start
-    return max(len(utterance.words), 1) / WORDS_PER_SECOND
-
-
 def _frontend_choices(
     given: Preparation, train: Sequence[Utterance], classifies: bool
 ) -> Iterator[Choice]:
     if not given.frontend.archived:
         rates: Counter[int] = Counter()
-        for each in train[:: math.ceil(len(train) / SAMPLED_FILES)]:
+        for each in sampled(train):
             with suppress(UnusableAudioError):
                 rates[sample_rate(each.recording)] += 1
+        if not rates:
+            log.warning("no sampled audio file can be read, such as %s", train[0].recording)
         rate = min(max(rates, key=rates.__getitem__, default=HIGHEST_RATE), HIGHEST_RATE)
         yield Choice("sample_rate", rate, "audio at other rates is resampled")
     elif given.frontend.cepstra >= STATIC_WIDTH:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from dist_train.experiments.survey import spoken_duration
 from dist_train.models.tying import MOST_PHONES
 
 FEWEST_HOURS = 5 / 60  # for trees and transforms
@@ -60,7 +61,9 @@ def ladder(size: Size) -> Ladder:
     comment = 'Discriminative training. Try "bmmi", "mpe" or "mce_lattice" in a stage like this.'
     stages["mmi"] = comment, _discriminative(list(stages)[-1], large_search, sparing)
 
-    notes = [f"Stages: {', '.join(stages)}, for about {_duration(size.hours)} of training speech."]
+    notes = [
+        f"Stages: {', '.join(stages)}, for about {spoken_duration(size.hours)} of training speech."
+    ]
     if ties:
         notes.append(f"Sizes: up to {states:,} tied states and {gaussians:,} Gaussians.")
     elif climbs:
@@ -118,7 +121,3 @@ def _discriminative(start: str, large_search: bool, sparing: bool) -> list[str]:
 def _rounded(value: float) -> int:
     """Round to two significant digits."""
     return int(float(f"{value:.2g}"))
-
-
-def _duration(hours: float) -> str:
-    return f"{hours:.1f} hours" if hours >= 1 else f"{max(round(60 * hours), 1)} min"

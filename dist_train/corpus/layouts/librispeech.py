@@ -1,28 +1,32 @@
 """LibriSpeech's layout: SET/SPEAKER/CHAPTER/, with audio and one SPEAKER-CHAPTER.trans.txt.
 
+LibriTTS has a .trans.tsv in its place, whose last column is the text as it was spoken.
+
 Panayotov, Chen, Povey and Khudanpur, "LibriSpeech: an ASR corpus based on public domain audio
 books".
 """
 
 import logging
+import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import read_lines
 from dist_train.corpus.audio import is_audio_name
+from dist_train.corpus.findings import note
 from dist_train.corpus.layouts.finding import with_lexicon_and_lm
-from dist_train.corpus.layouts.sets import read_sets, split_of
-from dist_train.corpus.settings import SPLITS, CorpusSettings
+from dist_train.corpus.layouts.sets import read_sets, split_of, with_usual_sets
+from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.tables import VISIBLE, by_id, children, id_first, subfolders
 from dist_train.corpus.utterance import Layout, Utterance, whole_file
 
 log = logging.getLogger(__name__)
 
-DESCRIPTION = "LibriSpeech (SET/SPEAKER/CHAPTER/*.trans.txt, perhaps under LibriSpeech/)"
-WRAPPER, TRANSCRIPTS = "librispeech", ".trans.txt"
-ANY_TRANSCRIPT = "[!.]*/[!.]*/[!.]*.[tT][rR][aA][nN][sS].[tT][xX][tT]"
+DESCRIPTION = "LibriSpeech or LibriTTS (SET/SPEAKER/CHAPTER/*.trans.txt or *.trans.tsv)"
+WRAPPER, TRANSCRIPTS, TABLE = "librispeech|libritts(_r)?", ".trans.txt", ".trans.tsv"
+ANY_TRANSCRIPT = "[!.]*/[!.]*/[!.]*.[tT][rR][aA][nN][sS].[tT][xXsS][tTvV]"
 
 
 def matches(folder: Path) -> bool:
@@ -41,12 +45,13 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
     if first == settings.path:
         found = {settings.only_set: first}
     else:
-        settings = _with_usual_sets(found, settings)
+        settings = with_usual_sets(found, settings)
         for each in subfolders(holder):
             if split_of(each.name) and each.name not in found:
                 log.warning("%s is not used: it has no SPEAKER/CHAPTER/*%s", each, TRANSCRIPTS)
     sets = read_sets(found, settings, _read_set, problems)
-    roots = [settings.path, holder, *([holder.parent] if holder.name.lower() == WRAPPER else [])]
+    is_wrapped = re.fullmatch(WRAPPER, holder.name, re.IGNORECASE)
+    roots = [settings.path, holder, *([holder.parent] if is_wrapped else [])]
     # The neighbours of a folder that is not named as a set may be other corpora.
     is_apart = first == settings.path and not split_of(name)
     return with_lexicon_and_lm(sets, roots, settings, roots[:1] if is_apart else roots)
@@ -60,30 +65,6 @@ def _sets(path: Path) -> dict[str, Path]:
         if found := {each.name: each for each in subfolders(holder) if is_set(each)}:
             return found
     return {path.name: path} if is_set(path) else {}
-
-
-def _with_usual_sets(names: Collection[str], settings: CorpusSettings) -> CorpusSettings:
-    """Fill in the splits that the job leaves: all training sets, and the clean dev and test."""
-    free = sorted(set(names) - settings.named_sets.difference(SPLITS))
-    usual: dict[str, tuple[str, ...]] = {}
-    for split in (split for split in SPLITS if getattr(settings, split) == split):
-        alike = [name for name in free if split_of(name) == split]
-        clean = [name for name in alike if "clean" in name.lower()]
-        if split == "train" and alike:
-            usual[split] = tuple(alike)
-        elif split == "train" and len(names) == len(free) == 1:
-            log.warning("%s is the only set, so it is the training set", free[0])
-            usual[split] = (free.pop(),)
-        elif len(alike) > 1 and clean and split not in alike:
-            usual[split] = (clean[0],)
-            others = ", ".join(name for name in alike if name != clean[0])
-            warning = "the %s set is %s; corpus.%s can also name: %s"
-            log.warning(warning, split, clean[0], split, others)
-    settings = settings.model_copy(update=usual)
-    if idle := [name for name in free if not split_of(name) and name not in settings.named_sets]:
-        listed = " ".join(idle)
-        log.warning("name these sets in corpus.train, .dev or .test to use them: %s", listed)
-    return settings
 
 
 def _read_set(folder: Path, problems: Problems) -> list[Utterance]:
@@ -105,11 +86,13 @@ def _read_chapter(folder: Path, doubled: list[Path], problems: Problems) -> Iter
     paths, speaker = children([folder], VISIBLE), unicodedata.normalize("NFC", folder.parent.name)
     audio = [path for path in paths if is_audio_name(path.name)]
     lists = [path for path in paths if path.name.lower().endswith(TRANSCRIPTS)]
+    tables = [] if lists else [path for path in paths if path.name.lower().endswith(TABLE)]
+    lists, parse = lists or tables, _id_and_last_cell if tables else id_first
     if audio and not lists:
         problems.add(folder, f"has audio, but no {speaker}-{folder.name}{TRANSCRIPTS}")
         return
     try:
-        texts = by_id([line for path in lists for line in read_lines(path)], id_first, problems)
+        texts = by_id([line for path in lists for line in read_lines(path)], parse, problems)
     except UserError as error:
         problems.include(error)
         return
@@ -124,5 +107,13 @@ def _read_chapter(folder: Path, doubled: list[Path], problems: Problems) -> Iter
             problems.add(path, f"has no transcript: '{key}' has no line in {lists[0].name}")
         else:
             yield whole_file(key, speaker, path, texts[key].text.split(), texts[key].place)
+    if tables and without_audio:
+        note("Lines of the .trans.tsv files that have no audio are left out.")
+        return
     for key, line in without_audio.items():
         problems.add(line.place, f"no such audio file: {folder / key}.flac")
+
+
+def _id_and_last_cell(text: str) -> tuple[str, str]:
+    key, rest = id_first(text)
+    return key, rest.split("\t")[-1]

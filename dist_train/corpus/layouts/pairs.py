@@ -1,32 +1,42 @@
 """Audio files with their transcripts beside them, in files named like them."""
 
-import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from dist_train.common.arrays import grouped
 from dist_train.common.errors import Problems
-from dist_train.common.text import read_lines
 from dist_train.corpus.audio import is_audio_name
+from dist_train.corpus.audio_tree import composed, without_copies
+from dist_train.corpus.findings import note
+from dist_train.corpus.layouts import fsdd
 from dist_train.corpus.layouts.finding import with_lexicon_and_lm
+from dist_train.corpus.layouts.passages import as_utterances, folder_speaker
 from dist_train.corpus.layouts.sets import choose_sets, split_of
+from dist_train.corpus.layouts.transcript_files import (
+    NO_TRANSCRIPT,
+    SUFFIXES,
+    TEXTGRID,
+    preferred,
+    read_passages,
+)
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.tables import VISIBLE, children, short_names
-from dist_train.corpus.utterance import Layout, Utterance, whole_file
+from dist_train.corpus.utterance import Layout, Utterance
 
-DESCRIPTION = "audio with NAME.txt or NAME.lab beside each file"
-SUFFIXES = (".lab", ".txt")  # of two, the first counts
+DESCRIPTION = "audio with NAME.txt, NAME.lab or NAME.TextGrid beside each file"
 DEEPEST = 5  # folders below the corpus's
-NO_TRANSCRIPT = re.compile(
-    r"(readme|licen[cs]e|copying|notes|lexicon|.*phones|optional_silence).*", re.IGNORECASE
-)
-# A label after its times: HTK's, in units of 100 ns, or Audacity's, in seconds.
-TIMED = re.compile(r"(?:\d+\s+\d{5,}\s+(\S+)(?:\s.*)?|\d+\.\d+\s+\d+\.\d+\s+(\S.*))")
+USUAL_FOLDERS = ("wav", "wavs", "audio", "clips", "data")
 
 
 def matches(folder: Path) -> bool:
-    return any(audio and text for _, audio, text in _files(folder))
+    """Whether any audio has a text beside it, or most has a TextGrid: an aligner leaves a few."""
+    with_grid = without = 0
+    for _, audio, texts in _files(folder):
+        if audio and any(path.suffix.lower() != TEXTGRID for path in texts):
+            return True
+        with_grid, without = with_grid + bool(audio and texts), without + bool(audio and not texts)
+    return with_grid >= max(without, 1) and not fsdd.matches(folder)
 
 
 def read(settings: CorpusSettings, problems: Problems) -> Layout:
@@ -36,30 +46,33 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
         folders = {settings.only_set: root}
     chosen = choose_sets(folders, settings)
     pairs = {
-        (split, folder): list(_pairs(folder, problems))
+        (split, folder): list(_pairs(folder, settings, problems))
         for split, own in chosen.items()
         for folder in own
     }
-
-    def relative(path: Path) -> PurePosixPath:
-        return PurePosixPath(unicodedata.normalize("NFC", path.relative_to(root).as_posix()))
-
-    names = short_names(relative(audio) for own in pairs.values() for audio, _ in own)
+    names = short_names(composed(audio, root) for own in pairs.values() for audio, _ in own)
     sets: dict[str, list[Utterance]] = {split: [] for split in chosen}
     for (split, folder), own in pairs.items():
         # One folder for all the files, such as wav/, is not a speaker's.
         by_folder = len({audio.parent for audio, _ in own}) > 1 or _is_speakers(own, folder)
+        found = []
         for audio, text in own:
-            key = names[relative(audio)]
-            speaker = relative(audio).parent.name if by_folder else ""
-            words = _words(text, problems)
-            sets[split].append(whole_file(key, speaker or key, audio, words, str(text)))
+            relative = composed(audio, root)
+            speaker = _speaker(relative) if by_folder else ""
+            with problems.catching():
+                passages = read_passages(text, audio, settings)
+                found += [(each, audio, names[relative], speaker) for each in passages]
+        sets[split] += as_utterances(found)
     return with_lexicon_and_lm(sets, [root], settings)
 
 
 def _is_speakers(pairs: list[tuple[Path, Path]], set_folder: Path) -> bool:
-    usual = (set_folder.name, "wav", "wavs", "audio", "clips", "data")
-    return all(audio.parent.name not in usual for audio, _ in pairs)
+    return all(audio.parent.name not in (set_folder.name, *USUAL_FOLDERS) for audio, _ in pairs)
+
+
+def _speaker(audio: PurePosixPath) -> str:
+    """The file's folder, or the one above where each speaker has a wav/ of their own."""
+    return (audio.parent.name in USUAL_FOLDERS and folder_speaker(audio)) or audio.parent.name
 
 
 def _files(folder: Path, depth: int = 0) -> Iterator[tuple[str, list[Path], list[Path]]]:
@@ -74,20 +87,18 @@ def _files(folder: Path, depth: int = 0) -> Iterator[tuple[str, list[Path], list
             yield from _files(path, depth + 1)
 
 
-def _pairs(folder: Path, problems: Problems) -> Iterator[tuple[Path, Path]]:
+def _pairs(
+    folder: Path, settings: CorpusSettings, problems: Problems
+) -> Iterator[tuple[Path, Path]]:
     for stem, audio, texts in _files(folder):
         if audio and texts:
-            yield from ((each, texts[0]) for each in audio)
+            text = preferred(texts, settings)
+            if text.suffix.lower() != TEXTGRID == texts[-1].suffix.lower():
+                note("A TextGrid beside another transcript is read only if corpus.tiers is set.")
+            yield from ((each, text) for each in without_copies(audio))
         elif audio:
-            problems.add(audio[0], f"has no transcript: no {stem}.txt or {stem}.lab is beside it")
+            problems.add(
+                audio[0], f"has no transcript: no {stem}.txt, .lab or .TextGrid is beside it"
+            )
         elif texts and not NO_TRANSCRIPT.fullmatch(stem):
             problems.add(texts[0], "has no audio file beside it")
-
-
-def _words(path: Path, problems: Problems) -> list[str]:
-    with problems.catching():
-        if not (lines := [line.text for line in read_lines(path)]):
-            problems.add(path, "is empty; for audio without words, write <sil>")
-        timed = [found[1] or found[2] for line in lines if (found := TIMED.fullmatch(line))]
-        return " ".join(timed if len(timed) == len(lines) else lines).split()
-    return []

@@ -2,11 +2,12 @@
 
 import logging
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from itertools import combinations
 from typing import TypeVar
 
 from dist_train.common.errors import Problems, UserError
+from dist_train.corpus.findings import Findings, findings
 from dist_train.corpus.settings import SPLITS, CorpusSettings
 from dist_train.corpus.utterance import Utterance
 
@@ -24,9 +25,13 @@ USUAL_NAMES = {
 
 def split_of(name: str) -> str | None:
     """The split that a name such as `an4_train` or `Validation` stands for."""
-    words = re.findall(r"[a-z]+", name.lower())
-    splits = [split for split in SPLITS if USUAL_NAMES[split].intersection(words)]
+    splits = _splits_in(name)
     return splits[0] if len(splits) == 1 else None
+
+
+def _splits_in(name: str) -> list[str]:
+    words = re.findall(r"[a-z]+", name.lower())
+    return [split for split in SPLITS if USUAL_NAMES[split].intersection(words)]
 
 
 def choose_sets(available: Mapping[str, Found], settings: CorpusSettings) -> dict[str, list[Found]]:
@@ -66,8 +71,42 @@ def read_sets(
     return sets
 
 
-def _chosen_names(available: Set[str], settings: CorpusSettings) -> dict[str, Sequence[str]]:
-    chosen: dict[str, Sequence[str]] = {}
+def with_usual_sets(names: Collection[str], settings: CorpusSettings) -> CorpusSettings:
+    """Fill in the splits that the job leaves: all training sets, and the clean dev and test."""
+    free = sorted(set(names) - settings.named_sets.difference(SPLITS))
+    usual: dict[str, tuple[str, ...]] = {}
+    for split in (split for split in SPLITS if getattr(settings, split) == split):
+        alike = [name for name in free if split_of(name) == split]
+        clean = [name for name in alike if "clean" in name.lower()]
+        if split == "train" and alike:
+            usual[split] = tuple(alike)
+        elif split == "train" and len(names) == len(free) == 1:
+            log.warning("%s is the only set, so it is the training set", free[0])
+            usual[split] = (free.pop(),)
+        elif len(alike) > 1 and clean and split not in alike:
+            usual[split] = (clean[0],)
+            others = ", ".join(name for name in alike if name != clean[0])
+            warning = "the %s set is %s; corpus.%s can also name: %s"
+            log.warning(warning, split, clean[0], split, others)
+    settings = settings.model_copy(update=usual)
+    if idle := [name for name in free if not split_of(name) and name not in settings.named_sets]:
+        listed = " ".join(idle)
+        log.warning("name these sets in corpus.train, .dev or .test to use them: %s", listed)
+    return settings
+
+
+def idle_sets(found: Findings) -> dict[str, str]:
+    """For each missing split, an unused set whose name says that and more, as `train_dev` does."""
+    return {
+        split: name
+        for name in found.unused_sets
+        for split in SPLITS
+        if split not in found.sets and split in _splits_in(name) and not split_of(name)
+    }
+
+
+def _chosen_names(available: Set[str], settings: CorpusSettings) -> dict[str, tuple[str, ...]]:
+    chosen: dict[str, tuple[str, ...]] = {}
     for split in SPLITS:
         is_usual = getattr(settings, split) == split
         missing = [name for name in settings.sets_of(split) if name not in available]
@@ -75,7 +114,7 @@ def _chosen_names(available: Set[str], settings: CorpusSettings) -> dict[str, Se
         if not missing:
             chosen[split] = settings.sets_of(split)
         elif is_usual and len(alike) == 1:
-            chosen[split] = alike
+            chosen[split] = tuple(alike)
         elif split == "train" or not is_usual:
             raise UserError(
                 f"{settings.path}: has no set named '{missing[0]}'; "
@@ -83,4 +122,6 @@ def _chosen_names(available: Set[str], settings: CorpusSettings) -> dict[str, Se
             )
         elif alike:
             log.warning("set corpus.%s to use one of these sets: %s", split, ", ".join(alike))
+    findings().sets = chosen
+    findings().unused_sets = sorted(available - {name for own in chosen.values() for name in own})
     return chosen

@@ -3,10 +3,11 @@
 from pathlib import Path, PurePosixPath
 
 from dist_train.common.errors import Problems, UserError
-from dist_train.common.text import read_lines
+from dist_train.common.text import Line, read_lines
+from dist_train.corpus.findings import note
 from dist_train.corpus.layouts.sets import read_sets
 from dist_train.corpus.settings import CorpusSettings
-from dist_train.corpus.tables import by_id, first_file, id_last, require_ids
+from dist_train.corpus.tables import Table, by_id, first_file, id_last, require_ids
 from dist_train.corpus.utterance import Layout, Utterance, whole_file
 
 DESCRIPTION = "Sphinx (etc/NAME_train.fileids)"
@@ -37,8 +38,7 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
 
 def _read_set(fileids: Path, problems: Problems) -> list[Utterance]:
     transcription, audio_folder = fileids.with_suffix(".transcription"), fileids.parents[1] / "wav"
-    audio = by_id(read_lines(fileids), _parse_file_id, problems)
-    texts = by_id(read_lines(transcription), _parse_transcript, problems)
+    audio, texts = _tables(read_lines(fileids), read_lines(transcription), problems)
     require_ids(audio, texts, f"transcript in {transcription.name}", problems)
     require_ids(texts, audio, f"audio in {fileids.name}", problems)
     utterances = []
@@ -51,6 +51,23 @@ def _read_set(fileids: Path, problems: Problems) -> list[Utterance]:
             words, text_place = texts[key].text.split(), texts[key].place
             utterances.append(whole_file(key, speaker, path, words, text_place, place))
     return utterances
+
+
+def _tables(files: list[Line], said: list[Line], problems: Problems) -> tuple[Table, Table]:
+    """The two lists by id. That is a file's name, with its folders if speakers share names."""
+    paths = [_parse_file_id(line.text)[1] for line in files]
+    names = [PurePosixPath(path).name for path in paths]
+    if len(set(names)) == len(set(paths)):
+        return by_id(files, _parse_file_id, problems), by_id(said, _parse_transcript, problems)
+    audio = by_id(files, lambda text: (path := _parse_file_id(text)[1], path), problems)
+    if len(said) == len(files) and all(
+        s.text.endswith(f"({n})") for s, n in zip(said, names, strict=True)
+    ):
+        note("Names repeat across folders, so the lists are joined line by line, as Sphinx does.")
+        return audio, {
+            path: Line(s.place, id_last(s.text)[1]) for path, s in zip(paths, said, strict=True)
+        }
+    return audio, by_id(said, id_last, problems)
 
 
 def _parse_file_id(text: str) -> tuple[str, str]:
