@@ -84,14 +84,14 @@ def _seconds(utterance: Utterance) -> float | None:
 
 
 def _sizes(layout: Layout, settings: CorpusSettings) -> Iterator[str]:
-    def size(split: str) -> str:
-        names = layout.findings.sets.get(split, (split,))
-        source = "" if names == (split,) else f" ({', '.join(names)})"
-        return f"{len(layout.sets[split])} for {split}{source}"
-
+    sizes = ", ".join(f"{len(own)} for {split}" for split, own in layout.sets.items())
     missing = "" if settings.folds else " and ".join(s for s in SPLITS if s not in layout.sets)
-    held_out = f" Some of train is held out for {missing}." if missing else ""
-    yield f"Utterances: {', '.join(map(size, layout.sets))}.{held_out}"
+    yield f"Utterances: {sizes}." + (
+        f" Some of train is held out for {missing}." if missing else ""
+    )
+    sets = layout.findings.sets.items()
+    if named := [f"{split} is {' + '.join(own)}" for split, own in sets if own != (split,)]:
+        yield f"Sets: {'; '.join(named)}."
     utterances = list(chain(*layout.sets.values()))
     speakers = sorted({each.speaker for each in utterances})
     voices = f"{len(speakers)} speakers: {_some(speakers, EXAMPLES, ', ')}"

@@ -66,7 +66,7 @@ def test_an_unused_set_is_named(tmp_path, caplog):
         lists = {"wav.scp": f"{name} a.wav", "text": f"{name} yes", "a.wav": 1}
         tree(tmp_path / "c" / name, lists)
     shown = output("init", "c")
-    assert "1 for train (train_nodev), 1 for test" in shown
+    assert "Sets: train is train_nodev." in shown
     assert "Unused sets: train_dev." in shown
     assert "the set train_dev is not used; corpus.dev can name it" in caplog.text
     assert "Unused sets" not in output("init", "c", "--out=d.toml", "--set=corpus.dev=train_dev")
