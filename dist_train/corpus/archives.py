@@ -1,4 +1,4 @@
-"""Kaldi's archives of feature matrices: text, binary and compressed.
+"""Kaldi's archives: of feature matrices (text, binary and compressed), and of audio files.
 
 The Python libraries for them also unpickle objects and run commands that a file names.
 """
@@ -23,6 +23,12 @@ SCALED = {b"CM2": "<u2", b"CM3": "u1"}
 QUARTILE_CODES = (0, 64, 192, 255)
 LONGEST_KEY, LONGEST_LINE = 4096, 2**20  # bytes
 ROWS_PAST_END = 3  # that a range may reach, as in Kaldi
+OPEN_SIZES = 0x7FFF0000  # from here up, a WAV's size is what a pipe writes for "unknown"
+NOT_AUDIO = {
+    b"\0B": "a matrix, not audio; list features in feats.scp",
+    b"NPY": "a NumPy array; write the archive as wav.ark or flac.ark",
+    b"PKL": "a pickle, which is never loaded; write the archive as wav.ark or flac.ark",
+}
 
 
 class Slot(NamedTuple):
@@ -61,6 +67,28 @@ def list_matrices(archive: Path) -> Iterator[tuple[str, Slot]]:
         while key := _token(file):
             yield key.decode(), Slot(file.tell())
             _matrix(file)
+
+
+def audio_span(archive: Path, offset: int) -> range:
+    """The bytes of the audio file at an offset: Kaldi's WAV, or any format as kaldiio wraps it."""
+    with _opened(archive) as file:
+        end = file.seek(0, os.SEEK_END)
+        file.seek(min(offset, end))
+        head = file.read(16)
+    place = f"{archive}:{offset}"
+    if head.startswith(b"RIFF"):
+        if not 36 <= (size := int.from_bytes(head[4:8], "little")) < OPEN_SIZES:
+            raise UserError(f"{place}: is a WAV that states no length, so its end is unknown")
+        return range(offset, min(offset + 8 + size, end))
+    if found := re.match(rb"AUDIO([\1-\10])", head):  # then the size, in so many bytes
+        start = found.end() + found[1][0]
+        size = int.from_bytes(head[found.end() : start], "little")
+        return range(offset + start, min(offset + start + size, end))
+    if not head:
+        raise UserError(f"{place}: is past the end of the archive, which has {end} bytes")
+    kinds = (kind for start, kind in NOT_AUDIO.items() if head.startswith(start))
+    other = "not the start of a WAV or of kaldiio's audio; was the archive written again?"
+    raise UserError(f"{place}: is {next(kinds, other)}")
 
 
 @contextmanager

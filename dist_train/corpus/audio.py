@@ -3,10 +3,11 @@
 import hashlib
 import io
 import subprocess
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import soundfile
@@ -14,14 +15,27 @@ import soxr
 from numpy.typing import NDArray
 
 from dist_train.common.errors import UserError
-from dist_train.corpus.archives import read_matrix
+from dist_train.corpus.archives import audio_span, read_matrix
+from dist_train.corpus.audio_formats.sound import BLOCK, Sound, examine
+from dist_train.corpus.audio_formats.window import FormatError, Samples, Window
+from dist_train.corpus.silence import Levels
+from dist_train.corpus.stamps import stamp
 from dist_train.corpus.utterance import Recording, Utterance
 
 SEGMENT_OVERRUN = 0.5  # seconds past the end of a recording that are clipped without a word
-HEAD_BYTES = 65536  # room for the chunks before a WAV's samples
 WHOLE_SECONDS = 120  # stored features were rounded as one block, so this must not fall
 BLOCK_SECONDS = 10
-SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au")
+HASHED_BYTES = 2**20  # at a time
+USUAL_SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au")
+SUFFIXES = (
+    *USUAL_SUFFIXES,
+    *(".aifc", ".bwf", ".caf", ".nist", ".rf64", ".snd", ".w64", ".wave"),
+    *(".ape", ".shn", ".tta", ".wv"),
+    *(".3ga", ".aac", ".ac3", ".amr", ".awb", ".m4a", ".m4b", ".mka", ".mp2", ".mpga", ".oga"),
+    *(".spx", ".weba", ".wma"),
+    *(".3g2", ".3gp", ".3gpp", ".asf", ".avi", ".flv", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4"),
+    *(".mpeg", ".mpg", ".mts", ".ogv", ".ts", ".webm", ".wmv"),
+)
 
 
 class UnusableAudioError(Exception):
@@ -33,15 +47,6 @@ class Audio(NamedTuple):
     source_rate: int
 
 
-class _SoundFile(soundfile.SoundFile):  # type: ignore[misc]
-    """A file that can forbid seeking: soundfile seeks after each read, which garbles an MP3."""
-
-    is_streaming = False
-
-    def seekable(self) -> bool:
-        return not self.is_streaming and super().seekable()
-
-
 def is_audio_name(name: str) -> bool:
     return name.lower().endswith(SUFFIXES)
 
@@ -49,15 +54,23 @@ def is_audio_name(name: str) -> bool:
 def audio_files(folder: Path) -> list[Path]:
     """The folder's audio files, without hidden ones such as the ._NAME.wav that a Mac leaves."""
     paths = sorted(folder.iterdir()) if folder.is_dir() else []
-    return [path for path in paths if is_audio_name(path.name) and not path.name.startswith(".")]
+    named = [path for path in paths if is_audio_name(path.name) and not path.name.startswith(".")]
+    return without_originals(named)
+
+
+def without_originals(paths: Sequence[Path]) -> list[Path]:
+    """Leave out a file such as NAME.mp4 if NAME.wav, which was made from it, is there too."""
+    usual = {path for path in paths if path.name.lower().endswith(USUAL_SUFFIXES)}
+    converted = {(path.parent, path.stem) for path in usual}
+    return [path for path in paths if path in usual or (path.parent, path.stem) not in converted]
 
 
 def fetch(recording: Recording) -> bytes:
     if recording.followed_by:
         return _joined(recording)
     if recording.command is None:
-        with _reading(recording):
-            return recording.path.read_bytes()
+        with _window(recording) as window:
+            return window.read(window.size)
     result = subprocess.run(
         recording.command,
         shell=True,
@@ -76,9 +89,9 @@ def _joined(recording: Recording) -> bytes:
     """The recording's clips as one WAV file."""
     blocks, forms = [], set()
     for clip in recording.clips:
-        with _opened(clip) as file:
-            forms.add((file.samplerate, file.channels))
-            blocks.append(file.read(dtype="float32"))
+        with _opened(clip) as (sound, window):
+            forms.add((sound.rate, sound.channels))
+            blocks += [np.empty((0, sound.channels), np.float32), *sound.decode(window, BLOCK)]
     if len(forms) > 1:
         raise UserError(f"{recording}: cannot be joined, as their rates or channels differ")
     [(rate, _)], whole = forms, io.BytesIO()
@@ -87,46 +100,63 @@ def _joined(recording: Recording) -> bytes:
 
 
 def digest(recording: Recording) -> str:
-    """The SHA-256 of a recording's content. A plain file is hashed without being held in memory."""
+    """The SHA-256 of a recording's content. A plain file is hashed without being held in memory.
+
+    It is marked if libsndfile by itself misreads the file, since a store may hold such features.
+    """
     if recording.slot:
         matrix = read_matrix(recording.path, recording.slot)
         return hashlib.sha256(str(matrix.shape).encode() + matrix.tobytes()).hexdigest()
     if recording.followed_by:
         return hashlib.sha256("".join(map(digest, recording.clips)).encode()).hexdigest()
-    if recording.command:
-        return hashlib.sha256(fetch(recording)).hexdigest()
-    with _reading(recording), recording.path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    data, hashed = fetch(recording) if recording.command else None, hashlib.sha256()
+    with _window(recording, data) as window:
+        while block := window.read(HASHED_BYTES):
+            hashed.update(block)
+    with suppress(UnusableAudioError, UserError), _opened(recording, data) as (sound, _):
+        if sound.needs_repair:
+            return f"{hashed.hexdigest()} repaired"
+    return hashed.hexdigest()
 
 
 def decode_audio(
-    data: bytes | None, utterance: Utterance, rate: int, channel: int, max_seconds: float
+    data: bytes | None,
+    utterance: Utterance,
+    rate: int,
+    channel: int,
+    max_seconds: float,
+    levels: Levels | None = None,
 ) -> Iterator[Audio]:
     """Cut `utterance` out of its recording's bytes, or else read only its part of the file.
 
-    It comes whole, or in blocks if it is long.
+    It comes whole, or in blocks if it is long. The power of every channel is added to `levels`.
     """
-    with _opened(utterance.recording, data) as file:
-        source_rate, played_at = file.samplerate, file.samplerate * utterance.speed
-        first, last = _sample_range(utterance, file.frames, source_rate)
+    with _opened(utterance.recording, data) as (sound, window):
+        source_rate, played_at = sound.rate, sound.rate * utterance.speed
+        if utterance.start or utterance.end is not None:
+            sound.prepare_for_segments(window)
+        first, last = _sample_range(utterance, sound.length(window), source_rate)
         check_length((last - first) / source_rate, max_seconds)
-        column = _column(utterance, channel, file.channels)
-        file.seek(first)
-        if last - first <= WHOLE_SECONDS * source_rate:
-            samples = _read(file, last - first, column)
+        column = _column(utterance, channel, sound.channels)
+        is_short = last - first <= WHOLE_SECONDS * source_rate
+        size = max(last - first, 1) if is_short else BLOCK_SECONDS * source_rate
+        blocks = (_channel(b, column, levels) for b in sound.blocks(window, size, first, last))
+        if is_short:
+            samples = np.concatenate([np.empty(0, np.float32), *blocks])
             if played_at != rate and len(samples):
                 samples = soxr.resample(samples, played_at, rate)
             yield Audio(samples, source_rate)
             return
-        file.is_streaming = True
-        resampler = soxr.ResampleStream(played_at, rate, 1) if played_at != rate else None
-        left, size = last - first, BLOCK_SECONDS * source_rate
-        while left:
-            samples = _read(file, min(size, left), column)
-            left = left - size if len(samples) == size else 0  # a header may promise too much
-            if resampler:
-                samples = resampler.resample_chunk(samples, last=not left)
+        for samples in blocks if played_at == rate else _resampled(blocks, played_at, rate):
             yield Audio(samples, source_rate)
+
+
+def _resampled(blocks: Iterator[Samples], source_rate: float, rate: int) -> Iterator[Samples]:
+    resampler, block = soxr.ResampleStream(source_rate, rate, 1), next(blocks, None)
+    while block is not None:
+        following = next(blocks, None)
+        yield resampler.resample_chunk(block, last=following is None)
+        block = following
 
 
 def _column(utterance: Utterance, channel: int, channels: int) -> int:
@@ -138,10 +168,12 @@ def _column(utterance: Utterance, channel: int, channels: int) -> int:
     return min(channel, channels - 1)
 
 
-def _read(file: soundfile.SoundFile, count: int, column: int) -> NDArray[np.float32]:
-    samples = np.ascontiguousarray(file.read(count, dtype="float32", always_2d=True)[:, column])
+def _channel(block: Samples, column: int, levels: Levels | None) -> Samples:
+    samples = np.ascontiguousarray(block[:, column])
     if not np.isfinite(samples).all():
         raise UnusableAudioError("has samples that are not finite")
+    if levels:
+        levels.add(block, column)
     return samples
 
 
@@ -153,68 +185,55 @@ def check_length(seconds: float, max_seconds: float) -> None:
 
 
 def sample_rate(recording: Recording) -> int:
-    with _opened(recording, fetch(recording) if recording.command else None) as file:
-        return int(file.samplerate)
+    with _opened(recording) as (sound, _):
+        return sound.rate
 
 
 def duration(recording: Recording) -> float:
-    with _opened(recording) as file:
-        return float(file.frames / file.samplerate)
+    """The seconds of audio that are there. A file that states no true length is decoded for it."""
+    with _opened(recording) as (sound, window):
+        return sound.length(window) / sound.rate
 
 
 @contextmanager
-def _opened(recording: Recording, data: bytes | None = None) -> Iterator[_SoundFile]:
+def _opened(recording: Recording, data: bytes | None = None) -> Iterator[tuple[Sound, Window]]:
     """Open a recording, or its bytes if given. The format is told from the content."""
-    if data is None and recording.followed_by:
-        data = _joined(recording)
-    try:
-        with (
-            _reading(recording),
-            recording.path.open("rb") if data is None else io.BytesIO(data) as stream,
-        ):
-            head = stream.read(HEAD_BYTES)
-            if head.startswith(b"NIST_1A") and b"shorten" in head[:1024]:
-                raise UserError(
-                    f"{recording}: is shorten-compressed SPHERE; convert it: sph2pipe -f wav"
-                )
-            with _SoundFile(_WithHead(stream, _with_open_length(head))) as file:
-                yield file
-    except soundfile.LibsndfileError as error:
-        raise UnusableAudioError(f"is not readable audio: {error.error_string}") from None
+    if data is None and (recording.followed_by or recording.command):
+        data = fetch(recording)
+    with _window(recording, data) as window:
+        head = window.at(0, 1024)
+        if head.startswith(b"NIST_1A") and b"shorten" in head:
+            raise UserError(
+                f"{recording}: is shorten-compressed SPHERE; convert it: sph2pipe -f wav"
+            )
+        content = stamp(recording) if data is None else (len(data), hash(data))
+        known = _known_sound(content) if content else []
+        try:
+            if not known:
+                known.append(examine(window))
+            window.overlays = known[0].overlays
+            yield known[0], window
+        except FormatError as error:
+            raise UnusableAudioError(f"is not readable audio: {error}") from None
+
+
+@lru_cache(maxsize=1024)
+def _known_sound(content: Hashable) -> list[Sound]:
+    """A place for what is known of some content, so that its segments need not find it again."""
+    return []
 
 
 @contextmanager
-def _reading(recording: Recording) -> Iterator[None]:
+def _window(recording: Recording, data: bytes | None = None) -> Iterator[Window]:
+    if data is not None:
+        yield Window(io.BytesIO(data))
+        return
     try:
-        yield
+        with recording.path.open("rb") as file:
+            offset = recording.offset
+            yield Window(file, None if offset is None else audio_span(recording.path, offset))
     except OSError as error:
         raise UserError(f"{recording}: cannot be read: {error.strerror}") from None
-
-
-class _WithHead:
-    """A stream whose first bytes are replaced by as many others."""
-
-    def __init__(self, stream: IO[bytes], head: bytes) -> None:
-        self._stream, self._head, self.seek, self.tell = stream, head, stream.seek, stream.tell
-        stream.seek(0)
-
-    def read(self, size: int) -> bytes:
-        start, data = self.tell(), self._stream.read(size)
-        mended = self._head[start : start + len(data)]
-        return mended + data[len(mended) :]
-
-
-def _with_open_length(data: bytes) -> bytes:
-    """A tool that writes WAV to a pipe may give the length as 0. Make that "up to the end"."""
-    if data.startswith(b"RIFF"):
-        position = 12
-        while len(header := data[position : position + 8]) == 8:
-            size = int.from_bytes(header[4:], "little")
-            if header[:4] == b"data":
-                unknown = b"\xff" * 4
-                return data if size else data[: position + 4] + unknown + data[position + 8 :]
-            position += 8 + size + size % 2
-    return data
 
 
 def _sample_range(utterance: Utterance, length: int, rate: int) -> tuple[int, int]:

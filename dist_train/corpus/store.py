@@ -15,7 +15,7 @@ from dist_train.common.settings import Settings
 from dist_train.common.storage import check_version, reading
 
 VERSION = 1
-COLUMNS = ["id", "features", "source_rate", "problem"]  # a part may also have "frames"
+COLUMNS = ["id", "features", "source_rate", "problem"]  # and perhaps "frames" and "warning"
 
 
 class Row(NamedTuple):
@@ -23,6 +23,7 @@ class Row(NamedTuple):
     features: Features  # no frames, if there is a problem
     source_rate: int  # of the audio before resampling; 0 if it could not be read
     problem: str | None  # why the audio is unusable
+    warning: str | None = None  # what is suspicious about usable audio
 
 
 class Spectra(NamedTuple):
@@ -42,6 +43,7 @@ class Entry(NamedTuple):
     source_rate: int
     problem: str | None
     spectra: Spectra | None = None  # only for a job that learns filters
+    warning: str | None = None
 
 
 def write_part(uri: str, rows: Sequence[Row], dimensions: int) -> None:
@@ -59,6 +61,7 @@ def _write(file: pa.NativeFile, rows: Sequence[Row], dimensions: int) -> None:
         "source_rate": pa.array([row.source_rate for row in rows], pa.int32()),
         "problem": pa.array([row.problem for row in rows], pa.string()),
         "frames": pa.array(np.diff(first)),  # so that the entries can be read without the features
+        "warning": pa.array([row.warning for row in rows], pa.string()),
     }
     table = pa.table(columns, metadata={"version": str(VERSION)})
     with pa.ipc.new_file(file, table.schema) as writer:
@@ -79,7 +82,14 @@ def read_entries(uri: str) -> dict[str, Entry]:
 
 def _entries(uri: str, rows: list[dict[str, Any]], frames: Sequence[int]) -> dict[str, Entry]:
     return {
-        row["id"]: Entry(uri, index, frames[index], row["source_rate"], row["problem"])
+        row["id"]: Entry(
+            uri,
+            index,
+            frames[index],
+            row["source_rate"],
+            row["problem"],
+            warning=row.get("warning"),
+        )
         for index, row in enumerate(rows)
     }
 

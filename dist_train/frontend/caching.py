@@ -63,7 +63,7 @@ def _filled(
         raise
     except UserError:
         pass  # missing or damaged; a store is a cache
-    extractor, problems = Extractor(settings), Problems()
+    extractor, problems = Extractor(settings, for_job=True), Problems()
     extract = extractor.spectra_rows if spectra else extractor.rows
     rows = [row for group in groups for row in extract(group, problems)]
     problems.raise_if_any()

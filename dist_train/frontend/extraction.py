@@ -1,7 +1,9 @@
 """From utterances' audio to their features."""
 
+import logging
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -11,6 +13,7 @@ from dist_train.common.devices import on_tensors
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.archives import read_matrix
 from dist_train.corpus.audio import UnusableAudioError, check_length, decode_audio, fetch
+from dist_train.corpus.silence import Levels
 from dist_train.corpus.store import Row
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.compiled import Recipe, finish
@@ -19,11 +22,19 @@ from dist_train.frontend.framing import frame_spectra
 from dist_train.frontend.refiltering import filter_energies
 from dist_train.frontend.settings import FULL_SCALE, FrontEndSettings
 
+log = logging.getLogger(__name__)
+
 LOUDEST_SAMPLE = 1e6  # times full scale; much more would overflow the float32 spectra
 
 
 class Extractor:
-    def __init__(self, settings: FrontEndSettings) -> None:
+    def __init__(self, settings: FrontEndSettings, for_job: bool = False) -> None:
+        """A job's settings are obeyed, and its rows carry their warnings to the driver.
+
+        Elsewhere the user cannot set the channel. So a silent one gives way to one with sound, and
+        warnings are logged at once.
+        """
+        self._for_job = for_job
         self._settings, self._recipe = settings, Recipe.of(settings)
         self._filters = first_filterbank(settings)
         self._dct = self._recipe.dct.T.astype(np.float32)
@@ -78,27 +89,43 @@ class Extractor:
         usable = []
         for utterance in group:
             try:
-                blocks = [(analyse(block), rate) for block, rate in self._signal(utterance)]
+                analysed, rate, warning = self._analysed(utterance, analyse)
             except UnusableAudioError as error:
                 rows[utterance.id] = Row(utterance.id, no_frames, 0, str(error))
             except UserError as error:
                 problems.include(error)
             else:
-                rows[utterance.id] = Row(utterance.id, no_frames, blocks[0][1], None)
-                usable.append(np.concatenate([block for block, _ in blocks], axis=-2))
+                rows[utterance.id] = Row(utterance.id, no_frames, rate, None, warning)
+                usable.append(analysed)
         features = iter(finish_together(usable) if usable else [])
         return [
             row if row.problem else row._replace(features=next(features)) for row in rows.values()
         ]
 
-    def _signal(self, utterance: Utterance) -> Iterable[tuple[Features, int]]:
+    def _analysed(
+        self, utterance: Utterance, analyse: Callable[[Features], Features]
+    ) -> tuple[Features, int, str | None]:
+        """An utterance's analysed frames, its source's rate, and any warning about its audio."""
+        recording, levels = utterance.recording, Levels()
+        blocks = [(analyse(block), rate) for block, rate in self._signal(utterance, levels)]
+        warning = None if recording.slot else levels.warning()
+        if warning and not self._for_job:
+            if (better := levels.better_channel) is not None and recording.channel is None:
+                message = "%s %s, which is taken instead of the model's frontend.channel"
+                log.warning(message, recording, warning)
+                other = replace(utterance, recording=replace(recording, channel=better))
+                return self._analysed(other, analyse)
+            log.warning("%s %s", recording, warning)
+        return np.concatenate([block for block, _ in blocks], axis=-2), blocks[0][1], warning
+
+    def _signal(self, utterance: Utterance, levels: Levels) -> Iterable[tuple[Features, int]]:
         """An utterance's blocks of samples, with their source's rate; or its archived matrix."""
         recording, settings = utterance.recording, self._settings
         if settings.archived != bool(recording.slot):
             kind = "Kaldi features; give it a feats.scp" if settings.archived else "audio"
             raise UserError(f"{recording}: does not suit the model, which takes {kind}")
         if recording.slot is None:
-            return self._samples(utterance)
+            return self._samples(utterance, levels)
         if not len(matrix := read_matrix(recording.path, recording.slot)):
             raise UnusableAudioError("has no frames")
         if matrix.shape[1] != settings.cepstra:
@@ -108,7 +135,7 @@ class Extractor:
             raise UnusableAudioError("has features that are not finite, or are huge")
         return [(matrix, 0)]
 
-    def _samples(self, utterance: Utterance) -> Iterator[tuple[Features, int]]:
+    def _samples(self, utterance: Utterance, levels: Levels) -> Iterator[tuple[Features, int]]:
         """Yield blocks of samples. Each starts at the first frame that the last could not hold."""
         settings = self._settings
         data = self._fetch(utterance.recording) if utterance.recording.command else None
@@ -116,7 +143,7 @@ class Extractor:
         random = np.random.default_rng(zlib.crc32(utterance.id.encode()))
         held, start, has_frames = np.empty(0, np.float32), 0, False
         for samples, source_rate in decode_audio(
-            data, utterance, settings.sample_rate, settings.channel, settings.max_seconds
+            data, utterance, settings.sample_rate, settings.channel, settings.max_seconds, levels
         ):
             if np.abs(samples).max(initial=0) > LOUDEST_SAMPLE:
                 raise UnusableAudioError("has samples far beyond full scale")

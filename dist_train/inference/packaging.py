@@ -20,6 +20,7 @@ FILE, CODE, REQUIREMENTS = "MLmodel", "code", "requirements.txt"
 ENVIRONMENTS = {"virtualenv": "python_env.yaml", "conda": "conda.yaml"}
 # All that running a model imports. dist-train is on no index, so its code travels with the model.
 LIBRARIES = (
+    "av",
     "filelock",
     "llvmlite",
     "mlflow",

@@ -6,18 +6,22 @@ from pathlib import Path
 from typing import TypeAlias
 
 from dist_train.cluster.pool import Pool
+from dist_train.common.arrays import grouped
 from dist_train.common.cache_use import leased
 from dist_train.common.errors import Problems, SurroundingsError, UserError
 from dist_train.common.progress import Report
 from dist_train.common.uris import is_uri
 from dist_train.corpus.reading import Corpus
 from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.silence import ALL_SILENT
 from dist_train.corpus.store import Entry
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.caching import Utterances, fill_part, plan_parts
 from dist_train.frontend.settings import FrontEndSettings
 
 log = logging.getLogger(__name__)
+
+MOST_NAMED = 5  # further files in a warning
 
 Entries: TypeAlias = dict[Utterance, Entry]
 
@@ -54,7 +58,25 @@ def fill_store(
     if low := [rate for rate in rates if 0 < rate < frontend.sample_rate]:
         message = "%d utterances are upsampled from as low as %d Hz to frontend.sample_rate = %d"
         log.warning(message, len(low), min(low), frontend.sample_rate)
+    _warn_of_silence(entries)
     return entries
+
+
+def _warn_of_silence(entries: Entries) -> None:
+    """Give one warning for each kind of silence, which names the first of its files."""
+    suspect = [each for each, entry in entries.items() if entry.warning and each.speed == 1]
+    for warning, own in grouped(suspect, lambda each: entries[each].warning).items():
+        first, *others = dict.fromkeys(str(each.recording) for each in own)
+        is_whole = not own[0].start and own[0].end is None
+        parts = [f"{first if is_whole else f'{own[0].id} in {first}'} {warning}"]
+        if len(own) > 1:
+            named = ", ".join(others[:MOST_NAMED]) + (", ..." if others[MOST_NAMED:] else "")
+            parts.append(f"so are {len(own) - 1} more utterances{f' ({named})' if named else ''}")
+        if warning != ALL_SILENT and own[0].recording.channel is None:
+            parts.append("frontend.channel chooses the channel")
+        elif warning != ALL_SILENT:
+            parts.append(f"{own[0].audio_place} chooses the channel, not frontend.channel")
+        log.warning("%s", "; ".join(parts))
 
 
 def _lease(store: str, pool: Pool) -> list[Path]:

@@ -13,7 +13,7 @@ import soxr
 
 from dist_train.common import uris
 from dist_train.common.errors import NewerFormatError, SurroundingsError, UserError
-from dist_train.corpus import digests
+from dist_train.corpus import digests, stamps
 from dist_train.corpus.store import Part, Row, read_entries, write_part
 from dist_train.corpus.utterance import Recording, Utterance
 from dist_train.frontend.caching import fill_part, plan_parts
@@ -51,7 +51,7 @@ def test_a_part_is_reused_until_its_audio_or_settings_change(wav):
 @pytest.fixture
 def hashing(wav, monkeypatch):
     """Counts the recordings that are hashed. The audio is older than a tick of the clock."""
-    time.sleep(2 * digests.FINE_TICK / digests.SECOND)
+    time.sleep(2 * stamps.FINE_TICK / stamps.SECOND)
     monkeypatch.setattr(digests, "digest", counted := mock.Mock(wraps=digests.digest))
     return counted
 
@@ -67,13 +67,13 @@ def test_changed_audio_is_noticed_even_with_its_old_size_and_time(wav, hashing):
     soundfile.write(wav, SAMPLES[::-1], 16000)
     os.utime(wav, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert (wav.stat().st_size, wav.stat().st_ino) == (before.st_size, before.st_ino)
-    time.sleep(2 * digests.FINE_TICK / digests.SECOND)
+    time.sleep(2 * stamps.FINE_TICK / stamps.SECOND)
     assert entry_of(wav).part != part
 
 
 def test_commands_and_files_that_may_still_change_are_hashed_each_time(wav, hashing, monkeypatch):
     assert entry_of(wav, command="cat *.wav") == entry_of(wav, command="cat *.wav")
-    monkeypatch.setattr(digests, "FINE_TICK", 3600 * digests.SECOND)
+    monkeypatch.setattr(stamps, "FINE_TICK", 3600 * stamps.SECOND)
     assert (entry_of(wav) == entry_of(wav), hashing.call_count) == (True, 4)
 
 

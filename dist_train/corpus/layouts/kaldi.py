@@ -1,14 +1,17 @@
 """Kaldi data directories: text, and wav.scp or features; utt2spk and segments if they are there."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import Line, read_lines
 from dist_train.corpus.archives import list_matrices, parse_location, read_matrix
+from dist_train.corpus.audio import is_audio_name
 from dist_train.corpus.layouts.finding import with_lexicon_and_lm
 from dist_train.corpus.layouts.sets import choose_sets, split_of
 from dist_train.corpus.settings import CorpusSettings
@@ -19,6 +22,16 @@ DESCRIPTION = "Kaldi (wav.scp or feats.scp, perhaps in train/ or data/train/)"
 FEATURE_LISTS = ("feats.scp", "feats.ark")
 LISTS = ("wav.scp", *FEATURE_LISTS)
 WHOLE = (0.0, None)
+IN_ARCHIVE = re.compile(r"(.+):(\d{1,18})")
+# What else a wav.scp may hold, by a pattern that finds it.
+UNREAD_FORMS = {
+    r"^-$": "is standard input; name a file",
+    r"^\|": "is a command to write to; one that prints audio ends in |",
+    r"^(ark|scp)(,\w+)*:": "is a table's specifier; name a file, or ARCHIVE:OFFSET",
+    r"^\w+://": "is a URL; fetch the audio and name its file",
+    r"\[[\d:,]+\]$": "has a range; cut recordings in a segments file",
+    r"^~|\$[{\w]": "needs a shell to expand it; write the path out",
+}
 
 Source = tuple[Recording, float, float | None]  # with its start and end
 
@@ -73,25 +86,40 @@ def read_features(listing: Path, problems: Problems) -> tuple[Table, dict[str, R
     for key, (place, text) in table.items():
         with problems.catching(place):
             name, slot = parse_location(text)
-            # A data directory that was moved still names the archives where they were made.
-            moved = [base / Path(name).name for base in (listing.parent, listing.parent / "data")]
-            if (path := first_file([*(base / name for base in bases), *moved])) is None:
-                raise ValueError(f"no such archive: {name}")
-            found[key] = Recording(path.absolute(), slot=slot)
+            found[key] = Recording(_archive(name, listing.parent, bases), slot=slot)
     return table, found
 
 
 def read_speakers(folder: Path, problems: Problems) -> Table | None:
-    if not (folder / "utt2spk").is_file():
+    """Each utterance's speaker, from utt2spk or else from spk2utt."""
+    if (folder / "utt2spk").is_file():
+        table = _table(folder / "utt2spk", problems)
+        return {key: line for key, line in table.items() if line.text}
+    if not (folder / "spk2utt").is_file():
         return None
-    return {key: line for key, line in _table(folder / "utt2spk", problems).items() if line.text}
+    rows = _table(folder / "spk2utt", problems).items()
+    lines = (Line(own.place, f"{key} {who}") for who, own in rows for key in own.text.split())
+    return by_id(lines, id_first, problems)
+
+
+def _archive(name: str, folder: Path, bases: list[Path]) -> Path:
+    # A data directory that was moved still names the archives where they were made.
+    parts = Path(name).parts
+    below = parts[len(parts) - parts[::-1].index(folder.name) :] if folder.name in parts else ()
+    moved = [folder.joinpath(*below), *(own / Path(name).name for own in (folder, folder / "data"))]
+    if (path := first_file([*(base / name for base in bases), *moved])) is None:
+        raise ValueError(f"no such archive: {name}")
+    return path.absolute()
 
 
 def _data_directories(folder: Path, own_name: str) -> dict[str, Path]:
     if first_file(folder / name for name in LISTS):
         return {own_name: folder}
-    patterns = [f"{at}/{name}" for at in ("data/*", "*") for name in LISTS]
-    return {path.parent.name: path.parent for each in patterns for path in folder.glob(each)}
+    for places in (("data/*", "*"), ("dump/raw/*",)):  # ESPnet's copies, if nothing else is there
+        lists = (path for at in places for name in LISTS for path in folder.glob(f"{at}/{name}"))
+        if found := {path.parent.name: path.parent for path in lists}:
+            return found
+    return {}
 
 
 def _is_archived(folder: Path, settings: CorpusSettings) -> bool:
@@ -120,7 +148,8 @@ def _utterances(
     require_ids(listed, texts, "transcript in text", problems)
     require_ids(texts, listed, f"{'features' if archived else 'audio'} in {listing.name}", problems)
     if speakers is not None:
-        require_ids(texts, speakers, "speaker in utt2spk", problems)
+        speaker_list = "utt2spk" if (folder / "utt2spk").is_file() else "spk2utt"
+        require_ids(texts, speakers, f"speaker in {speaker_list}", problems)
     for key, (recording, start, end) in sources.items():
         if line := texts.get(key):
             speaker = speakers[key].text if speakers and key in speakers else key
@@ -132,14 +161,20 @@ def _read_audio(
     listing: Path, allow_commands: bool, problems: Problems
 ) -> tuple[Table, dict[str, Source]]:
     scp, bases = _table(listing.with_name("wav.scp"), problems), _path_bases(listing.parent)
-    recordings = {key: _recording(scp[key], bases, allow_commands, problems) for key in scp}
+    recordings = {}
+    for key, (place, text) in scp.items():
+        with problems.catching(place):
+            recordings[key] = _recording(text, listing.parent, bases)
+            if recordings[key].command is not None and not allow_commands:
+                problems.add(place, NEEDS_COMMANDS)
     if listing.name == "wav.scp":
         return scp, {key: (each, *WHOLE) for key, each in recordings.items()}
     segments, sources = _table(listing, problems), {}
     for key, (place, text) in segments.items():
         with problems.catching(place):
-            name, start, end = _parse_segment(text, scp)
-            sources[key] = recordings[name], start, end
+            name, start, end, channel = _parse_segment(text, scp)
+            if name in recordings:
+                sources[key] = replace(recordings[name], channel=channel), start, end
     return segments, sources
 
 
@@ -147,30 +182,38 @@ def _path_bases(folder: Path) -> list[Path]:
     """Where a relative path may start. The first is the recipe, two folders above data/SET."""
     folder = folder.resolve()
     recipe = folder.parents[1] if folder.parent.name == "data" else Path.cwd()
-    return [recipe, Path.cwd(), folder, folder.parent]
+    espnet = [each.parent for each in folder.parents if each.name == "dump"]
+    return [recipe, Path.cwd(), folder, folder.parent, *espnet]
 
 
-def _recording(
-    line: Line, bases: list[Path], allow_commands: bool, problems: Problems
-) -> Recording:
-    if line.text.endswith("|"):
-        if not allow_commands:
-            problems.add(line.place, NEEDS_COMMANDS)
-        return Recording(bases[0], command=line.text.removesuffix("|").strip())
-    path = first_file(base / line.text for base in bases)
-    if path is None:
-        problems.add(line.place, f"no such audio file: {line.text or '(none is named)'}")
-    return Recording(path or Path(line.text))
+def _recording(text: str, folder: Path, bases: list[Path]) -> Recording:
+    """The recording that a line of wav.scp names, or a ValueError with the cause."""
+    if text.endswith("|"):
+        return Recording(bases[0], command=text.removesuffix("|").strip())
+    if path := first_file(base / text for base in bases):
+        return Recording(path)
+    for pattern, cause in UNREAD_FORMS.items():
+        if re.search(pattern, text):
+            raise ValueError(f"'{text}' {cause}")
+    names = text.split()
+    if len(names) > 1 and all(is_audio_name(n) or IN_ARCHIVE.fullmatch(n) for n in names):
+        raise ValueError("names several audio files; keep one, or merge them by a command")
+    if found := IN_ARCHIVE.fullmatch(text):
+        return Recording(_archive(found[1], folder, bases), offset=int(found[2]))
+    raise ValueError(f"no such audio file: {text or '(none is named)'}")
 
 
-def _parse_segment(text: str, scp: Table) -> tuple[str, float, float | None]:
+def _parse_segment(text: str, scp: Table) -> tuple[str, float, float | None, int | None]:
+    """A segment's recording, start and end, and the channel that a fifth column may give."""
     try:
-        name, first, last = text.split()
+        name, first, last, *more = text.split()
         start, end = float(first), float(last)
     except ValueError:
         raise ValueError("expected: utterance, recording, start and end in seconds") from None
+    if more and not re.fullmatch(r"[0-9]{1,4}", " ".join(more)):
+        raise ValueError("expected nothing after the end but a channel's number, counted from 0")
     if name not in scp:
         raise ValueError(f"the recording '{name}' is not in wav.scp")
     if not (0 <= start < math.inf and (end == -1 or start < end < math.inf)):
         raise ValueError(f"the segment runs from {first} to {last}")
-    return name, start, None if end == -1 else end
+    return name, start, None if end == -1 else end, int(more[0]) if more else None

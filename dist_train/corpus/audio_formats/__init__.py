@@ -1,0 +1,1 @@
+"""From the bytes of an audio file to its samples, whatever its header claims."""
