@@ -35,7 +35,7 @@ def by_ffmpeg(samples, container, codec, rate=RATE, piped=False, video=False, **
         if samples is not None:
             layout = "mono" if samples.ndim == 1 else "stereo"
             track = output.add_stream(codec, rate, layout=layout)
-            track.bit_rate = 12200 if "amr" in codec else 48000
+            track.bit_rate = 48000
             frame = av.AudioFrame.from_ndarray(samples.reshape(1, -1), "flt", layout)
             frame.rate, frame.pts = rate, 0
             output.mux([*track.encode(frame), *track.encode(None)])

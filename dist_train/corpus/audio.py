@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from dist_train.common.errors import UserError
 from dist_train.corpus.archives import audio_span, read_matrix
 from dist_train.corpus.audio_formats.sound import BLOCK, Sound, examine
-from dist_train.corpus.audio_formats.window import FormatError, Samples, Window
+from dist_train.corpus.audio_formats.window import PIECE, FormatError, Samples, Window
 from dist_train.corpus.silence import Levels
 from dist_train.corpus.stamps import stamp
 from dist_train.corpus.utterance import Recording, Utterance
@@ -25,7 +25,6 @@ from dist_train.corpus.utterance import Recording, Utterance
 SEGMENT_OVERRUN = 0.5  # seconds past the end of a recording that are clipped without a word
 WHOLE_SECONDS = 120  # stored features were rounded as one block, so this must not fall
 BLOCK_SECONDS = 10
-HASHED_BYTES = 2**20  # at a time
 USUAL_SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au")
 SUFFIXES = (
     *USUAL_SUFFIXES,
@@ -111,7 +110,7 @@ def digest(recording: Recording) -> str:
         return hashlib.sha256("".join(map(digest, recording.clips)).encode()).hexdigest()
     data, hashed = fetch(recording) if recording.command else None, hashlib.sha256()
     with _window(recording, data) as window:
-        while block := window.read(HASHED_BYTES):
+        while block := window.read(PIECE):
             hashed.update(block)
     with suppress(UnusableAudioError, UserError), _opened(recording, data) as (sound, _):
         if sound.needs_repair:

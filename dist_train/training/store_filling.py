@@ -66,17 +66,23 @@ def _warn_of_silence(entries: Entries) -> None:
     """Give one warning for each kind of silence, which names the first of its files."""
     suspect = [each for each, entry in entries.items() if entry.warning and each.speed == 1]
     for warning, own in grouped(suspect, lambda each: entries[each].warning).items():
-        first, *others = dict.fromkeys(str(each.recording) for each in own)
-        is_whole = not own[0].start and own[0].end is None
-        parts = [f"{first if is_whole else f'{own[0].id} in {first}'} {warning}"]
-        if len(own) > 1:
-            named = ", ".join(others[:MOST_NAMED]) + (", ..." if others[MOST_NAMED:] else "")
-            parts.append(f"so are {len(own) - 1} more utterances{f' ({named})' if named else ''}")
-        if warning != ALL_SILENT and own[0].recording.channel is None:
-            parts.append("frontend.channel chooses the channel")
-        elif warning != ALL_SILENT:
-            parts.append(f"{own[0].audio_place} chooses the channel, not frontend.channel")
-        log.warning("%s", "; ".join(parts))
+        first, *others = map(_named, own)
+        message = f"{first} {warning}"
+        if others:
+            count = f"are {len(others)} more utterances" if others[1:] else "is 1 more utterance"
+            listed = [*others[:MOST_NAMED], *(["..."] if others[MOST_NAMED:] else [])]
+            message += f", as {count} ({', '.join(listed)})"
+        if warning != ALL_SILENT:
+            is_named = own[0].recording.channel is not None
+            message += (
+                f"; {own[0].audio_place if is_named else 'frontend.channel'} chooses the channel"
+            )
+        log.warning("%s", message)
+
+
+def _named(utterance: Utterance) -> str:
+    is_whole = not utterance.start and utterance.end is None
+    return str(utterance.recording) if is_whole else f"{utterance.id} in {utterance.recording}"
 
 
 def _lease(store: str, pool: Pool) -> list[Path]:

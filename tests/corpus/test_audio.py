@@ -61,7 +61,6 @@ def likeness(found, expected):
         ("webm", "libopus", {"piped": True, "rate": 48000}, 0),
         ("matroska", "flac", {"video": True}, 0),
         ("asf", "wmav2", {}, 1024),
-        ("amr", "libopencore_amrnb", {"rate": 8000}, 200),
         ("wv", "wavpack", {}, 0),
         ("wav", "libmp3lame", {}, 1105),
     ],
@@ -71,11 +70,23 @@ def test_other_formats_are_read(saved, container, codec, options, most_lag, capf
     recording = saved(by_ffmpeg(sweep(rate=rate), container, codec, **options))
     capfd.readouterr()
     correlation, lag = likeness(samples_of(recording), TONE)
-    assert correlation > (0.6 if container == "amr" else 0.95)
+    assert correlation > 0.95
     assert abs(lag) <= most_lag
     assert audio.sample_rate(recording) == rate
     assert audio.duration(recording) == pytest.approx(3, abs=0.15)
     assert capfd.readouterr() == ("", "")
+
+
+def test_amr_keeps_its_pauses(saved):
+    speech, pause = b"\x3c" + bytes(range(31)), b"\x7c"  # 20 ms each
+    found = samples_of(saved(b"#!AMR\n" + speech * 20 + pause * 10 + speech * 20), rate=8000)
+    assert [bool(frame.any()) for frame in found.reshape(5, 1600)] == [
+        True,
+        True,
+        False,
+        True,
+        True,
+    ]
 
 
 def test_the_channels_of_an_m4a_stay_apart(saved):
@@ -198,6 +209,7 @@ def test_what_libsndfile_reads_well_keeps_its_samples_and_its_digest(saved, data
         (M4A[:5000] + b"\xff" * 2000 + M4A[7000:], r"it is damaged at 0\.\d s"),
         (by_ffmpeg(None, "mp4", None, video=True), "it has no sound track"),
         (WAV + WAV, "several WAV files end to end"),
+        (PIECES["Opus"] + PIECES["Vorbis"], "changes its codec midway"),
         (WAV[44:], "Format not recognised"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -222,7 +234,9 @@ def test_playlists_are_not_followed(saved, text, tmp_path, monkeypatch):
         samples_of(saved(text.encode()))
 
 
-@pytest.mark.parametrize("data", [M4A, MP3, FLAC, PIECES["Opus"], LOSSLESS["piped Wave64"]], ids=len)
+@pytest.mark.parametrize(
+    "data", [M4A, MP3, FLAC, PIECES["Opus"], LOSSLESS["piped Wave64"]], ids=len
+)
 def test_damage_gives_samples_or_a_cause_and_prints_nothing(saved, data, capfd):
     random, lengths = np.random.default_rng(0), []
     for reach in [100, len(data)] * 6:

@@ -1,3 +1,4 @@
+import hashlib
 import io
 import os
 import shutil
@@ -16,6 +17,7 @@ from dist_train.common.errors import NewerFormatError, SurroundingsError, UserEr
 from dist_train.corpus import digests, stamps
 from dist_train.corpus.store import Part, Row, read_entries, write_part
 from dist_train.corpus.utterance import Recording, Utterance
+from dist_train.frontend import caching
 from dist_train.frontend.caching import fill_part, plan_parts
 from dist_train.frontend.settings import FrontEndSettings
 
@@ -62,6 +64,28 @@ def test_audio_is_hashed_once_whatever_the_settings(wav, hashing):
     assert (entry_of(wav, filters=20).part != part, hashing.call_count) == (True, 1)
 
 
+def test_a_long_recording_is_hashed_once_for_all_its_parts(wav, hashing):
+    other = Utterance("b", "b", Recording(Path(shutil.copy(wav, wav.with_name("b.wav")))))
+    for end, more in ((0.5, []), (0.7, [other])):
+        segment = Utterance("a", "a", Recording(wav), end=end)
+        fill_part([[segment, *more]], FrontEndSettings(), str(wav.parent / "store"))
+    assert [call.args[0].path for call in hashing.call_args_list] == [wav, other.recording.path]
+
+
+def test_features_of_a_misread_file_are_made_again_and_no_others(wav):
+    def stored_before():
+        """The name that the part had when a digest was the hash of the bytes, and no more."""
+        plain = {Recording(wav): hashlib.sha256(wav.read_bytes()).hexdigest()}
+        with mock.patch.object(caching, "remembered_digests", return_value=plain):
+            return entry_of(wav).part
+
+    assert entry_of(wav).part == stored_before()
+    data = wav.read_bytes()
+    wav.write_bytes(data[:40] + (8000).to_bytes(4, "little") + data[44:])
+    assert entry_of(wav).part != stored_before()
+    assert entry_of(wav).frames == 98
+
+
 def test_changed_audio_is_noticed_even_with_its_old_size_and_time(wav, hashing):
     part, before = entry_of(wav).part, wav.stat()
     soundfile.write(wav, SAMPLES[::-1], 16000)
@@ -80,9 +104,9 @@ def test_commands_and_files_that_may_still_change_are_hashed_each_time(wav, hash
 def test_damaged_digests_are_made_again_and_newer_ones_are_refused(wav, hashing):
     entry, (path,) = entry_of(wav), wav.parent.glob("store/*.digests.json")
     for text in ("", "[]", '{"version": 1, "digests": 3}'):
+        whole = path.read_text()
         path.write_text(text)
-        assert entry_of(wav) == entry
-    assert (entry_of(wav), hashing.call_count) == (entry, 4)
+        assert (entry_of(wav), path.read_text()) == (entry, whole)
     path.write_text('{"version": 99}')
     with pytest.raises(NewerFormatError):
         entry_of(wav)

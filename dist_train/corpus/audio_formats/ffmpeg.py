@@ -23,6 +23,11 @@ OPTIONS = {"format_whitelist": FORMATS, "protocol_whitelist": "none"}
 # Where such files were cut or joined, a packet is no whole frame, and players pass over it.
 RAW_STREAMS = ("aac", "flac", "mp3")
 GOOD_PACKETS_PER_BAD = 10
+AMR_FRAME_RATE = 50
+
+
+class UnknownFormatError(FormatError):
+    """FFmpeg cannot open the bytes, and does not say why."""
 
 
 def read_form(window: Window) -> tuple[int, int]:
@@ -67,8 +72,10 @@ def _frames(window: Window) -> Generator["AudioFrame", None, None]:
             try:
                 frames = packet.decode()
             except FFmpegError:
-                bad, follows_damage = bad + 1, good > 0
-                continue
+                if not track.codec_context.name.startswith("amr"):
+                    bad, follows_damage = bad + 1, good > 0
+                    continue
+                frames = [_amr_pause(track.rate)]
             if follows_damage and packet.size and not is_raw:  # all later times would be wrong
                 raise FormatError(f"it is damaged at {seconds:.1f} s")
             good += len(frames)
@@ -76,6 +83,17 @@ def _frames(window: Window) -> Generator["AudioFrame", None, None]:
             yield from frames
         if bad > good / GOOD_PACKETS_PER_BAD + (good > 0):
             raise FormatError(f"{bad} of its {good + bad} packets are damaged or encrypted")
+
+
+def _amr_pause(rate: int) -> "AudioFrame":
+    """A frame of silence, for the packets that mark a pause in AMR, which FFmpeg refuses."""
+    from av import AudioFrame
+
+    frame = AudioFrame.from_ndarray(
+        np.zeros((1, rate // AMR_FRAME_RATE), np.float32), "fltp", "mono"
+    )
+    frame.rate = rate
+    return frame
 
 
 @contextmanager
@@ -98,8 +116,6 @@ def _explained() -> Iterator[None]:
     try:
         yield
     except FFmpegError as error:
-        raise FormatError(f"it is damaged ({error.strerror})") from None
-
-
-class UnknownFormatError(FormatError):
-    """FFmpeg cannot open the bytes, and does not say why."""
+        raise FormatError(
+            f"it is damaged, or changes its codec midway ({error.strerror})"
+        ) from None

@@ -14,6 +14,7 @@ from dist_train.corpus.audio_formats.window import FormatError, Samples, Window
 LOSSY = ("MPEG", "VORBIS", "OPUS")  # after a seek, their samples differ from the whole file's
 TAG_BYTES = 128  # of the ID3v1 tag that may follow the last frame
 STDERR = 2
+NO_FILE = 7  # its code for "does not exist", which it also gives to what only starts like an MP3
 
 _muting = threading.Lock()
 
@@ -38,6 +39,8 @@ class _SoundFile(soundfile.SoundFile):  # type: ignore[misc]
 
 def read_header(window: Window) -> Header:
     with _quiet(window), _opened(window) as file:
+        if file.subtype == "MPEG_LAYER_I":  # hardly any exists, but bare samples can start so
+            raise FormatError("Format not recognised")
         is_lossy = file.subtype.startswith(LOSSY)
         # libsndfile holds the other formats' lengths against the size of the file.
         is_claim = is_lossy or file.format == "FLAC" or window.size > LARGEST_SIZE
@@ -84,7 +87,8 @@ def _opened(window: Window) -> Iterator[_SoundFile]:
         with _SoundFile(window) as file:
             yield file
     except soundfile.LibsndfileError as error:
-        raise FormatError(error.error_string.removeprefix("Error : ").rstrip(".")) from None
+        cause = error.error_string.removeprefix("Error : ").rstrip(".")
+        raise FormatError("Format not recognised" if error.code == NO_FILE else cause) from None
 
 
 def _quiet(window: Window) -> AbstractContextManager[None]:

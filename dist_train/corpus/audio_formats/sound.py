@@ -13,6 +13,7 @@ from dist_train.corpus.audio_formats.window import FormatError, Samples, Window
 
 BLOCK = 2**17  # samples
 MP3_FRAME = 1152  # samples; two decoders may differ by one frame at the end of a file
+CHAIN_LINKS = {b"fLaC": b"fLaC\0\0\0\x22", b"OggS": b"OggS\0\2" + bytes(8)}  # how each starts
 CAUSES = {
     rb"\Z": "it is empty",
     rb"version https://git-lfs": "it is a Git LFS pointer; run git lfs pull",
@@ -70,6 +71,8 @@ def examine(window: Window) -> Sound:
         header = libsndfile.read_header(window)
     except FormatError as error:
         return _by_ffmpeg(window, error)
+    if _is_chain(window):
+        return _by_ffmpeg(window, FormatError("it is several files end to end"))
     sound = Sound(header.rate, header.channels, libsndfile.decode, window.overlays)
     if header.is_true:
         sound.known_length, sound.can_seek = header.length, header.can_seek and not header.is_lossy
@@ -86,6 +89,12 @@ def examine(window: Window) -> Sound:
             if other.length(window) > length + MP3_FRAME:
                 return other
     return sound
+
+
+def _is_chain(window: Window) -> bool:
+    """Whether another FLAC or Ogg file follows the first, where libsndfile would stop."""
+    marker = CHAIN_LINKS.get(window.at(0, 4))
+    return marker is not None and window.has(marker, 1)
 
 
 def _by_ffmpeg(window: Window, refusal: FormatError) -> Sound:

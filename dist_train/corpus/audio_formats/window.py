@@ -6,6 +6,8 @@ from typing import IO, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+PIECE = 2**20  # bytes that are read at a time
+
 Samples: TypeAlias = NDArray[np.float32]  # [samples, channels]; full scale is ±1
 
 
@@ -35,6 +37,11 @@ class Window:
                 before = data[: max(offset, 0)] + overlay[max(-offset, 0) :]
                 data = (before + data[len(before) :])[: len(data)]
         return data
+
+    def has(self, marker: bytes, start: int) -> bool:
+        """Whether the marker occurs anywhere from `start` on."""
+        places = range(start, self.size, PIECE)
+        return any(marker in self.at(place, PIECE + len(marker)) for place in places)
 
     def read(self, size: int) -> bytes:
         data = self.at(self._position, size)

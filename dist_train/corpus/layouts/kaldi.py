@@ -161,7 +161,8 @@ def _read_audio(
     listing: Path, allow_commands: bool, problems: Problems
 ) -> tuple[Table, dict[str, Source]]:
     scp, bases = _table(listing.with_name("wav.scp"), problems), _path_bases(listing.parent)
-    recordings = {}
+    # A faulty line keeps its utterances, so that no second problem follows from their absence.
+    recordings = {key: Recording(Path(line.text)) for key, line in scp.items()}
     for key, (place, text) in scp.items():
         with problems.catching(place):
             recordings[key] = _recording(text, listing.parent, bases)
@@ -173,8 +174,7 @@ def _read_audio(
     for key, (place, text) in segments.items():
         with problems.catching(place):
             name, start, end, channel = _parse_segment(text, scp)
-            if name in recordings:
-                sources[key] = replace(recordings[name], channel=channel), start, end
+            sources[key] = replace(recordings[name], channel=channel), start, end
     return segments, sources
 
 
