@@ -4,6 +4,7 @@ Phones are resonances over a buzz or a hiss, which glide into each other. Speake
 pitch, pace and vocal-tract length. It exercises the tool, and says nothing about real speech.
 """
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from dist_train.common.errors import UserError
 from dist_train.common.storage import replacing, write_text
 from dist_train.corpus.arpa import format_arpa
 from dist_train.corpus.estimation import estimate_unigram
+from dist_train.corpus.noise import mixed
 from dist_train.corpus.transcripts import trn_line
 
 RATE, HOP = 16000, 128
@@ -53,50 +55,110 @@ LEXICON = {
     "SHE": ["SH IY"],
     "SOON": ["S UW N"],
 }
+# Each differs in one phone from several others.
+RHYMES = {
+    "FEE": ["F IY"],
+    "FIN": ["F IH N"],
+    "FOOL": ["F UW L"],
+    "KNEEL": ["N IY L"],
+    "LAW": ["L AO"],
+    "LEAF": ["L IY F"],
+    "LEAN": ["L IY N"],
+    "LEASE": ["L IY S"],
+    "LEASH": ["L IY SH"],
+    "LIMB": ["L IH M"],
+    "LOOM": ["L UW M"],
+    "LOON": ["L UW N"],
+    "LOOSE": ["L UW S"],
+    "LOSS": ["L AO S"],
+    "MALL": ["M AO L"],
+    "MEAN": ["M IY N"],
+    "MEN": ["M EH N"],
+    "MESS": ["M EH S"],
+    "MILL": ["M IH L"],
+    "MISS": ["M IH S"],
+    "MOOSE": ["M UW S"],
+    "MOSS": ["M AA S"],
+    "NIECE": ["N IY S"],
+    "NIL": ["N IH L"],
+    "SEAL": ["S IY L"],
+    "SEEM": ["S IY M"],
+    "SEEN": ["S IY N"],
+    "SELL": ["S EH L"],
+    "SHEEN": ["SH IY N"],
+    "SHELL": ["SH EH L"],
+    "SHIN": ["SH IH N"],
+    "SHOE": ["SH UW"],
+    "SILL": ["S IH L"],
+    "SIN": ["S IH N"],
+    "SUE": ["S UW"],
+}
+
+
+@dataclass(frozen=True)
+class Speech:
+    """What is said, and how much it varies."""
+
+    lexicon: dict[str, list[str]]
+    voices: tuple[tuple[float, ...], tuple[float, ...]]  # the least and most pitch, pace and tract
+    sloppiness: float  # the deviation of a resonance from its target, as a share
+    snr: tuple[float, float] | None = None  # the range, in dB, of a noise that is added
+
+
+CLEAR = Speech(LEXICON, ((90, 0.8, 0.88), (220, 1.25, 1.14)), 0.05)
+NOISY = Speech(LEXICON | RHYMES, ((80, 0.65, 0.82), (260, 1.15, 1.2)), 0.09, (0, 15))
 
 
 def write_synthetic_corpus(
-    folder: Path, speakers: int = 20, utterances_each: int = 12, seed: int = 0
+    folder: Path,
+    speakers: int = 20,
+    utterances_each: int = 12,
+    seed: int = 0,
+    speech: Speech = CLEAR,
 ) -> None:
     """Write the corpus. A fifth of the speakers, and at least one, make the test set."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UserError(f"{folder}: exists and is not an empty folder")
     random = np.random.default_rng(seed)
     names = [f"speaker{index:02}" for index in range(speakers)]
-    tested = max(speakers // 5, 1)
+    tested, lexicon = max(speakers // 5, 1), speech.lexicon
     with replacing(folder.absolute()) as root:
         for split, chosen in (("train", names[tested:]), ("test", names[:tested])):
             file_ids, transcripts = [], []
             for speaker in chosen:
-                voice = random.uniform((90, 0.8, 0.88), (220, 1.25, 1.14))
+                voice = random.uniform(*speech.voices)
                 (root / "wav" / speaker).mkdir(parents=True)
                 for index in range(utterances_each):
                     key = f"{speaker}-{index:02}"
-                    words = [str(w) for w in random.choice(list(LEXICON), random.integers(2, 7))]
-                    samples = _speak(_pronounce(words, random), voice, random)
+                    words = [str(w) for w in random.choice(list(lexicon), random.integers(2, 7))]
+                    samples = _speak(_pronounce(words, lexicon, random), voice, random, speech)
                     soundfile.write(root / "wav" / speaker / f"{key}.wav", samples, RATE)
                     file_ids.append(f"{speaker}/{key}\n")
                     transcripts.append(trn_line(key, words) + "\n")
             write_text(root / f"etc/synthetic_{split}.fileids", "".join(file_ids))
             write_text(root / f"etc/synthetic_{split}.transcription", "".join(transcripts))
-        entries = [f"{word} {phones}\n" for word, ways in LEXICON.items() for phones in ways]
+        entries = [f"{word} {phones}\n" for word, ways in lexicon.items() for phones in ways]
         write_text(root / "etc/synthetic.dic", "".join(entries))
-        write_text(root / "etc/synthetic.lm", format_arpa(estimate_unigram([], LEXICON)))
+        write_text(root / "etc/synthetic.lm", format_arpa(estimate_unigram([], lexicon)))
 
 
-def _pronounce(words: list[str], random: np.random.Generator) -> list[str]:
+def _pronounce(
+    words: list[str], lexicon: dict[str, list[str]], random: np.random.Generator
+) -> list[str]:
     phones = ["SIL"]
     for word in words:
-        phones += random.choice(LEXICON[word]).split()
+        phones += random.choice(lexicon[word]).split()
         if random.random() < 0.3:
             phones.append("SIL")
     return [*phones, "SIL"]
 
 
-def _speak(phones: list[str], voice: Floats, random: np.random.Generator) -> Floats:
+def _speak(
+    phones: list[str], voice: Floats, random: np.random.Generator, speech: Speech = CLEAR
+) -> Floats:
     pitch, pace, tract = voice
     targets = np.array([PHONES[phone] for phone in phones], dtype=np.float64)
-    targets[:, :3] *= tract * random.normal(1, 0.05, (len(phones), 3))
+    targets[:, :3] *= tract * random.normal(1, speech.sloppiness, (len(phones), 3))
     hops = np.round(pace * random.uniform(8, 16, len(phones))).astype(int)
     track = ndimage.gaussian_filter1d(np.repeat(targets, hops, axis=0), 1.5, axis=0)
 
@@ -110,5 +172,12 @@ def _speak(phones: list[str], voice: Floats, random: np.random.Generator) -> Flo
     hertz, _, spectra = signal.stft(source, **windows)
     centres = track[:, :3, None]  # [hops, resonances, 1]
     envelope = (1 / (1 + ((hertz - centres) / (60 + 0.05 * centres)) ** 2)).sum(axis=1)
-    _, speech = signal.istft(spectra * (envelope * track[:, 4:]).T, **windows)
-    return np.clip(0.15 * speech + NOISE_LEVEL * random.normal(size=len(speech)), -1, 1)
+    _, sound = signal.istft(spectra * (envelope * track[:, 4:]).T, **windows)
+    if speech.snr:
+        sound = mixed(sound, _rumble(len(sound), random), random.uniform(*speech.snr))
+    return np.clip(0.15 * sound + NOISE_LEVEL * random.normal(size=len(sound)), -1, 1)
+
+
+def _rumble(length: int, random: np.random.Generator) -> Floats:
+    """Noise of a random colour, from a hiss to a rumble."""
+    return signal.lfilter([1], [1, -random.uniform(0, 0.95)], random.normal(size=length))
