@@ -6,18 +6,22 @@ from pathlib import Path
 from typing import TypeAlias
 
 from dist_train.cluster.pool import Pool
+from dist_train.common.arrays import grouped
 from dist_train.common.cache_use import leased
 from dist_train.common.errors import Problems, SurroundingsError, UserError
 from dist_train.common.progress import Report
 from dist_train.common.uris import is_uri
 from dist_train.corpus.reading import Corpus
 from dist_train.corpus.settings import CorpusSettings
+from dist_train.corpus.silence import ALL_SILENT
 from dist_train.corpus.store import Entry
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.caching import Utterances, fill_part, plan_parts
 from dist_train.frontend.settings import FrontEndSettings
 
 log = logging.getLogger(__name__)
+
+MOST_NAMED = 5  # further files in a warning
 
 Entries: TypeAlias = dict[Utterance, Entry]
 
@@ -54,7 +58,31 @@ def fill_store(
     if low := [rate for rate in rates if 0 < rate < frontend.sample_rate]:
         message = "%d utterances are upsampled from as low as %d Hz to frontend.sample_rate = %d"
         log.warning(message, len(low), min(low), frontend.sample_rate)
+    _warn_of_silence(entries)
     return entries
+
+
+def _warn_of_silence(entries: Entries) -> None:
+    """Give one warning for each kind of silence, which names the first of its files."""
+    suspect = [each for each, entry in entries.items() if entry.warning and each.speed == 1]
+    for warning, own in grouped(suspect, lambda each: entries[each].warning).items():
+        first, *others = map(_named, own)
+        message = f"{first} {warning}"
+        if others:
+            count = f"are {len(others)} more utterances" if others[1:] else "is 1 more utterance"
+            listed = [*others[:MOST_NAMED], *(["..."] if others[MOST_NAMED:] else [])]
+            message += f", as {count} ({', '.join(listed)})"
+        if warning != ALL_SILENT:
+            is_named = own[0].recording.channel is not None
+            message += (
+                f"; {own[0].audio_place if is_named else 'frontend.channel'} chooses the channel"
+            )
+        log.warning("%s", message)
+
+
+def _named(utterance: Utterance) -> str:
+    is_whole = not utterance.start and utterance.end is None
+    return str(utterance.recording) if is_whole else f"{utterance.id} in {utterance.recording}"
 
 
 def _lease(store: str, pool: Pool) -> list[Path]:
