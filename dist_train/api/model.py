@@ -16,8 +16,8 @@ from dist_train.corpus.loose_files import as_utterances, is_one_recording
 from dist_train.corpus.utterance import Utterance
 from dist_train.corpus.vocabulary import words_for_model
 from dist_train.decoding.alignment import Aligner
-from dist_train.decoding.results import DecodingResult, decoded
 from dist_train.decoding.placing import TextAlignment
+from dist_train.decoding.results import DecodingResult, decoded
 from dist_train.inference.cutting import Limits, write_corpus
 from dist_train.inference.text_alignment import Options, TextAligner
 from dist_train.models.scores import Scores
@@ -135,8 +135,8 @@ class Model:
         """Cut audio files with their whole texts into a corpus; return its number of utterances."""
         with checking() as problems:
             aligned = self._aligned(texts, Options(separately, unknown="filler"), problems)
-            limits, lexicon = Limits(max_seconds, min_confidence), self._text_aligner.lexicon
-            return write_corpus(aligned, lexicon, Path(out), limits).utterances
+            limits = Limits(max_seconds, min_confidence)
+            return write_corpus(aligned, self._recognizer, Path(out), limits).utterances
 
     @property
     def num_states(self) -> int:

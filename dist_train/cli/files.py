@@ -119,10 +119,9 @@ def cut(
     for made in cut_files(
         model, transcripts, audio, separately, out, Limits(max_seconds, min_confidence)
     ):
-        print(
-            f"Wrote {made.utterances:,} utterances to {out}: {made.seconds / 60:.1f} of "
-            f"{made.source_seconds / 60:.1f} minutes. To train: dist-train init {shlex.quote(str(out))}"
-        )
+        minutes = f"{made.seconds / 60:.1f} of {made.source_seconds / 60:.1f} minutes"
+        print(f"Wrote {made.utterances:,} utterances to {out}: {minutes}.")
+        print(f"To train: dist-train init {shlex.quote(str(out))}")
 
 
 def score(

@@ -6,7 +6,9 @@ from typing import Annotated
 import typer
 
 ModelFolder = Annotated[Path, typer.Argument(metavar="MODEL_DIR")]
-AudioFiles = Annotated[list[Path], typer.Argument(metavar="AUDIO...")]
+AudioFiles = Annotated[
+    list[Path], typer.Argument(metavar="AUDIO...", help="Files, folders, manifests or Kaldi lists.")
+]
 Separately = Annotated[
     bool,
     typer.Option(

@@ -2,11 +2,11 @@
 
 import hashlib
 import io
+import math
 import subprocess
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ import soundfile
 import soxr
 from numpy.typing import NDArray
 
+from dist_train.common.arrays import Floats
 from dist_train.common.errors import UserError
 from dist_train.corpus.archives import audio_span, read_matrix
 from dist_train.corpus.audio_formats.sound import BLOCK, Sound, examine
@@ -25,16 +26,6 @@ from dist_train.corpus.utterance import Recording, Utterance
 SEGMENT_OVERRUN = 0.5  # seconds past the end of a recording that are clipped without a word
 WHOLE_SECONDS = 120  # stored features were rounded as one block, so this must not fall
 BLOCK_SECONDS = 10
-USUAL_SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au")
-SUFFIXES = (
-    *USUAL_SUFFIXES,
-    *(".aifc", ".bwf", ".caf", ".nist", ".rf64", ".snd", ".w64", ".wave"),
-    *(".ape", ".shn", ".tta", ".wv"),
-    *(".3ga", ".aac", ".ac3", ".amr", ".awb", ".m4a", ".m4b", ".mka", ".mp2", ".mpga", ".oga"),
-    *(".spx", ".weba", ".wma"),
-    *(".3g2", ".3gp", ".3gpp", ".asf", ".avi", ".flv", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4"),
-    *(".mpeg", ".mpg", ".mts", ".ogv", ".ts", ".webm", ".wmv"),
-)
 
 
 class UnusableAudioError(Exception):
@@ -44,24 +35,6 @@ class UnusableAudioError(Exception):
 class Audio(NamedTuple):
     samples: NDArray[np.float32]  # full scale is ±1
     source_rate: int
-
-
-def is_audio_name(name: str) -> bool:
-    return name.lower().endswith(SUFFIXES)
-
-
-def audio_files(folder: Path) -> list[Path]:
-    """The folder's audio files, without hidden ones such as the ._NAME.wav that a Mac leaves."""
-    paths = sorted(folder.iterdir()) if folder.is_dir() else []
-    named = [path for path in paths if is_audio_name(path.name) and not path.name.startswith(".")]
-    return without_originals(named)
-
-
-def without_originals(paths: Sequence[Path]) -> list[Path]:
-    """Leave out a file such as NAME.mp4 if NAME.wav, which was made from it, is there too."""
-    usual = {path for path in paths if path.name.lower().endswith(USUAL_SUFFIXES)}
-    converted = {(path.parent, path.stem) for path in usual}
-    return [path for path in paths if path in usual or (path.parent, path.stem) not in converted]
 
 
 def fetch(recording: Recording) -> bytes:
@@ -148,6 +121,36 @@ def decode_audio(
             return
         for samples in blocks if played_at == rate else _resampled(blocks, played_at, rate):
             yield Audio(samples, source_rate)
+
+
+def read_samples(
+    utterance: Utterance, rate: int | None = None, channel: int = 0
+) -> tuple[Floats, int]:
+    """Read one channel of an utterance whole. Return it with its rate, by default the file's."""
+    blocks, rate = _decoded(utterance, rate, channel)
+    samples = np.concatenate([block.samples for block in blocks], dtype=np.float64)
+    if not len(samples):
+        raise UnusableAudioError("has no samples")
+    return samples, rate
+
+
+def channel_levels(utterance: Utterance, channel: int) -> Levels:
+    """Measure every channel of an utterance, of which `channel` would be taken."""
+    levels = Levels()
+    for _ in _decoded(utterance, None, channel, levels)[0]:
+        pass
+    return levels
+
+
+def _decoded(
+    utterance: Utterance, rate: int | None, channel: int, levels: Levels | None = None
+) -> tuple[Iterator[Audio], int]:
+    recording = utterance.recording
+    if recording.slot:
+        raise UserError(f"{recording.path}: gives features, but audio is needed")
+    data = fetch(recording) if recording.command else None
+    rate = rate or sample_rate(recording)
+    return decode_audio(data, utterance, rate, channel, math.inf, levels), rate
 
 
 def _resampled(blocks: Iterator[Samples], source_rate: float, rate: int) -> Iterator[Samples]:

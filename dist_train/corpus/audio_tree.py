@@ -5,11 +5,11 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
-from dist_train.corpus.audio import SUFFIXES, is_audio_name
+from dist_train.corpus.audio_names import is_audio_name, without_copies
 from dist_train.corpus.tables import VISIBLE
 
 log = logging.getLogger(__name__)
@@ -41,19 +41,6 @@ def files_under(root: Path, deepest: int = DEEPEST) -> Iterator[Path]:
                 yield from walk(path, depth + 1)
 
     return walk(root, 0)
-
-
-def without_copies(audio: Iterable[Path]) -> list[Path]:
-    """Of files that differ only in suffix, as converting leaves them, keep the plainest format."""
-    best: dict[Path, Path] = {}
-    for path in audio:
-        name = path.with_suffix("")
-        best[name] = min(best.get(name, path), path, key=_rank)
-    return list(best.values())
-
-
-def _rank(path: Path) -> int:
-    return next(n for n, suffix in enumerate(SUFFIXES) if path.name.lower().endswith(suffix))
 
 
 def composed(path: Path, root: Path) -> PurePosixPath:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError, checking
 from dist_train.common.text import Line
-from dist_train.corpus.audio import is_audio_name
-from dist_train.corpus.audio_tree import files_under, without_copies
+from dist_train.corpus.audio_names import is_audio_name, without_copies
+from dist_train.corpus.audio_tree import files_under
 from dist_train.corpus.layouts import kaldi
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.tables import Table, add_unique, first_file

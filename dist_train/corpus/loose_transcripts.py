@@ -1,11 +1,11 @@
 """Finding the texts of loose audio files: in a list, in a file for each, or in a corpus."""
 
 import logging
-import os
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 
 from dist_train.common.arrays import grouped
@@ -120,7 +120,8 @@ def _in_own_files(utterances: Sequence[Utterance], folder: Path, problems: Probl
 
 def _shared(text: Path, audio: Path) -> int:
     """Count the folders that agree on two files' paths, from the files upward."""
-    return len(os.path.commonprefix([each.resolve().parent.parts[::-1] for each in (text, audio)]))
+    pairs = zip(*(each.resolve().parent.parts[::-1] for each in (text, audio)), strict=False)
+    return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
 
 
 def _in_corpus(utterances: Sequence[Utterance], path: Path) -> Table:

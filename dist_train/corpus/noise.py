@@ -15,6 +15,7 @@ from dist_train.common.errors import UserError, checking
 from dist_train.common.progress import Report, report_nothing
 from dist_train.common.storage import Json, replacing, write_text
 from dist_train.corpus import audio
+from dist_train.corpus.audio_names import audio_files
 from dist_train.corpus.reading import read_layout
 from dist_train.corpus.settings import SPLITS, CorpusSettings
 from dist_train.corpus.tables import subfolders
@@ -57,7 +58,7 @@ def write_noisy_corpus(
                 row = _row(utterance, split, f"{split}/{index:07}.wav", layout.has_labels)
                 with problems.catching():
                     try:
-                        samples, rate = _samples(utterance)
+                        samples, rate = audio.read_samples(utterance)
                     except audio.UnusableAudioError as error:
                         log.warning("%s is left out: its audio %s", utterance.id, error)
                         continue
@@ -118,26 +119,12 @@ def _by_folder(folder: Path) -> list[list[Path]]:
     """The audio files of a folder, and those of each folder below it."""
     here = folder.resolve()  # a link may lead back up
     inner = (each for each in subfolders(folder) if not here.is_relative_to(each.resolve()))
-    return [audio.audio_files(folder), *(own for each in inner for own in _by_folder(each))]
-
-
-def _samples(utterance: Utterance, rate: int | None = None) -> tuple[Floats, int]:
-    """An utterance's first channel, and its rate: by default the recording's."""
-    recording = utterance.recording
-    if recording.slot:
-        raise UserError(f"{recording.path}: gives features, but audio is needed to mix in noise")
-    data = audio.fetch(recording) if recording.command else None
-    rate = rate or audio.sample_rate(recording)
-    blocks = audio.decode_audio(data, utterance, rate, 0, math.inf)
-    samples = np.concatenate([block.samples for block in blocks], dtype=np.float64)
-    if not len(samples):
-        raise audio.UnusableAudioError("has no samples")
-    return samples, rate
+    return [audio_files(folder), *(own for each in inner for own in _by_folder(each))]
 
 
 def _noise(path: Path, rate: int) -> Floats:
     try:
-        samples, _ = _samples(Utterance(path.name, "", Recording(path)), rate)
+        samples, _ = audio.read_samples(Utterance(path.name, "", Recording(path)), rate)
     except audio.UnusableAudioError as error:
         raise UserError(f"{path}: {error}") from None
     if not np.ptp(samples):

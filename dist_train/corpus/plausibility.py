@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Callable, Sequence
 
-from dist_train.corpus.audio import is_audio_name
+from dist_train.corpus.audio_names import is_audio_name
 from dist_train.corpus.utterance import Utterance
 
 log = logging.getLogger(__name__)

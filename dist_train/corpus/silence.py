@@ -1,9 +1,15 @@
 """Noticing audio that is silent, or whose sound is in another channel than the one taken."""
 
+import logging
+from dataclasses import replace
+
 import numpy as np
 
 from dist_train.common.arrays import Floats
 from dist_train.corpus.audio_formats.window import Samples
+from dist_train.corpus.utterance import Utterance
+
+log = logging.getLogger(__name__)
 
 # Powers, where full scale is 1.
 SILENT = 10 ** (-84 / 10)  # two steps of 16-bit audio, so dither counts as silence
@@ -40,3 +46,19 @@ class Levels:
         if (better := self.better_channel) is not None:
             return f"is silent in channel {self.taken}, but not in channel {better}"
         return ALL_SILENT if self._energies.max() <= SILENT * self._count else None
+
+
+def audible(levels: Levels, utterance: Utterance) -> Utterance:
+    """The utterance in its loudest channel, if the one taken is silent and no list has named it."""
+    if (better := levels.better_channel) is None or utterance.recording.channel is not None:
+        return utterance
+    return replace(utterance, recording=replace(utterance.recording, channel=better))
+
+
+def heeding(levels: Levels, utterance: Utterance) -> Utterance:
+    """Warn of an utterance's silence, and return it in the channel that is `audible`."""
+    other = audible(levels, utterance)
+    if warning := levels.warning():
+        instead = ", which is taken instead of the model's frontend.channel" * (other != utterance)
+        log.warning("%s %s%s", utterance.recording, warning, instead)
+    return other

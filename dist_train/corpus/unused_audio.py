@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from dist_train.corpus.audio import is_audio_name
+from dist_train.corpus.audio_names import is_audio_name
 from dist_train.corpus.audio_tree import files_under
 from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.utterance import Layout, Recording

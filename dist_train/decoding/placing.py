@@ -107,7 +107,7 @@ def timed_alignment(pieces: Sequence[Placed], text: Sequence[str], clock: Clock)
 
 
 def _gaps(words: WordSpans, speech: WordSpans, shift: float) -> tuple[Ints, Mask]:
-    """Find the unmatched speech before each word and after the last: its offsets, and if it counts."""
+    """Find the unmatched speech before each word and after the last, and whether it counts."""
     first = np.r_[0, np.searchsorted(speech.start, words.start), len(speech.start)]
     seconds = np.diff(offsets(speech.end - speech.start)[first]) * shift
     return first, seconds >= SHORTEST_UNMATCHED

@@ -1,9 +1,7 @@
 """From utterances' audio to their features."""
 
-import logging
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -13,7 +11,7 @@ from dist_train.common.devices import on_tensors
 from dist_train.common.errors import Problems, UserError
 from dist_train.corpus.archives import read_matrix
 from dist_train.corpus.audio import UnusableAudioError, check_length, decode_audio, fetch
-from dist_train.corpus.silence import Levels
+from dist_train.corpus.silence import Levels, heeding
 from dist_train.corpus.store import Row
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.compiled import Recipe, finish
@@ -21,8 +19,6 @@ from dist_train.frontend.filterbank import first_filterbank
 from dist_train.frontend.framing import frame_spectra
 from dist_train.frontend.refiltering import filter_energies
 from dist_train.frontend.settings import FULL_SCALE, FrontEndSettings
-
-log = logging.getLogger(__name__)
 
 LOUDEST_SAMPLE = 1e6  # times full scale; much more would overflow the float32 spectra
 
@@ -106,19 +102,16 @@ class Extractor:
         self, utterance: Utterance, analyse: Callable[[Features], Features]
     ) -> tuple[Features, int, str | None]:
         """An utterance's analysed frames, its source's rate, and any warning about its audio."""
-        recording, levels = utterance.recording, Levels()
+        levels = Levels()
         blocks = [(analyse(block), rate) for block, rate in self._signal(utterance, levels)]
-        warning = None if recording.slot else levels.warning()
-        if warning and not self._for_job:
-            if (better := levels.better_channel) is not None and recording.channel is None:
-                message = "%s %s, which is taken instead of the model's frontend.channel"
-                log.warning(message, recording, warning)
-                other = replace(utterance, recording=replace(recording, channel=better))
-                return self._analysed(other, analyse)
-            log.warning("%s %s", recording, warning)
+        warning = None if utterance.recording.slot else levels.warning()
+        if warning and not self._for_job and (other := heeding(levels, utterance)) != utterance:
+            return self._analysed(other, analyse)
         return np.concatenate([block for block, _ in blocks], axis=-2), blocks[0][1], warning
 
-    def _signal(self, utterance: Utterance, levels: Levels) -> Iterable[tuple[Features, int]]:
+    def _signal(
+        self, utterance: Utterance, levels: Levels | None = None
+    ) -> Iterable[tuple[Features, int]]:
         """An utterance's blocks of samples, with their source's rate; or its archived matrix."""
         recording, settings = utterance.recording, self._settings
         if settings.archived != bool(recording.slot):
@@ -135,7 +128,9 @@ class Extractor:
             raise UnusableAudioError("has features that are not finite, or are huge")
         return [(matrix, 0)]
 
-    def _samples(self, utterance: Utterance, levels: Levels) -> Iterator[tuple[Features, int]]:
+    def _samples(
+        self, utterance: Utterance, levels: Levels | None
+    ) -> Iterator[tuple[Features, int]]:
         """Yield blocks of samples. Each starts at the first frame that the last could not hold."""
         settings = self._settings
         data = self._fetch(utterance.recording) if utterance.recording.command else None

@@ -8,7 +8,8 @@ import numpy as np
 from dist_train.common.arrays import Features, Floats
 from dist_train.common.errors import UserError
 from dist_train.corpus.archives import read_matrix
-from dist_train.corpus.audio import UnusableAudioError, duration
+from dist_train.corpus.audio import UnusableAudioError, channel_levels, duration
+from dist_train.corpus.silence import heeding
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.extraction import Extractor
 from dist_train.frontend.settings import FrontEndSettings
@@ -39,6 +40,8 @@ class SectionExtractor(Extractor):
         first = last - round(SEARCHED_SECONDS * rate)
         held: list[tuple[Features, Features]] = []
         try:
+            if not utterance.recording.slot:
+                utterance = heeding(channel_levels(utterance, self._settings.channel), utterance)
             for block, _ in self._signal(utterance):
                 held.append(self._with_energies(block, learned))
                 while sum(len(energies) for _, energies in held) > LONG_SECONDS * rate:

@@ -12,8 +12,8 @@ import soundfile
 
 from dist_train.common.errors import UserError, checking
 from dist_train.common.storage import Json, replacing, write_text
-from dist_train.corpus.audio import read_samples
-from dist_train.corpus.lexicon import Lexicon
+from dist_train.corpus.audio import channel_levels, read_samples
+from dist_train.corpus.silence import audible
 from dist_train.corpus.timed import Timed
 from dist_train.corpus.utterance import Utterance
 from dist_train.decoding.placing import TextAlignment
@@ -53,32 +53,34 @@ def cut_files(
     aligner, options = TextAligner(Recognizer.load(model)), Options(separately, unknown="filler")
     with checking() as problems:
         aligned = aligned_files(aligner, transcripts, audio, options, problems)
-        yield write_corpus(aligned, aligner.lexicon, out, limits)
+        yield write_corpus(aligned, aligner.recognizer, out, limits)
 
 
 def write_corpus(
-    aligned: Iterable[tuple[Utterance, TextAlignment]], lexicon: Lexicon, out: Path, limits: Limits
+    aligned: Iterable[tuple[Utterance, TextAlignment]],
+    recognizer: Recognizer,
+    out: Path,
+    limits: Limits,
 ) -> Yield:
     """Write a FLAC file for each clip, their manifest and the lexicon, if there is any clip."""
     if not (limits.max_seconds >= 1 and 0 <= limits.min_confidence <= 1):
         raise UserError("max_seconds should be at least 1, and min_confidence from 0 to 1")
     if out.exists() and (out.is_file() or any(out.iterdir())):
         raise UserError(f"{out}: is in the way; choose a new folder for the corpus")
+    lexicon, channel = recognizer.grammar.lexicon, recognizer.frontend.channel
     rows, source_seconds = list[Json](), 0.0
     with replacing(out.absolute()) as folder:
         (folder / "clips").mkdir(parents=True)
         for utterance, found in aligned:
             source_seconds += found.seconds
+            source = audible(channel_levels(utterance, channel), utterance)
             for number, clip in enumerate(clips(found, limits.max_seconds)):
-                sure = [
-                    each.confidence or 0 for each in clip.words if each.label in lexicon.word_ids
-                ]
-                if sure and min(sure) >= limits.min_confidence:
-                    row = {
-                        "id": f"{utterance.id}-{number:04}",
-                        "path": f"clips/{len(rows):07}.flac",
-                    }
-                    rows.append(row | _written(utterance, clip, folder / row["path"], min(sure)))
+                known = (each for each in clip.words if each.label in lexicon.word_ids)
+                confidence = min((each.confidence or 0 for each in known), default=-1)
+                if confidence >= limits.min_confidence:
+                    key, path = f"{utterance.id}-{number:04}", f"clips/{len(rows):07}.flac"
+                    row = {"id": key, "path": path, "confidence": round(confidence, 3)}
+                    rows.append(row | _written(source, channel, clip, folder / path))
         if not rows:
             raise UserError(f"{out}: is not written, as no part of the audio matches its text")
         lines = (json.dumps(row, ensure_ascii=False) + "\n" for row in _with_speakers(rows))
@@ -88,15 +90,14 @@ def write_corpus(
     return Yield(len(rows), seconds, source_seconds)
 
 
-def _written(utterance: Utterance, clip: Clip, path: Path, confidence: float) -> Json:
+def _written(utterance: Utterance, channel: int, clip: Clip, path: Path) -> Json:
     """Write a clip's audio, and return its columns of the manifest."""
     start, end = (round(utterance.start + each, 3) for each in (clip.start, clip.end))
-    samples, rate = read_samples(replace(utterance, start=start, end=end))
+    samples, rate = read_samples(replace(utterance, start=start, end=end), channel=channel)
     soundfile.write(path, samples.clip(-1, 1), rate, "PCM_16")
     return {
         "text": " ".join(each.label for each in clip.words),
         "speaker": utterance.speaker,
-        "confidence": round(confidence, 3),
         "source": utterance.id,
         "source_start": start,
         "source_end": end,

@@ -13,6 +13,7 @@ from scipy import signal
 from dist_train.corpus import audio, stamps
 from dist_train.corpus.audio import UnusableAudioError
 from dist_train.corpus.audio_formats import ffmpeg, libsndfile, spill
+from dist_train.corpus.audio_names import audio_files
 from dist_train.corpus.utterance import Recording, Utterance
 from tests.sounds import RATE, by_ffmpeg, by_libsndfile, sweep
 
@@ -288,4 +289,4 @@ def test_a_long_stream_comes_in_blocks(saved, monkeypatch):
 def test_a_folders_audio_includes_video_unless_it_was_converted(tmp_path):
     for name in ("a.mp4", "a.wav", "b.M4A", "c.webm", "c.txt", "._b.m4a"):
         (tmp_path / name).touch()
-    assert [path.name for path in audio.audio_files(tmp_path)] == ["a.wav", "b.M4A", "c.webm"]
+    assert [path.name for path in audio_files(tmp_path)] == ["a.wav", "b.M4A", "c.webm"]

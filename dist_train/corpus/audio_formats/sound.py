@@ -55,7 +55,7 @@ class Sound:
         return self._spilled(window).blocks(size, first, last)
 
     def _spilled(self, window: Window) -> Spill:
-        if (spill := self._spill and self._spill()) is None:
+        if (spill := self._spill() if self._spill else None) is None:
             spill = Spill(self.decode(window, BLOCK), self.channels)
             self._spill, self.known_length = kept_for_a_while(spill), spill.length
         return spill

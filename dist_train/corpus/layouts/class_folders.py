@@ -9,8 +9,8 @@ from pathlib import Path
 from dist_train.common.arrays import grouped
 from dist_train.common.errors import Problems
 from dist_train.common.text import read_text
-from dist_train.corpus.audio import audio_files, is_audio_name
-from dist_train.corpus.audio_tree import files_under, without_copies
+from dist_train.corpus.audio_names import audio_files, is_audio_name, without_copies
+from dist_train.corpus.audio_tree import files_under
 from dist_train.corpus.findings import note
 from dist_train.corpus.layouts.sets import pool_sets
 from dist_train.corpus.layouts.transcript_lists import has_usual_name

@@ -8,7 +8,7 @@ from typing import TypeAlias
 from dist_train.common.csv_files import CsvRow, read_rows
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.records import as_seconds, as_text
-from dist_train.corpus.audio import is_audio_name
+from dist_train.corpus.audio_names import is_audio_name
 from dist_train.corpus.findings import note
 from dist_train.corpus.layouts.json_manifests import read_manifest_records
 from dist_train.corpus.layouts.passages import Passage, checked_times

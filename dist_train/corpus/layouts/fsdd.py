@@ -4,8 +4,7 @@ import re
 from pathlib import Path
 
 from dist_train.common.errors import Problems
-from dist_train.corpus.audio import audio_files
-from dist_train.corpus.audio_tree import without_copies
+from dist_train.corpus.audio_names import audio_files
 from dist_train.corpus.layouts.digits import digit_lexicon
 from dist_train.corpus.layouts.sets import read_sets
 from dist_train.corpus.settings import CorpusSettings
@@ -37,4 +36,4 @@ def read(settings: CorpusSettings, problems: Problems) -> Layout:
 
 
 def _recordings(folder: Path) -> list[Path]:
-    return without_copies(audio_files(folder / "recordings") or audio_files(folder))
+    return audio_files(folder / "recordings") or audio_files(folder)

@@ -11,7 +11,7 @@ from pathlib import Path
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import Line, read_lines
 from dist_train.corpus.archives import list_matrices, parse_location, read_matrix
-from dist_train.corpus.audio import is_audio_name
+from dist_train.corpus.audio_names import is_audio_name
 from dist_train.corpus.layouts.finding import with_lexicon_and_lm
 from dist_train.corpus.layouts.sets import choose_sets, split_of
 from dist_train.corpus.settings import CorpusSettings
@@ -22,6 +22,7 @@ DESCRIPTION = "Kaldi (wav.scp or feats.scp, perhaps in train/ or data/train/)"
 FEATURE_LISTS = ("feats.scp", "feats.ark")
 LISTS = ("wav.scp", *FEATURE_LISTS)
 WHOLE = (0.0, None)
+FOR_JOBS_ALONE = "is a command, which only a job runs; write its audio to a file"
 IN_ARCHIVE = re.compile(r"(.+):(\d{1,18})")
 # What else a wav.scp may hold, by a pattern that finds it.
 UNREAD_FORMS = {
@@ -62,7 +63,7 @@ def archived_width(settings: CorpusSettings) -> int | None:
         folder = choose_sets(available, settings)["train"][0]
         if not _is_archived(folder, settings):
             return None
-        found = read_features(_feature_list(folder), Problems())[1].values()
+        found = _read_features(_feature_list(folder), Problems())[1].values()
     except (UserError, OSError):  # reading the corpus reports it, among its other faults
         return None
     for each in found:
@@ -72,7 +73,17 @@ def archived_width(settings: CorpusSettings) -> int | None:
     return 1  # none can be used, so any width will do
 
 
-def read_features(listing: Path, problems: Problems) -> tuple[Table, dict[str, Recording]]:
+def read_untranscribed(listing: Path, problems: Problems) -> list[Utterance]:
+    """Read the utterances of a list of audio or of features, with the speakers listed beside it."""
+    if listing.name == "wav.scp":
+        listing = first_file([listing.with_name("segments")]) or listing
+    is_archived = listing.name not in ("wav.scp", "segments")
+    listed, sources = _sources(listing, is_archived, FOR_JOBS_ALONE, problems)
+    speakers = _read_speakers(listing.parent, problems) or {}
+    return [_utterance(key, each, listed, speakers) for key, each in sources.items()]
+
+
+def _read_features(listing: Path, problems: Problems) -> tuple[Table, dict[str, Recording]]:
     """Each id's line in a feats.scp or an archive, and the matrices of the lines that are sound."""
     if listing.suffix == ".ark":
         lines = [
@@ -90,7 +101,7 @@ def read_features(listing: Path, problems: Problems) -> tuple[Table, dict[str, R
     return table, found
 
 
-def read_speakers(folder: Path, problems: Problems) -> Table | None:
+def _read_speakers(folder: Path, problems: Problems) -> Table | None:
     """Each utterance's speaker, from utt2spk or else from spk2utt."""
     if (folder / "utt2spk").is_file():
         table = _table(folder / "utt2spk", problems)
@@ -137,37 +148,45 @@ def _table(path: Path, problems: Problems) -> Table:
 def _utterances(
     folder: Path, archived: bool, settings: CorpusSettings, problems: Problems
 ) -> Iterator[Utterance]:
-    sources: dict[str, Source]
-    if archived:  # its segments are cut already
-        listed, matrices = read_features(listing := _feature_list(folder), problems)
-        sources = {key: (each, *WHOLE) for key, each in matrices.items()}
-    else:
-        listing = first_file([folder / "segments"]) or folder / "wav.scp"
-        listed, sources = _read_audio(listing, settings.allow_commands, problems)
-    texts, speakers = _table(folder / "text", problems), read_speakers(folder, problems)
+    # The segments of features are cut already.
+    segments = first_file([folder / "segments"])
+    listing = _feature_list(folder) if archived else segments or folder / "wav.scp"
+    listed, sources = _sources(
+        listing, archived, None if settings.allow_commands else NEEDS_COMMANDS, problems
+    )
+    texts, speakers = _table(folder / "text", problems), _read_speakers(folder, problems)
     require_ids(listed, texts, "transcript in text", problems)
     require_ids(texts, listed, f"{'features' if archived else 'audio'} in {listing.name}", problems)
     if speakers is not None:
         speaker_list = "utt2spk" if (folder / "utt2spk").is_file() else "spk2utt"
         require_ids(texts, speakers, f"speaker in {speaker_list}", problems)
-    for key, (recording, start, end) in sources.items():
+    for key, source in sources.items():
         if line := texts.get(key):
-            speaker = speakers[key].text if speakers and key in speakers else key
-            words, audio_place = tuple(line.text.split()), listed[key].place
-            yield Utterance(key, speaker, recording, words, start, end, line.place, audio_place)
+            utterance = _utterance(key, source, listed, speakers or {})
+            yield replace(utterance, words=tuple(line.text.split()), text_place=line.place)
 
 
-def _read_audio(
-    listing: Path, allow_commands: bool, problems: Problems
+def _utterance(key: str, source: Source, listed: Table, speakers: Table) -> Utterance:
+    recording, start, end = source
+    speaker = speakers[key].text if key in speakers else key
+    return Utterance(key, speaker, recording, (), start, end, audio_place=listed[key].place)
+
+
+def _sources(
+    listing: Path, archived: bool, refusal: str | None, problems: Problems
 ) -> tuple[Table, dict[str, Source]]:
+    """Each id's line in a list, and what it names. A command gets the `refusal`, if any."""
+    if archived:
+        listed, matrices = _read_features(listing, problems)
+        return listed, {key: (each, *WHOLE) for key, each in matrices.items()}
     scp, bases = _table(listing.with_name("wav.scp"), problems), _path_bases(listing.parent)
     # A faulty line keeps its utterances, so that no second problem follows from their absence.
     recordings = {key: Recording(Path(line.text)) for key, line in scp.items()}
     for key, (place, text) in scp.items():
         with problems.catching(place):
             recordings[key] = _recording(text, listing.parent, bases)
-            if recordings[key].command is not None and not allow_commands:
-                problems.add(place, NEEDS_COMMANDS)
+            if recordings[key].command is not None and refusal:
+                problems.add(place, refusal)
     if listing.name == "wav.scp":
         return scp, {key: (each, *WHOLE) for key, each in recordings.items()}
     segments, sources = _table(listing, problems), {}

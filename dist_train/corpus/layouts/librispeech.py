@@ -14,7 +14,7 @@ from pathlib import Path
 
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.text import read_lines
-from dist_train.corpus.audio import is_audio_name
+from dist_train.corpus.audio_names import is_audio_name
 from dist_train.corpus.findings import note
 from dist_train.corpus.layouts.finding import with_lexicon_and_lm
 from dist_train.corpus.layouts.sets import read_sets, split_of, with_usual_sets

@@ -12,7 +12,7 @@ from dist_train.common.csv_files import CsvRow, read_rows
 from dist_train.common.errors import Problems, UserError
 from dist_train.common.records import as_seconds
 from dist_train.common.text import Line, read_lines
-from dist_train.corpus.audio import is_audio_name
+from dist_train.corpus.audio_names import is_audio_name
 from dist_train.corpus.findings import note
 from dist_train.corpus.layouts.columns import as_passage, headings, read_table
 from dist_train.corpus.layouts.passages import Passage, checked_times

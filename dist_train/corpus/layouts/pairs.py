@@ -6,8 +6,8 @@ from pathlib import Path, PurePosixPath
 
 from dist_train.common.arrays import grouped
 from dist_train.common.errors import Problems
-from dist_train.corpus.audio import is_audio_name
-from dist_train.corpus.audio_tree import composed, without_copies
+from dist_train.corpus.audio_names import is_audio_name, without_copies
+from dist_train.corpus.audio_tree import composed
 from dist_train.corpus.findings import note
 from dist_train.corpus.layouts import fsdd
 from dist_train.corpus.layouts.finding import with_lexicon_and_lm

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from dist_train.common.errors import Problems
-from dist_train.corpus.audio import audio_files
+from dist_train.corpus.audio_names import audio_files
 from dist_train.corpus.layouts.digits import DIGITS, digit_lexicon
 from dist_train.corpus.layouts.sets import read_sets
 from dist_train.corpus.settings import CorpusSettings

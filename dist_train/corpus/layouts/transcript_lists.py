@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from dist_train.common.arrays import grouped
 from dist_train.common.errors import Problems, UserError
-from dist_train.corpus.audio_tree import AudioTree, composed, files_under, without_copies
+from dist_train.corpus.audio_names import without_copies
+from dist_train.corpus.audio_tree import AudioTree, composed, files_under
 from dist_train.corpus.findings import note, recording_findings
 from dist_train.corpus.layouts import transcript_files
 from dist_train.corpus.layouts.finding import with_lexicon_and_lm
