@@ -10,10 +10,11 @@ import soundfile
 
 from dist_train import UserError
 from dist_train.decoding import space
-from dist_train.inference.alignment import align_files
+from dist_train.inference.alignment import Output, align_files
 from dist_train.inference.decoding import decode_files
 from dist_train.inference.pyfunc import Predictor, describe_for_mlflow
 from dist_train.inference.scoring import score_files
+from dist_train.inference.text_alignment import Options
 from tests.formats.test_formats import HEARD, V2
 
 MODEL, SPEECH = V2 / "adapted/pmce/model", V2 / "speech.flac"
@@ -47,7 +48,7 @@ def test_a_classifier_has_no_times_and_no_lattices(tmp_path):
 
 def test_aligned_words_follow_each_other_within_the_audio(tmp_path):
     (tmp_path / "text").write_text(f"speech {TEXT}\n")
-    (ctm,) = align_files(MODEL, tmp_path / "text", [SPEECH], False, False, None)
+    (ctm,) = align_files(MODEL, tmp_path / "text", [SPEECH], Options(), Output())
     rows = [line.split()[2:] for line in ctm.splitlines()]
     assert " ".join(word for *_, word in rows) == TEXT
     times = [round(float(start) + end * float(n), 3) for start, n, _ in rows for end in (0, 1)]
