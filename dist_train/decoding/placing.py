@@ -13,7 +13,7 @@ from dist_train.corpus.timed import Timed
 from dist_train.corpus.vocabulary import UNKNOWN_PHONE
 from dist_train.decoding.anchors import Piece
 from dist_train.decoding.results import Clock
-from dist_train.decoding.tolerant import TolerantPath
+from dist_train.decoding.tolerant import WIDEST_RATIO, TolerantPath
 from dist_train.graphs.phone_string import word_spans
 from dist_train.models.topology import Topology, count_phones
 
@@ -22,7 +22,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 SHORTEST_UNMATCHED = 0.3  # seconds; less is a click or a breath
 # A word's confidence is σ(SLOPE·r + OFFSET), where r is its frames' mean log ratio. That is about
 # the logistic fit for several models on dev, with a tenth of the words replaced by others.
-SLOPE, OFFSET, WIDEST_RATIO = 0.7, 2.0, 10.0
+SLOPE, OFFSET = 0.7, 2.0
 SMALLEST_ISLAND = 5  # words; fewer match by chance where both the speech and the text differ
 
 

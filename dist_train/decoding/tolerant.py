@@ -24,6 +24,9 @@ from dist_train.models.scores import Reached, Scores, WhereSearched
 # What a frame of an unknown word and of a detour scores below the background, unscaled. The
 # first is more, or an unknown word would take in the speech that the text lacks beside it.
 HANDICAPS = np.array([1.5, 1.0])
+# A model that fits badly is very sure of its errors. So against a detour, and in a confidence, one
+# frame counts for no more than this, unscaled.
+WIDEST_RATIO = 10.0
 DETOUR_BEAM = 100.0
 FEW_WORDS, SHORTEST_WORD, LONGEST_WORD = 2, 15, 100  # the last two in frames
 FRAMES_AT_ONCE = 128  # the scores of all their states stay in the cache
@@ -58,11 +61,11 @@ class TolerantAligner:
         return forced if forced and free and self._only_doubts(free, len(words)) else free
 
     def _only_doubts(self, free: TolerantPath, words: int) -> bool:
-        """Tell whether a path drops just a word or two, which may well be spoken, but badly."""
+        """Tell whether a path drops at most a word or two, which may well be spoken, but badly."""
         dropped = words - np.count_nonzero(free.string.word != NONE)
         speech = np.count_nonzero(free.string.states == self.states + 1)
-        is_spoken = speech >= SHORTEST_WORD or dropped == words
-        return bool(0 < dropped <= FEW_WORDS and is_spoken and speech <= dropped * LONGEST_WORD)
+        is_spoken = speech >= SHORTEST_WORD or dropped in (0, words)
+        return bool(dropped <= FEW_WORDS and is_spoken and speech <= dropped * LONGEST_WORD)
 
     def _background(self, features: Features) -> Floats:
         """Compute log mean_s p(x_t | s) for each frame, at the acoustic scale."""
@@ -82,7 +85,12 @@ class TolerantAligner:
         try:
             graph = expand(text_network(words, self._grammar, detours), self._hmms, self._topology)
             states = np.union1d(used_states(graph), self._topology.states[:1])
-            own = self._scorer.score(features, Reached(states[states < self.states])).scores
+            states = states[states < self.states]
+            own = self._scorer.score(features, states if detours else Reached(states)).scores
+            if detours:
+                floor = background[:, None] - ACOUSTIC_SCALE * WIDEST_RATIO
+                floored = np.maximum(own.frames[:, own.columns(states)], floor)
+                own = Scores(floored, own.visits, states=states)
             scores = self._with_garbage(own, background)
             path = best_path(graph, scores, DETOUR_BEAM if detours else BEAM)
         except NoPathError:
@@ -105,5 +113,6 @@ def _may_gain_by_detour(forced: TolerantPath) -> bool:
 
     The other half allows for the neighbouring words, which fit better once they have room.
     """
-    gains = np.cumsum(np.append(0, -ACOUSTIC_SCALE * (forced.log_ratios + HANDICAPS[-1])))
+    behind = np.minimum(-forced.log_ratios, WIDEST_RATIO) - HANDICAPS[-1]
+    gains = np.cumsum(np.append(0, ACOUSTIC_SCALE * behind))
     return bool((gains - np.minimum.accumulate(gains)).max() > DETOUR_COST / 2)

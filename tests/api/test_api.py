@@ -13,7 +13,6 @@ import torch
 import dist_train
 from dist_train import SequenceLoss, UserError
 from dist_train.criteria.registry import criteria
-from dist_train.inference.alignment import align_files
 from dist_train.tasks.recognition.recognizer import Recognizer
 from tests.cli.invoking import output
 from tests.experiments.jobs import transcripts
@@ -63,7 +62,7 @@ def test_a_model_decodes_as_the_job_and_the_command_did(finished, model, audio):
         model.decode("absent.wav")
 
 
-def test_the_length_limit_holds_for_alignment_but_not_for_decoding(
+def test_the_length_limit_holds_for_neither_decoding_nor_alignment(
     finished, model, audio, tmp_path
 ):
     recognizer, strict = Recognizer.load(finished[0] / "ml/model"), tmp_path / "model"
@@ -74,8 +73,10 @@ def test_the_length_limit_holds_for_alignment_but_not_for_decoding(
     assert output("decode", strict, audio[0]) == output(
         "decode", finished[0] / "ml/model", audio[0]
     )
-    with pytest.raises(UserError, match=r"frontend\.max_seconds"):
-        list(align_files(strict, finished[0] / "ml/test.ref.trn", audio[:1], False, False, None))
+    text = finished[0] / "ml/test.ref.trn"
+    assert output("align", strict, text, audio[0]) == output(
+        "align", finished[0] / "ml/model", text, audio[0]
+    )
 
 
 def test_scores_that_follow_an_alignment_decode_to_its_text(finished, model, audio):

@@ -106,7 +106,7 @@ def test_bad_input_is_refused_before_any_training(corpus_copy, tmp_path):
     edit(corpus_copy / "etc/synthetic_train.transcription", "(", "[bold]XYZZY (")
     (corpus_copy / "wav/speaker02/speaker02-00.wav").unlink()
     result = dist_train(*run_arguments(corpus_copy, out))
-    assert_refused(result, "synthetic_train.transcription:1: '[bold]XYZZY' is not in the lexicon")
+    assert_refused(result, "synthetic_train.transcription:1: '[bold]' is not in the lexicon")
     assert_refused(result, "synthetic_train.fileids:7: no such audio file")
     assert not out.exists()
 

@@ -234,10 +234,10 @@ def test_align_goes_on_past_unusable_files_and_then_names_them(run, text, audio,
         "align", run / "pmce/model", path, bad, *audio[:4], "--textgrid", grids
     )
     assert list(ctm(printed)) == [each.stem for each in grids.iterdir()] == [audio[2].stem]
-    assert problems.pop(2).startswith(f"{bad}: is not readable audio")
+    assert problems.pop(1).startswith(f"{bad}: is not readable audio")
     assert problems == [
-        f"{path}:1: 'XYZZY' is not in the model's lexicon",
         f"{audio[3]}: 'speaker00-03' has no line in {path}",
+        f"{path}:1: 'XYZZY' is not in the model's lexicon",
         f"{path}:2: {audio[1]} is too short for its words",
     ]
 
@@ -247,7 +247,7 @@ def test_faults_that_leave_the_request_unclear_stop_align_at_once(run, audio, tm
     path.write_text("speaker00-00 ME\nspeaker00-00 SHE\n")
     duplicate = f"{path}:2: duplicate id 'speaker00-00', first at {path}:1"
     assert refusal("align", model, path, *audio) == ("", [duplicate])
-    folder = f"{tmp_path}: is a folder; name its files"
+    folder = f"{tmp_path}: is a folder without audio files"
     assert refusal("align", model, path, tmp_path) == ("", [folder])
 
 

@@ -102,7 +102,7 @@ LEXICON = make_lexicon({word: [("a",)] for word in ("GO", "DON'T", "NOW", "us", 
 def test_an_unknown_word_joins_nothing(tmp_path, caplog, estimate):
     (tmp_path / "text").write_text('<s> "Go, xyzzy now!" </s>\n\n...\nDon\'t\n')
     sentences = read_sentences(tmp_path / "text", LEXICON)
-    assert sentences == [["GO", GAP, "NOW"], ["DON'T"]]
+    assert sentences == [("GO", GAP, "NOW"), ("DON'T",)]
     assert "xyzzy (1×)" in caplog.text
     model = estimate(sentences, LEXICON.words)
     assert model.vocabulary == set(LEXICON.words)

@@ -67,6 +67,13 @@ def test_one_wrong_word_keeps_its_place_with_a_low_confidence():
     assert aligned(spoken("sil", "c", "sil"), "B")[1].words[0].confidence > 0.9
 
 
+def test_a_few_frames_that_fit_very_badly_cost_a_true_text_no_word():
+    features = spoken(*"caca")
+    features[4::8] = 9 * spoken("b")[0]
+    words, found = aligned(features, "B A B A")
+    assert ([each[0] for each in words], found.unmatched) == (list("BABA"), [])
+
+
 def test_an_unknown_word_takes_the_speech_between_its_neighbours():
     words, found = aligned(spoken("c", "a", "a", "c"), "B XYZZY B")
     assert words == [("B", 0, 0.2), ("XYZZY", 0.2, 0.6), ("B", 0.6, 0.8)]

@@ -45,14 +45,14 @@ def test_a_classifier_is_announced_with_its_classes(tmp_path):
 
 
 def test_audio_that_is_passed_over_is_listed_whatever_its_suffix(tmp_path, caplog):
-    odd = {f"bob/{n}.shn": "" for n in range(4)} | {"bob/x.dat": 1, "bob/y": b"\0\0\0\x1cftypM4A "}
+    odd = {f"bob/{n}.vox": "" for n in range(4)} | {"bob/x.dat": 1, "bob/y": b"\0\0\0\x1cftypM4A "}
     tree(tmp_path / "c", {"ann/1.wav": 1, "ann/1.txt": "yes", "bob/z.dat": "text"} | odd)
     assert "Unused audio: 6 files, all listed in c.unused_audio.txt" in output("init", "c")
     listed = Path("c.unused_audio.txt").read_text().splitlines()
     assert listed == [str(tmp_path / "c" / name) for name in odd]
     caplog.clear()
     layout(Path("c"))  # as a run reads it
-    assert "6 audio files, such as c/bob/0.shn, are passed over" in caplog.text
+    assert "6 audio files, such as c/bob/0.vox, are passed over" in caplog.text
 
 
 def test_a_manifests_neighbours_are_not_its_audio(tmp_path):

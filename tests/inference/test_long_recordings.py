@@ -96,7 +96,7 @@ def chapter(model, tmp_path_factory):
 
 @pytest.mark.parametrize("exact", [False, True])
 def test_words_land_where_their_own_utterance_puts_them(model, chapter, exact):
-    assert chapter.starts[-1] > 2 * sections.LONG_SECONDS
+    assert chapter.starts[-1] > 2 * sections.SECTION_SECONDS
     found = model.align_file(chapter.audio, chapter.text, exact=exact)
     assert (" ".join(each.word for each in found.words), found.unmatched) == (chapter.text, ())
     assert chapter.share_in_place(found.words) > 0.97
