@@ -14,7 +14,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
-# The main job, offline, on synthetic speech.
+# MMI, MPE and MCE against ML, offline, on synthetic speech.
 demo: install
 	$(BIN)/dist-train demo
 

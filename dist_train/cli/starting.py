@@ -7,20 +7,31 @@ from typing import Annotated
 import typer
 
 from dist_train.cli import display
+from dist_train.cli.compare import compare
 from dist_train.cli.run import Address, Overrides, Workers, run
 
-DEMO_CORPUS = Path("data/synthetic")
+DEMO_CORPUS, DEMO_SPEAKERS = Path("data/synthetic"), 140
 
 Corpus = Annotated[Path, typer.Argument(metavar="CORPUS_DIR")]
 
 
 def demo(workers: Workers = None) -> None:
-    """Run the main job offline, on synthetic speech that is written to data/synthetic."""
-    from dist_train.config.shipped import MAIN_JOB, shipped_job
+    """Compare MMI, MPE and MCE offline, on synthetic speech that is written to data/synthetic."""
+    from dist_train.common.names import usual_out
+    from dist_train.config.shipped import shipped_job
+    from dist_train.corpus.synthetic import NOISY
 
-    if not DEMO_CORPUS.is_dir():
-        synthesize(DEMO_CORPUS)
-    run(shipped_job(MAIN_JOB), [f"corpus.path={DEMO_CORPUS}", "name=demo"], workers=workers)
+    is_taken = DEMO_CORPUS.is_dir() and not NOISY.is_in(DEMO_CORPUS)
+    corpus = DEMO_CORPUS.with_name("synthetic_noisy") if is_taken else DEMO_CORPUS
+    if not corpus.is_dir():
+        synthesize(corpus, noisy=True)
+    run(shipped_job("demo"), [f"corpus.path={corpus}"], workers=workers)
+    print(f"\n$ dist-train compare {usual_out('demo')}")
+    compare([usual_out("demo")])
+    print(
+        "\nThe speech is synthetic, so these figures show the tool, and rank no criteria.\n"
+        "To see the runs side by side in MLflow, run `dist-train ui` here, and open its address."
+    )
 
 
 def jobs(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
@@ -73,9 +84,17 @@ def prepare(
     display.show_sets(set_sizes(prepared))
 
 
-def synthesize(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+def synthesize(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    noisy: Annotated[
+        bool, typer.Option("--noisy", help="The demo's: more voices, words that rhyme, and noise.")
+    ] = False,
+) -> None:
     """Write a small corpus of synthetic speech, for trying the tool offline."""
-    from dist_train.corpus.synthetic import write_synthetic_corpus
+    from dist_train.corpus.synthetic import NOISY, write_synthetic_corpus
 
-    write_synthetic_corpus(folder)
+    if noisy:
+        write_synthetic_corpus(folder, DEMO_SPEAKERS, speech=NOISY)
+    else:
+        write_synthetic_corpus(folder)
     print(f"Wrote a synthetic corpus to {folder}.")

@@ -21,6 +21,7 @@ from dist_train.corpus.transcripts import trn_line
 
 RATE, HOP = 16000, 128
 NOISE_LEVEL = 0.004
+LEXICON_FILE = "etc/synthetic.dic"
 
 # phone: (three resonances in Hz, voicing, loudness)
 PHONES = {
@@ -104,9 +105,18 @@ class Speech:
     sloppiness: float  # the deviation of a resonance from its target, as a share
     snr: tuple[float, float] | None = None  # the range, in dB, of a noise that is added
 
+    @property
+    def entries(self) -> str:
+        return "".join(f"{word} {way}\n" for word, ways in self.lexicon.items() for way in ways)
+
+    def is_in(self, folder: Path) -> bool:
+        """Tell by its lexicon whether a corpus is of this speech."""
+        path = folder / LEXICON_FILE
+        return path.is_file() and path.read_bytes() == self.entries.encode()
+
 
 CLEAR = Speech(LEXICON, ((90, 0.8, 0.88), (220, 1.25, 1.14)), 0.05)
-NOISY = Speech(LEXICON | RHYMES, ((80, 0.65, 0.82), (260, 1.15, 1.2)), 0.09, (0, 15))
+NOISY = Speech(LEXICON | RHYMES, ((80, 0.65, 0.82), (260, 1.15, 1.2)), 0.1, (-3, 12))
 
 
 def write_synthetic_corpus(
@@ -137,8 +147,7 @@ def write_synthetic_corpus(
                     transcripts.append(trn_line(key, words) + "\n")
             write_text(root / f"etc/synthetic_{split}.fileids", "".join(file_ids))
             write_text(root / f"etc/synthetic_{split}.transcription", "".join(transcripts))
-        entries = [f"{word} {phones}\n" for word, ways in lexicon.items() for phones in ways]
-        write_text(root / "etc/synthetic.dic", "".join(entries))
+        write_text(root / LEXICON_FILE, speech.entries)
         write_text(root / "etc/synthetic.lm", format_arpa(estimate_unigram([], lexicon)))
 
 

@@ -108,3 +108,15 @@ def test_the_jobs_come_with_the_package_and_a_file_comes_first():
     path.parent.mkdir()
     shutil.copy(QUICK_JOB.with_name("an4_best.toml"), path)
     assert "final" in load_job(path).stages
+
+
+def test_the_demo_ends_in_a_comparison_and_leaves_another_corpus_alone():
+    output("synthesize", "data/synthetic")
+    printed = output("demo", "--workers=0")
+    assert len(list(Path("data/synthetic/wav").iterdir())) == 20
+    errors = {name: stage["test"]["wer"] for name, stage in stages("demo").items()}
+    assert list(errors) == ["ml", "mmi", "mpe", "mce"]
+    assert 5 <= errors["ml"] < 25
+    assert max(errors["mmi"], errors["mpe"]) < errors["ml"]
+    assert output("compare", "runs/demo") in printed
+    assert "`dist-train ui`" in printed.splitlines()[-1]
