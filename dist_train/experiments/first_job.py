@@ -1,6 +1,5 @@
 """Writing a first job for a corpus, from what the corpus itself shows."""
 
-import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -19,8 +18,6 @@ from dist_train.corpus.utterance import Utterance
 from dist_train.experiments.ladder import Ladder, Size, ladder
 from dist_train.experiments.prepare import load_preparation
 from dist_train.experiments.survey import UNUSED_AUDIO_FILE, hours, sampled, survey
-
-log = logging.getLogger(__name__)
 
 HIGHEST_RATE = 16000
 FEW_SPEAKERS, STATIC_WIDTH = 4, 30
@@ -120,8 +117,6 @@ def _frontend_choices(
         for each in sampled(train):
             with suppress(UnusableAudioError):
                 rates[sample_rate(each.recording)] += 1
-        if not rates:
-            log.warning("no sampled audio file can be read, such as %s", train[0].recording)
         rate = min(max(rates, key=rates.__getitem__, default=HIGHEST_RATE), HIGHEST_RATE)
         yield Choice("sample_rate", rate, "audio at other rates is resampled")
     elif given.frontend.cepstra >= STATIC_WIDTH:

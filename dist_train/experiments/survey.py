@@ -8,9 +8,10 @@ from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
+from dist_train.common.arrays import grouped
 from dist_train.common.errors import UserError
 from dist_train.common.storage import write_text
-from dist_train.corpus.audio import UnusableAudioError, duration
+from dist_train.corpus.audio import UnusableAudioError, duration, sample_rate
 from dist_train.corpus.reading import Corpus
 from dist_train.corpus.settings import SPLITS, CorpusSettings
 from dist_train.corpus.unused_audio import unused_audio
@@ -55,6 +56,7 @@ def survey(
     if found.unused_sets:
         names = ", ".join(found.unused_sets)
         lines.append(f"Unused sets: {names}. corpus.train, .dev or .test can name them.")
+    lines += _unreadable(list(chain(*layout.sets.values())))
     return [*lines, *_unused(unused_audio(layout, settings), listing)]
 
 
@@ -119,9 +121,29 @@ def _transcripts(layout: Layout, corpus: Corpus, settings: CorpusSettings) -> It
     yield f"Phones ({len(phones)}): {_some(phones, MOST_SYMBOLS)}"
 
 
+def _unreadable(utterances: Sequence[Utterance]) -> Iterator[str]:
+    """Try the heads of some files of each suffix, as a rare format is the likeliest to fail."""
+    files = dict.fromkeys(each.recording for each in utterances)
+    plain = (each for each in files if not (each.command or each.slot))
+    for own in map(sampled, grouped(plain, lambda each: each.path.suffix.lower()).values()):
+        faults = []
+        for recording in own:
+            try:
+                sample_rate(recording)
+            except (UnusableAudioError, UserError) as error:
+                faults.append(_printable(f"{recording} {error}"))
+        if faults:
+            yield f"Unreadable audio: {len(faults)} of {len(own)} tried. A run lists them all."
+            yield f"  {faults[0]}"
+
+
+def _printable(name: object) -> str:
+    """A name that is not UTF-8 cannot be printed as it is."""
+    return str(name).encode(errors="backslashreplace").decode()
+
+
 def _unused(paths: Sequence[Path], listing: Path) -> Iterator[str]:
-    # A name that is not UTF-8 cannot be printed as it is.
-    names = [str(path).encode(errors="backslashreplace").decode() for path in paths]
+    names = list(map(_printable, paths))
     if len(names) > EXAMPLES:
         write_text(listing, "".join(f"{name}\n" for name in names))
         yield f"Unused audio: {len(names)} files, all listed in {listing}. Among them:"

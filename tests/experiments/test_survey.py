@@ -55,6 +55,14 @@ def test_audio_that_is_passed_over_is_listed_whatever_its_suffix(tmp_path, caplo
     assert "6 audio files, such as c/bob/0.vox, are passed over" in caplog.text
 
 
+def test_audio_that_cannot_be_read_is_shown_however_rare_its_format(tmp_path):
+    files = {f"ann/{n}.wav": 1 for n in range(120)} | {"bob/1.m4a": b"\0\0\0\x1cftypM4A "}
+    tree(tmp_path / "c", files | {f"{name[:-4]}.txt": "yes" for name in files})
+    shown = output("init", "c")
+    assert shown.count("Unreadable audio: ") == shown.count("Unreadable audio: 1 of 1 tried") == 1
+    assert f"  {tmp_path}/c/bob/1.m4a is not readable audio" in shown
+
+
 def test_a_manifests_neighbours_are_not_its_audio(tmp_path):
     tree(tmp_path, {"m.csv": "path,text\nwav/a/1.wav,yes"} | empty("wav/a/1.wav", "wav/b/2.wav"))
     tree(tmp_path, empty("music/3.mp3", "4.mp3"))
