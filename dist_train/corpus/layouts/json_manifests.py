@@ -10,8 +10,9 @@ from dist_train.common.errors import Problems, UserError
 from dist_train.common.records import Record, read_records
 from dist_train.common.text import read_text
 
-# An object whose first value is an object or a list, or that goes on in the next line.
-NESTED = re.compile(r'\s*\{(\s*\n|\s*"[^"\n]*"\s*:\s*[{\[])')
+# An object whose first value is an object or a list, or that goes on in the next line. A comment
+# above it is a fault of that one object, not of each line.
+NESTED = re.compile(r'\s*(?:[/#`].*\n)*\{(\s*\n|\s*"[^"\n]*"\s*:\s*[{\[])')
 SPACE = re.compile(r"[\s,:]*")
 
 

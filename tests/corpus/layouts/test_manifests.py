@@ -56,6 +56,7 @@ def test_times_in_each_unit(files, expected, tmp_path):
     [
         ({"train.csv": "wav,start,stop,wrd\na.wav,0,900,a b c"}, "neither seconds nor samples"),
         ({"train.json": json.dumps(KEYED, indent=1)[:-9]}, r"json:\d+: is not valid JSON"),
+        ({"train.json": "// mine\n" + json.dumps(KEYED, indent=1)}, "json:1: is not valid JSON"),
         ({"train.json": {"u": {"feats": "a"}, "v": {"feats": "b"}}}, "json:2: needs the keys"),
         ({"train.json": {"name": "mine", "size": 2}}, "its values are not the utterances"),
         ({"train.csv": "wav,wrd\n{root}/x.wav,a\n{root}/y.wav,b"}, "nor any .* corpus.audio"),
