@@ -11,7 +11,7 @@ from dist_train.corpus.archives import read_matrix
 from dist_train.corpus.audio import UnusableAudioError, channel_levels, duration
 from dist_train.corpus.silence import heeding
 from dist_train.corpus.utterance import Utterance
-from dist_train.frontend.extraction import Extractor
+from dist_train.frontend.room_tone import FillingExtractor
 from dist_train.frontend.settings import FrontEndSettings
 
 # A section is long enough to normalise and adapt on, and short enough to follow a new speaker.
@@ -32,7 +32,7 @@ def is_long(utterance: Utterance, settings: FrontEndSettings) -> bool:
     return False
 
 
-class SectionExtractor(Extractor):
+class SectionExtractor(FillingExtractor):
     def sections(self, utterance: Utterance, learned: Floats | None = None) -> Iterator[Features]:
         """Yield runs of frames that end in pauses. Each is normalised alone."""
         rate = 1000 / self._settings.shift_ms

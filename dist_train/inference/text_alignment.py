@@ -26,6 +26,7 @@ from dist_train.decoding.placing import (
     timed_alignment,
 )
 from dist_train.decoding.tolerant import TolerantAligner
+from dist_train.frontend.room_tone import FillingExtractor
 from dist_train.frontend.sections import SECTION_SECONDS
 from dist_train.models.acoustic import AcousticModel
 from dist_train.models.gmm.fmllr import Fmllr
@@ -35,6 +36,7 @@ from dist_train.tasks.recognition.recognizer import Recognizer
 log = logging.getLogger(__name__)
 
 ADAPTING_STRIDE = 2  # half of a section's pieces are enough for its transform
+LONGEST_PHONE = 200  # frames; a longer one took in a pause or a tone, which would rule a transform
 FASTEST = 10  # words a second
 LONGEST_FORCED = 120  # seconds without an anchor
 
@@ -112,7 +114,7 @@ class TextAligner:
     ) -> Iterator[tuple[Utterance, list[Placed]]]:
         """Align short recordings, which are normalised and adapted to as one speaker."""
         parts = []
-        for key, features in self.recognizer.unadapted(short, problems).items():
+        for key, features in self.recognizer.unadapted(short, problems, FillingExtractor).items():
             if key in usable:
                 with problems.catching(), spooled([features]) as spool:
                     pieces = self._pieces(usable[key], spool, exact)
@@ -187,6 +189,8 @@ def _adapted(aligner: TolerantAligner, fmllr: Fmllr, parts: list[_Part], exact: 
     aligned = []
     for part in parts:
         if path := aligner.align(part.features, part.words, exact):
-            matched = path.string.states < aligner.states
+            lengths = np.diff(path.string.boundaries)
+            is_brief = np.repeat(lengths <= LONGEST_PHONE, lengths)
+            matched = (path.string.states < aligner.states) & is_brief
             aligned.append((part.features[matched], path.string.states[matched]))
     return fmllr.estimate(aligned)

@@ -21,7 +21,7 @@ from dist_train.corpus.settings import CorpusSettings
 from dist_train.corpus.synthetic import write_synthetic_corpus
 from dist_train.decoding import anchors
 from dist_train.experiments.run import run_job
-from dist_train.frontend import sections
+from dist_train.frontend import room_tone, sections
 from dist_train.inference import text_alignment
 from dist_train.tasks.recognition.recognizer import Recognizer
 from tests.cli.invoking import output, refusal
@@ -37,6 +37,7 @@ def _short_sections():
             patch.setattr(module, "SECTION_SECONDS", 35)
         patch.setattr(sections, "LONG_SECONDS", 50)
         patch.setattr(sections, "SEARCHED_SECONDS", 10)
+        patch.setattr(room_tone, "SHORTEST_FILLED", 10)
         yield
 
 
@@ -124,6 +125,16 @@ def test_a_long_stretch_without_text_costs_only_its_own_words(model, chapter, mo
     assert chapter.share_in_place(found.words, range(10, 60)) > 0.93
     [stretch] = found.unmatched
     assert (stretch.start, stretch.end) == pytest.approx(chapter.starts[[10, 60]], abs=0.5)
+
+
+@pytest.mark.parametrize("sentences", [20, 70])  # one section, and several
+def test_runs_of_zeros_are_pauses(model, chapter, sentences, tmp_path):
+    parts = [np.zeros(20 * RATE), *chapter.parts[:sentences]]
+    soundfile.write(path := tmp_path / "edited.wav", np.concatenate(parts), RATE)
+    found = model.align_file(path, " ".join(chain(*chapter.sentences[:sentences])))
+    earlier = [replace(each, start=each.start - 20, end=each.end - 20) for each in found.words]
+    assert chapter.share_in_place(earlier, range(sentences, 70)) > 0.95
+    assert found.unmatched == ()
 
 
 def test_a_chapter_is_found_in_a_whole_book(model, chapter):

@@ -65,9 +65,11 @@ class Recognizer:
         for own in grouped(utterances, lambda each: each.speaker).values():
             yield from self._adapted(self.unadapted(own, problems), transcripts).items()
 
-    def unadapted(self, utterances: Sequence[Utterance], problems: Problems) -> dict[str, Features]:
+    def unadapted(
+        self, utterances: Sequence[Utterance], problems: Problems, kind: type[Extractor] = Extractor
+    ) -> dict[str, Features]:
         """The front end's output for each of one speaker's usable utterances, by its id."""
-        extractor, usable = Extractor(self.frontend), {}
+        extractor, usable = kind(self.frontend), {}
         recordings = {utterance.id: utterance.recording for utterance in utterances}
         for group in normalisation_groups(utterances, self.frontend):
             for row in extractor.rows(group, problems, self._learned):
