@@ -10,7 +10,7 @@ from dist_train.cli import display
 from dist_train.cli.compare import compare
 from dist_train.cli.run import Address, Overrides, Workers, run
 
-DEMO_CORPUS, DEMO_SPEAKERS = Path("data/synthetic"), 140
+DEMO_CORPUS, DEMO_SPEAKERS = Path("data/synthetic"), 80
 
 Corpus = Annotated[Path, typer.Argument(metavar="CORPUS_DIR")]
 
