@@ -192,15 +192,20 @@ def aimed(criterion, metric=None, members=("A",)):
     return criterion.criterion(TargetClass(("A", "B", "C"), members, metric or FScore()))
 
 
-def statistics_function(criterion, space, model, utterances):
-    """Prepare once with `model`, and return the function from any model to its statistics."""
+def supervisions(criterion, space, model, utterances):
     scorer = model.scorer(criterion.acoustic_scale)
     prepared = [
-        (features, criterion.prepare(space, words, lambda x=features: scorer.score(x).scores))
+        criterion.prepare(space, words, lambda x=features: scorer.score(x).scores)
         for features, words in utterances
     ]
-    surveyed = sum(criterion.survey(kept) for _, kept in prepared)
-    prepared = [(features, criterion.complete(kept, surveyed)) for features, kept in prepared]
+    summary = criterion.summary(sum(map(criterion.survey, prepared)), space.topology)
+    return [criterion.complete(kept, summary) for kept in prepared]
+
+
+def statistics_function(criterion, space, model, utterances):
+    """Prepare once with `model`, and return the function from any model to its statistics."""
+    kept = supervisions(criterion, space, model, utterances)
+    prepared = [(features, each) for (features, _), each in zip(utterances, kept, strict=True)]
 
     def statistics_of(model):
         statistics, scorer = model.statistics(), model.scorer(criterion.acoustic_scale)
@@ -209,7 +214,7 @@ def statistics_function(criterion, space, model, utterances):
         for supervision, emissions in scored:
             outcome = informed.evaluate(supervision, emissions.scores)
             statistics.add(emissions, outcome.objective, outcome.gradient)
-            if criterion.has_reference:
+            if criterion.has_reference and isinstance(model, GmmHmm):
                 statistics.add_reference(emissions, outcome.reference())
         assert math.isfinite(statistics.objective)
         return statistics

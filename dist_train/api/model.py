@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dist_train.common.errors import Problems, UserError, checking
+from dist_train.common.imports import allowing
 from dist_train.common.text import Line
 from dist_train.corpus.loose_files import as_utterances, is_one_recording
 from dist_train.corpus.utterance import Utterance
@@ -76,9 +77,13 @@ class Alignment:
     unmatched: tuple[Mismatch, ...]
 
 
-def load_model(path: File) -> "Model":
-    """Load a trained model from its directory, such as `runs/an4_quick/mmi/model`."""
-    return Model(path)
+def load_model(path: File, *, allow_import: str | None = None) -> "Model":
+    """Load a trained model from its directory, such as `runs/an4_quick/mmi/model`.
+
+    A network of a user's own class is loaded only if `allow_import` is that "package.file:Class".
+    """
+    with allowing([allow_import]):
+        return Model(path)
 
 
 class Model:
@@ -157,15 +162,19 @@ class Model:
 
     def align(self, features: Matrix, text: str) -> NDArray[np.int64]:
         """Force-align `features`, [frames, dimensions], to `text`; return each frame's state."""
-        frames, words = _as_array(features, "features"), self._spelled(text)
-        if frames.shape[-1] != (width := self._dimensions) or frames.ndim < 2:
-            raise UserError(f"features: should be [frames, {width}] (got {frames.shape})")
-        if (string := self._aligner.align(frames.astype(np.float32), words)) is None:
+        frames, words = self._as_features(features), self._spelled(text)
+        if (string := self._aligner.align(frames, words)) is None:
             raise UserError(f"{frames.shape[-2]} frames are too few for the text {text!r}")
         return string.states
 
+    def scores(self, features: Matrix) -> NDArray[np.float64]:
+        """Return the model's own log scores, [frames, states], for some of its `features`."""
+        model = self._recognizer.model
+        frames = model.scorer().score(self._as_features(features)).scores.frames
+        return frames - model.transition_scores()[0]
+
     def decode_scores(self, scores: Matrix, *, lm_weight: float | None = None) -> Transcript:
-        """Decode a network's log scores, [frames, states], in place of the model's Gaussians.
+        """Decode a network's log scores, [frames, states], in place of the model's own.
 
         They are divided by `lm_weight`, which by default is the one that the model chose on dev.
         """
@@ -181,10 +190,6 @@ class Model:
         if not isinstance(self._system, Recognizer):
             raise UserError(f"{self._path}: a classifier and word detectors can only decode files")
         return self._system
-
-    @cached_property
-    def _dimensions(self) -> int:
-        return self._recognizer.model.state_means().shape[1]
 
     @cached_property
     def _aligner(self) -> Aligner:
@@ -203,6 +208,12 @@ class Model:
         pairs = zip(utterances, texts.values(), strict=True)
         lines = {each.id: Line(f"the text of '{each.id}'", text) for each, text in pairs}
         return self._text_aligner.align(utterances, lines, options, problems)
+
+    def _as_features(self, features: Matrix) -> NDArray[np.float32]:
+        frames = _as_array(features, "features")
+        if frames.shape[-1] != (width := self._recognizer.model.dimensions) or frames.ndim < 2:
+            raise UserError(f"features: should be [frames, {width}] (got {frames.shape})")
+        return frames.astype(np.float32)
 
     def _with_stays(self, scores: Matrix) -> Scores:
         frames = _as_array(scores, "scores")

@@ -118,6 +118,7 @@ class Subject:
         space = Space(grammar, model.topology)
         searching = timed(lambda: passes.supervise(pool, criterion, model, space))
         optimizer = self.stage(stage).optimizer
+        assert isinstance(optimizer, Optimizer)
         return Training(pool, criterion, optimizer, model, searching.seconds)
 
 

@@ -15,6 +15,7 @@ from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.decoding import decoding
 from dist_train.benchmarks.features import features
 from dist_train.benchmarks.gpu import gpu, require_gpu
+from dist_train.benchmarks.network import network
 from dist_train.benchmarks.recipe.against_kaldi import recipe
 from dist_train.benchmarks.recipe.scale import recipe_scale
 from dist_train.benchmarks.recipe.subject import JOB
@@ -47,7 +48,9 @@ USUAL: dict[str, Callable[[Bench], list[Measurement]]] = {
     "spotting": spotting,
 }
 # These train the recipe's job and may take hours, so they run only when they are named.
-OF_RECIPE = {each.__name__: each for each in (recipe, recipe_workers, recipe_scale, alignment)}
+OF_RECIPE = {
+    each.__name__: each for each in (recipe, recipe_workers, recipe_scale, alignment, network)
+}
 BENCHMARKS = USUAL | OF_RECIPE | {"gpu": gpu}
 
 

@@ -129,7 +129,7 @@ def _cells(table: "Comparison", interval_gap: str, name_gap: str) -> list[list[s
         [
             name_gap.join(row.stage.label.rsplit("/", 1)),
             f"{row.stage.result.criterion}{name_gap}{row.stage.result.optimizer}",
-            f"{row.stage.result.size:.0f}",
+            row.stage.result.shown_size,
             "" if row.stage.train_error is None else f"{row.stage.train_error:.2f}",
             f"{row.error.value:.2f}{interval_gap}{_interval(row.error)}",
             *_reduction_and_p(row, interval_gap),

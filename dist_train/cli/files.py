@@ -10,7 +10,8 @@ from typing import Annotated
 import typer
 
 from dist_train.cli.importing import without_collections
-from dist_train.common.arguments import AudioFiles, ModelFolder, Separately
+from dist_train.common.arguments import AllowImport, AudioFiles, ModelFolder, Separately
+from dist_train.common.imports import allowing
 
 LONGEST_N_BEST = 1000  # the search's time grows with the square of the length
 
@@ -54,6 +55,7 @@ def decode(
     lattice_beam: Annotated[
         float, typer.Option(min=0, help="They keep the paths this close to the best.")
     ] = 8.0,
+    allow_import: AllowImport = None,
 ) -> None:
     """Print the words of each audio file, by default as a NIST trn line."""
     if n_best and form is Format.CTM:
@@ -64,8 +66,9 @@ def decode(
         from dist_train.inference.decoding import decode_files
 
     asked = (lattices, lattice_beam) if lattices else None
-    for lines in decode_files(model, audio, separately, form.value, n_best, asked):
-        print(lines, end="", flush=True)
+    with allowing([allow_import]):
+        for lines in decode_files(model, audio, separately, form.value, n_best, asked):
+            print(lines, end="", flush=True)
 
 
 def align(
@@ -89,6 +92,7 @@ def align(
     ] = False,
     unknown_words: Unknown = None,
     separately: Separately = False,
+    allow_import: AllowImport = None,
 ) -> None:
     """Print the times of a transcript's words in audio of any length, and what does not match."""
     with without_collections():
@@ -97,8 +101,9 @@ def align(
 
     options = Options(separately, exact, unknown_words)
     output = Output(form is AlignmentFormat.JSON, phones, confidence, textgrid)
-    for lines in align_files(model, transcripts, audio, options, output):
-        print(lines, end="", flush=True)
+    with allowing([allow_import]):
+        for lines in align_files(model, transcripts, audio, options, output):
+            print(lines, end="", flush=True)
 
 
 def cut(
@@ -111,17 +116,19 @@ def cut(
         float, typer.Option(min=0, max=1, help="Leave out an utterance with a word less sure.")
     ] = 0.05,
     separately: Separately = False,
+    allow_import: AllowImport = None,
 ) -> None:
     """Cut recordings with whole transcripts into a corpus of the utterances that match."""
     with without_collections():
         from dist_train.inference.cutting import Limits, cut_files
 
-    for made in cut_files(
-        model, transcripts, audio, separately, out, Limits(max_seconds, min_confidence)
-    ):
-        minutes = f"{made.seconds / 60:.1f} of {made.source_seconds / 60:.1f} minutes"
-        print(f"Wrote {made.utterances:,} utterances to {out}: {minutes}.")
-        print(f"To train: dist-train init {shlex.quote(str(out))}")
+    with allowing([allow_import]):
+        for made in cut_files(
+            model, transcripts, audio, separately, out, Limits(max_seconds, min_confidence)
+        ):
+            minutes = f"{made.seconds / 60:.1f} of {made.source_seconds / 60:.1f} minutes"
+            print(f"Wrote {made.utterances:,} utterances to {out}: {minutes}.")
+            print(f"To train: dist-train init {shlex.quote(str(out))}")
 
 
 def score(

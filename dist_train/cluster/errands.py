@@ -22,6 +22,10 @@ class SilentNodeError(Exception):
     """A worker's node has stopped answering, although Ray may not have given it up yet."""
 
 
+class BrokenGroupError(Exception):
+    """Another worker has left the group of torch.distributed."""
+
+
 LOST = (
     exceptions.RayActorError,
     exceptions.ActorUnschedulableError,
@@ -120,6 +124,6 @@ def get(call: Any) -> Any:
         cause = error.cause
         while isinstance(cause, exceptions.RayTaskError):  # from further down the tree
             cause = cause.cause
-        if isinstance(cause, (UserError, ArithmeticError, *LOST)):
+        if isinstance(cause, (UserError, ArithmeticError, BrokenGroupError, *LOST)):
             raise cause from None
         raise

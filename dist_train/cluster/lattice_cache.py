@@ -57,8 +57,9 @@ class LatticeCache(Mapping[str, Any]):
                 "set TMPDIR to a folder with more room"
             ) from None
 
-    def converted(self, convert: Callable[[Any], Any]) -> "LatticeCache":
-        return LatticeCache(((key, convert(item)) for key, item in self.items()), self.shared)
+    def converted(self, convert: Callable[[Any], Any], *shared: object) -> "LatticeCache":
+        items = ((key, convert(item)) for key, item in self.items())
+        return LatticeCache(items, (*self.shared, *shared))
 
     def __getitem__(self, key: str) -> Any:
         if key in self._kept:

@@ -63,6 +63,13 @@ class Pool(Protocol):
         """Run a function that alters nothing on every shard, and combine its results."""
         return reduce(combine, self.each(function, label=label))
 
+    def together(self, function: OnShard[Result], label: str | None = None) -> list[Result]:
+        """Run a function that alters nothing on all shards, as one group of torch.distributed.
+
+        A single worker forms no group. If one of several is lost, all begin again.
+        """
+        return self.each(function, label=label)
+
     def split(self, count: int) -> Sequence["Pool"]:
         """Hand the workers over to at most `count` pools, which threads can use side by side."""
         return [self]

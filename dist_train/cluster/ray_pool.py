@@ -1,5 +1,6 @@
 """Workers as Ray actors. A dead one is rebuilt, as its shard follows from what the driver holds."""
 
+import logging
 import operator
 import time
 from collections import deque
@@ -11,7 +12,7 @@ from typing import Any
 
 import ray
 
-from dist_train.cluster.errands import LOST, Errand, Errands, awaited, get
+from dist_train.cluster.errands import LOST, BrokenGroupError, Errand, Errands, awaited, get
 from dist_train.cluster.journal import Journal
 from dist_train.cluster.parcels import Packer
 from dist_train.cluster.placement import Placer
@@ -22,6 +23,8 @@ from dist_train.cluster.shard import Sets
 from dist_train.cluster.sharding import divide
 from dist_train.common.errors import SurroundingsError
 from dist_train.common.progress import Tell
+
+log = logging.getLogger(__name__)
 
 
 class RayPool:
@@ -110,6 +113,25 @@ class RayPool:
                 except LOST:  # the whole pass is repeated, so nothing can count twice
                     continue
         raise SurroundingsError("results keep getting lost; the same command resumes")
+
+    def together(self, function: OnShard[Result], label: str | None = None) -> list[Result]:
+        if len(self._workers) == 1:
+            return self.each(function, label=label)
+        from dist_train.cluster import process_group  # it needs torch
+
+        shared, cause = self._shared(partial(process_group.in_group, function)), ""
+        for _ in range(MOST_DEATHS + 1):
+            if cause:
+                log.warning("the workers' group has broken; they begin the epoch again")
+            self.check_versions()  # which rebuilds those that are lost
+            try:
+                with board_for(label, len(self._workers)) as board:
+                    return process_group.run(self._workers, shared, board)
+            except (BrokenGroupError, *LOST) as error:
+                cause = " ".join(str(error).split())[-400:] or repr(error)
+        raise SurroundingsError(
+            f"the workers' group keeps breaking; the same command resumes. The cause: {cause}"
+        )
 
     def _held_parts(self, shared: Any, board: Board) -> list[tuple[RemoteWorker, Any]]:
         """Have each worker make its part of a sum, which stays on its node."""

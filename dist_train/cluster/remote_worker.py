@@ -41,6 +41,10 @@ class RemoteWorker:
             log.warning("worker %d has a CPU of its own again", self._number)
             self._needs_actor = True
 
+    def abandon(self) -> None:
+        """Have its next errand replace the actor, which may wait for a lost peer for ever."""
+        self._needs_actor = True
+
     def ask(self, call: Callable[[Any], Any]) -> Errand[Any]:
         """The errand of making one call on the actor."""
         return self.persist(lambda: awaited(call(self.actor)))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from dist_train.common.arrays import Features
 from dist_train.corpus.store import Entry, Part, Spectra
+from dist_train.frontend.stacking import Stacking
 from dist_train.models.transforms import Transform
 
 COPIES = "copies"  # of the training set, at other speeds: trained on, but never scored
@@ -30,6 +31,7 @@ class Shard:
         self.supervision: Mapping[str, Any] = {}  # graphs, lattices or alignments, by utterance id
         self.shared: tuple[object, Any] | None = None  # a search that stages or trials share
         self.transforms: list[tuple[str, dict[Entry, Transform]]] = []  # keyed by what made them
+        self.stacking = Stacking()  # tells to what they apply
         self.parts: dict[str, Part] = {}  # those that are open
         self._bytes_read = 0  # since their pages were last released
 
@@ -38,11 +40,21 @@ class Shard:
         return [example for examples in self.sets.values() for example in examples]
 
     def features(self, example: Example) -> Features:
-        features = self._open_part(example.entry.part).features(example.entry.row)
-        self._count(features)
+        """What the model takes."""
+        stored, stepped = self._read(example)
+        return self.stacking.with_stepped(stored, stepped)
+
+    def stepped(self, example: Example) -> Features:
+        """What a further step takes, which for a network is a part of the features."""
+        return self._read(example)[1]
+
+    def _read(self, example: Example) -> tuple[Features, Features]:
+        stored = self._open_part(example.entry.part).features(example.entry.row)
+        self._count(stored)
+        features = self.stacking.for_steps(stored)
         for _, transforms in self.transforms:
             features = transforms[example.entry].apply(features)
-        return features
+        return stored, features
 
     def spectra(self, source: Spectra) -> tuple[Features, list[int]]:
         spectra, lengths = self._open_part(source.part).joined(source.rows)

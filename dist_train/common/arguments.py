@@ -15,3 +15,9 @@ Separately = Annotated[
         "--separately", help="Take each file, not each folder, as one speaker to normalise."
     ),
 ]
+AllowImport = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FILE:CLASS", help="Let the model import this class of yours for its network."
+    ),
+]

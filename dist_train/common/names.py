@@ -18,6 +18,7 @@ SWEEP_PLOTS = HISTORY_PLOT, IMPORTANCE_PLOT = "history.png", "importance.png"
 # In a stage's folder.
 INPUTS_FILE, RESULT_FILE, MODEL_FOLDER = "inputs.json", "result.json", "model"
 CHECKPOINT_FILE, STEPS_FILE = "checkpoint.npz", "steps.npz"
+ALIGNMENTS = "alignments"  # by its model, for the networks that start from it
 AS_PHONES = "as_phones"  # lists what its model could not give a phone reference
 AS_TIMES = "as_times"  # and what it could not give word times
 REFERENCES, HYPOTHESES, SPEAKERS = "ref.trn", "hyp.trn", "utt2spk"  # each after "SPLIT."

@@ -95,6 +95,26 @@ def read_arrays(path: Path, version: int) -> tuple[Json, Arrays]:
     return header, arrays
 
 
+def write_tensors(path: Path, version: int, arrays: Arrays) -> None:
+    """Write a safetensors file."""
+    from safetensors.numpy import save  # only networks need it
+
+    with replacing(path) as scratch:
+        scratch.write_bytes(save(arrays, {"version": str(version)}))
+
+
+def read_tensors(path: Path, version: int) -> Arrays:
+    from safetensors import SafetensorError, safe_open
+
+    with reading(path):
+        try:
+            with safe_open(path, "numpy") as file:
+                check_version(path, int(file.metadata()["version"]), version)
+                return {name: file.get_tensor(name) for name in file.offset_keys()}
+        except SafetensorError as error:
+            raise ValueError(error) from None
+
+
 def joined(groups: Mapping[str, Arrays]) -> Arrays:
     """Several named sets of arrays as one, from which `group` takes each back."""
     return {f"{name}.{key}": array for name in groups for key, array in groups[name].items()}

@@ -52,6 +52,11 @@ class Preparation(Settings):
     def reads_spectra(self) -> bool:
         return False
 
+    @property
+    def further_frontends(self) -> list[FrontEndSettings]:
+        """Those of the job's networks."""
+        return []
+
     def uses_of_audio(self) -> dict[str, object]:
         """The options that stored features cannot serve, each with whether it is in use."""
         return {
@@ -61,6 +66,8 @@ class Preparation(Settings):
 
     def fitted_to_archives(self) -> Self:
         """If the corpus brings its own features, take them as cepstra, to normalise and extend."""
+        if self.frontend.stacked or self.frontend.beside:
+            raise UserError("frontend: stacked and beside are not keys; see a stage's network")
         if self.frontend.archived:
             raise UserError("frontend.archived: is not a key; did you mean corpus.archives?")
         if (width := archived_width(self.corpus)) is None:
@@ -88,8 +95,13 @@ class Preparation(Settings):
         self, corpus: Corpus, store: str, pool: Pool, out: Path, report: Report
     ) -> tuple[Corpus, Entries]:
         """Return what the job trains on, which may be cut from `corpus`, and its features."""
-        spectra = self.reads_spectra
-        return corpus, fill_store(corpus, self.corpus, self.frontend, store, pool, report, spectra)
+        fill = partial(fill_store, corpus, self.corpus, store=store, pool=pool, report=report)
+        entries = fill(self.frontend, with_spectra=self.reads_spectra)
+        further = [fill(each, warns=False) for each in self.further_frontends]
+        return corpus, {
+            key: entry._replace(further=tuple(each[key] for each in further))
+            for key, entry in entries.items()
+        }
 
 
 class Cost(NamedTuple):
@@ -125,6 +137,11 @@ class Job(Preparation):
     def needs_whole_speakers(self) -> bool:
         """Whether all of a speaker's utterances must be in one shard."""
         return False
+
+    @property
+    def modules(self) -> list[str | None]:
+        """The import paths that the job names, and so allows."""
+        return []
 
     def estimate(self, data: Dataset) -> Cost:
         """The rough cost of a run that starts from nothing but the features."""

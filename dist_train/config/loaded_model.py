@@ -17,6 +17,8 @@ FREE_KEYS = {"load", "channel", "max_seconds"}  # they do not change what a fram
 
 def load_for_job(path: Path, frontend: FrontEndSettings) -> Recognizer:
     loaded = Recognizer.load(path)
+    if loaded.frontend.stacked:
+        raise UserError(f"model.load: {path} is a network, and a job can load only Gaussians")
     if loaded.model.filters or any(isinstance(step, Adaptation) for step in loaded.steps):
         raise UserError(f"model.load: {path} has learned filters or fmllr, so it cannot be loaded")
     theirs, problems = dict(loaded.frontend), Problems()

@@ -17,18 +17,23 @@ from dist_train.config.stage import SCORING_KEYS, StageSettings
 from dist_train.corpus.lexicon import Lexicon
 from dist_train.corpus.phone_classes import read_phone_classes
 from dist_train.corpus.reading import Corpus, read_corpus
+from dist_train.criteria.aligned import OnAlignment
 from dist_train.criteria.base import Criterion, CriterionSettings
 from dist_train.criteria.registry import criteria
+from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.gmm.fmllr import FmllrSettings
 from dist_train.models.gmm.model import ModelSettings
 from dist_train.models.lda import LdaSettings
+from dist_train.models.neural.settings import NetworkSettings
 from dist_train.models.tying import MOST_PHONES, Questions, TreeSettings
 from dist_train.optimizers import AnyOptimizer
+from dist_train.optimizers.minibatch import MiniBatches
 from dist_train.tasks.recognition.settings import DecodeSettings
 
 log = logging.getLogger(__name__)
 
 PRONUNCIATIONS = "pronunciation_probabilities"  # an input of every stage that has a lexicon
+NETWORK_OPTIMIZER = "muon"
 
 if TYPE_CHECKING:
     AnyCriterion: TypeAlias = Criterion[Any]
@@ -46,6 +51,21 @@ class HmmStageSettings(StageSettings):
         learned = any(each.optimizer.learns_filters for each in (*earlier, self))
         if learned and any(each.fmllr or each.lda for each in recognizers([*earlier, self])):
             raise ValueError(": learned filters do not combine with fmllr or lda")
+        name = self.optimizer.name
+        if network_of([*earlier, self]) is None:
+            if isinstance(self.optimizer, MiniBatches):
+                raise ValueError(f".optimizer: '{name}' trains networks; give a stage a network")
+        elif learned:
+            raise ValueError(": learned filters do not combine with a network")
+        elif not self.criterion.discriminative and self.iterations:
+            raise ValueError(
+                f".iterations: '{self.criterion.name}' cannot train a network, whose scores would "
+                "only grow; set it to 0"
+            )
+        elif name == "ebw" or (name == "em" and self.iterations):
+            raise ValueError(f".optimizer: '{name}' needs Gaussians; use 'muon' or 'adam'")
+        elif self.optimizer.trained and "weights" not in self.optimizer.trained:
+            raise ValueError(".optimizer.groups: a network has only 'weights'")
 
     def count_models(self, job: "HmmJob", labels: Sequence[str]) -> int:
         """The number of models that the stage trains, given the phones that are scored."""
@@ -84,6 +104,9 @@ class RecognizerSettings(HmmStageSettings):
         None, description="A table: project the features by LDA and MLLT."
     )
     tree: TreeSettings | None = Field(None, description="A table: start anew with tied triphones.")
+    network: NetworkSettings | None = Field(
+        None, description="A table: start anew with a network, on the alignments of the start."
+    )
     variance_floor: float | None = Field(
         None,
         gt=0,
@@ -117,14 +140,15 @@ class RecognizerSettings(HmmStageSettings):
     @property
     def dev_iterations(self) -> set[int]:
         """The iterations whose models are scored on dev."""
-        return every_few(self.dev_every, self.iterations) if self.scored else set()
+        untrained = {0} if self.network and self.iterations else set()
+        return every_few(self.dev_every, self.iterations) - untrained if self.scored else set()
 
     def questions(self, lexicon: Lexicon) -> Questions | None:
         """Read the tree's own questions, if it has any. A tree that cannot be built is refused."""
-        if self.tree and len(lexicon.phones) > MOST_PHONES:
+        if (self.tree or self.network) and len(lexicon.phones) > MOST_PHONES:
             raise UserError(
                 f"the lexicon has {len(lexicon.phones)} phones, past the limit of {MOST_PHONES} "
-                "for a stage with a tree"
+                "for a stage with a tree or a network"
             )
         if not (self.tree and self.tree.questions):
             return None
@@ -133,11 +157,16 @@ class RecognizerSettings(HmmStageSettings):
 
     def check_lineage(self, earlier: Sequence[StageSettings]) -> None:
         super().check_lineage(earlier)
+        if network_of(earlier):
+            for key in ("fmllr", "lda", "tree", "network"):
+                if getattr(self, key):
+                    raise ValueError(f".{key}: needs a start that has Gaussians, not a network")
         trees = [each.tree for each in recognizers(earlier) if each.tree]
-        if self.units and not self.tree and trees and trees[-1].word_places:
+        if self.units and not (self.tree or self.network) and trees and trees[-1].word_places:
+            owner = "the network's" if network_of(earlier) else "this"
             raise ValueError(
                 ".units: its start's tree asks about places in words, which phone recognition "
-                "lacks; give this stage a tree"
+                f"lacks; give {owner} stage a tree without them"
             )
         if self.tree and any(each.optimizer.learns_filters for each in (*earlier, self)):
             raise ValueError(".tree: build the tree before filters are learned")
@@ -146,7 +175,12 @@ class RecognizerSettings(HmmStageSettings):
     def _check_keys(self) -> Self:
         if not self.scored and self.dev_every is not None:
             raise ValueError("a stage with score = false never scores dev; leave out dev_every")
-        if self.criterion.discriminative and (self.lda or self.tree):
+        if self.network:
+            if self.fmllr or self.lda:
+                raise ValueError("a network takes filterbank features, so no fmllr and no lda")
+            if not isinstance(self.criterion, OnAlignment):
+                raise ValueError("a new network has no lattices; start it by 'ce' or 'lf_mmi'")
+        elif self.criterion.discriminative and (self.lda or self.tree):
             raise ValueError("lda and tree start a new model, so they need criterion = 'ml'")
         if self.variance_floor and not (self.lda or self.tree):
             raise ValueError("variance_floor needs lda or tree; a model keeps its start's floor")
@@ -166,9 +200,43 @@ def recognizers(stages: Iterable[StageSettings]) -> list[RecognizerSettings]:
     return [each for each in stages if isinstance(each, RecognizerSettings)]
 
 
+def network_of(lineage: Iterable[StageSettings]) -> NetworkSettings | None:
+    """The table of the network that these stages train, if they lead to one."""
+    return next((each.network for each in recognizers(lineage) if each.network), None)
+
+
 class HmmJob(Job):
     model: ModelSettings = ModelSettings()
     decode: DecodeSettings = DecodeSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choose_optimizers(cls, tables: Any) -> Any:
+        """Name the usual optimiser in the stages of a network, which a stage alone cannot tell."""
+        if not (isinstance(tables, dict) and isinstance(tables.get("stages"), dict)):
+            return tables
+        stages, of_networks = dict(tables["stages"]), list[str]()
+        for name, table in tables["stages"].items():
+            if isinstance(table, dict) and (
+                "network" in table or table.get("start") in of_networks
+            ):
+                of_networks.append(name)
+                if "criterion" in table and isinstance(own := table.get("optimizer", {}), dict):
+                    stages[name] = table | {"optimizer": {"name": NETWORK_OPTIMIZER} | own}
+        return tables | {"stages": stages}
+
+    def frontend_of(self, name: str) -> FrontEndSettings:
+        network = network_of(self.lineage(name))
+        return network.frontend(self.frontend) if network else self.frontend
+
+    @property
+    def further_frontends(self) -> list[FrontEndSettings]:
+        every = dict.fromkeys(map(self.frontend_of, self.stages))
+        return [each for each in every if each != self.frontend]
+
+    @property
+    def modules(self) -> list[str | None]:
+        return [each.network.module for each in recognizers(self.stages.values()) if each.network]
 
     @property
     def needs_whole_speakers(self) -> bool:

@@ -44,6 +44,7 @@ class Entry(NamedTuple):
     problem: str | None
     spectra: Spectra | None = None  # only for a job that learns filters
     warning: str | None = None
+    further: tuple["Entry", ...] = ()  # under the front ends of the job's networks
 
 
 def write_part(uri: str, rows: Sequence[Row], dimensions: int) -> None:

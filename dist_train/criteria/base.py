@@ -14,6 +14,7 @@ from dist_train.graphs.cpu_sums import CpuSums
 from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Gradient, Summed, Sums
 from dist_train.models.scores import Posteriors, Scores, Wanted
+from dist_train.models.topology import Topology
 
 
 class Supervision(Protocol):
@@ -83,10 +84,14 @@ class Criterion(CriterionSettings, Generic[Kept]):
         """Make the supervision for the transcript `words`. `score` scores all states."""
 
     def survey(self, supervision: Kept) -> Floats:
-        """One utterance's part of the counts that `complete` gets."""
+        """One utterance's part of the counts whose `summary` goes to `complete`."""
         return np.zeros(1)
 
-    def complete(self, supervision: Kept, surveyed: Floats) -> Kept:
+    def summary(self, surveyed: Floats, topology: Topology) -> Any:
+        """What every utterance needs of the summed counts. It is made once, and they share it."""
+        return surveyed
+
+    def complete(self, supervision: Kept, surveyed: Any) -> Kept:
         return supervision
 
     def own_part(self, supervision: Kept) -> Kept:

@@ -10,11 +10,10 @@ from dist_train.common.arrays import Floats, Ints, ranges
 from dist_train.criteria.base import OfTotals, Renewable
 from dist_train.graphs.graph import Graph, used_states
 from dist_train.graphs.lattice import Lattice, LatticeSettings, restrict_lattice
-from dist_train.graphs.phone_string import PhoneString, phone_string
+from dist_train.graphs.phone_string import PhoneString, best_string
 from dist_train.graphs.segments import Segments
 from dist_train.graphs.space import SearchSpace
 from dist_train.graphs.summed import Summed
-from dist_train.graphs.viterbi import best_path
 from dist_train.models.scores import Cells, Scores
 from dist_train.models.topology import Topology
 
@@ -87,5 +86,5 @@ class SequenceCriterion(Renewable, OfTotals[AnyCompetition]):
         if self.denominator == "lattice":
             return on_lattice(space, words, score, self.lattice)
         numerator, graph = space.numerator(words), space.whole()
-        reference = phone_string(numerator, best_path(numerator, score(), self.lattice.search_beam))
+        reference = best_string(numerator, score(), self.lattice.search_beam)
         return Competition(numerator, graph, used_states(graph), reference, space.topology)

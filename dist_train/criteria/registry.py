@@ -9,6 +9,8 @@ from typing import Any, Literal
 from dist_train.common.settings import name_of
 from dist_train.criteria.base import Criterion
 from dist_train.criteria.bmmi import BoostedMutualInformation
+from dist_train.criteria.ce import CrossEntropy
+from dist_train.criteria.lf_mmi import LatticeFreeMutualInformation
 from dist_train.criteria.mce_lattice import LatticeClassificationError
 from dist_train.criteria.mce_string import StringClassificationError
 from dist_train.criteria.ml import MaximumLikelihood
@@ -33,6 +35,8 @@ BUILT_IN: tuple[type[Criterion[Any]], ...] = (
     LatticeClassificationError,
     PhoneClassificationError,
     SubstringClassificationError,
+    CrossEntropy,
+    LatticeFreeMutualInformation,
 )
 
 

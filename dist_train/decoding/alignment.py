@@ -8,8 +8,7 @@ from dist_train.common.arrays import Features
 from dist_train.decoding.grammar import Grammar
 from dist_train.decoding.space import Space
 from dist_train.graphs.graph import NoPathError, used_states
-from dist_train.graphs.phone_string import PhoneString, phone_string
-from dist_train.graphs.viterbi import best_path
+from dist_train.graphs.phone_string import PhoneString, best_string
 from dist_train.models.acoustic import AcousticModel
 from dist_train.models.scores import Reached
 
@@ -30,6 +29,6 @@ class Aligner:
         try:
             spelled = self._space.numerator(np.array([self._word_ids[w] for w in words], np.int64))
             scores = self._scorer.score(features, Reached(used_states(spelled))).scores
-            return phone_string(spelled, best_path(spelled, scores, BEAM))
+            return best_string(spelled, scores, BEAM)
         except NoPathError:
             return None

@@ -40,13 +40,15 @@ class Piece(NamedTuple):
 
     frames: Ints
     places: Ints
+    subsampling: int = 1  # of a network, whose frames count as so many
 
     @property
     def is_small(self) -> bool:
-        return len(self.frames) * (len(self.places) + SPARE_WORDS) <= MOST_CELLS
+        return len(self.frames) * self.subsampling * (len(self.places) + SPARE_WORDS) <= MOST_CELLS
 
     def edges(self) -> "Piece":
-        return Piece(_edges(self.frames, EDGE_FRAMES), _edges(self.places, EDGE_WORDS))
+        frames = _edges(self.frames, EDGE_FRAMES // self.subsampling)
+        return self._replace(frames=frames, places=_edges(self.places, EDGE_WORDS))
 
 
 def _edges(items: Ints, count: int) -> Ints:
@@ -71,7 +73,7 @@ class Anchoring:
             yield whole
             return
         for (start, first), (end, last) in pairwise([(0, 0), *cuts, (None, None)]):
-            piece = Piece(whole.frames[start:end], whole.places[first:last])
+            piece = whole._replace(frames=whole.frames[start:end], places=whole.places[first:last])
             yield from self.pieces(piece, rounds - 1)
 
     def _cuts(self, whole: Piece) -> list[tuple[int, int]]:
@@ -84,7 +86,8 @@ class Anchoring:
         after, places = agreements(spans.word, np.array([known.get(w, NONE) for w in words]))
         pauses = spans.start[after] - spans.end[after - 1]
         frames = spans.start[after] - pauses // 2
-        return [(frames[each], places[each]) for each in _spaced(frames, pauses)]
+        chosen = _spaced(frames * whole.subsampling, pauses * whole.subsampling)
+        return [(frames[each], places[each]) for each in chosen]
 
     def _decoded(self, frames: Ints, words: Sequence[str]) -> WordSpans:
         grammar = self._grammar.with_model(estimate_trigram([words], ()))

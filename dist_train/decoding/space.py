@@ -19,9 +19,8 @@ from dist_train.decoding.search import Found, search
 from dist_train.decoding.transcripts import spelling
 from dist_train.graphs.graph import NONE, Graph, NoPathError, count_nodes
 from dist_train.graphs.lattice import Lattice, LatticeSettings, with_segments
-from dist_train.graphs.phone_string import PhoneString, phone_string
+from dist_train.graphs.phone_string import PhoneString, best_string
 from dist_train.graphs.trellis import RETRY_WIDENING
-from dist_train.graphs.viterbi import best_path
 from dist_train.models.scores import Scores, ScoreStream
 from dist_train.models.topology import Contexts, Topology
 
@@ -135,7 +134,7 @@ class Space:
         """The columns of the lattice's phones, and then those of the transcript's best path."""
         network, origin = spelling(self._network, words)
         numerator = expand(network, self._hmms, self.topology)
-        reference = phone_string(numerator, best_path(numerator, scores, settings.search_beam))
+        reference = best_string(numerator, scores, settings.search_beam)
         aligned = self._align(network, scores, settings)  # the free search may lose the transcript
         phones = [np.column_stack(aligned._replace(arc=origin[aligned.arc]))]
         with suppress(NoPathError):  # if the beam lets no word end, nothing competes

@@ -18,7 +18,7 @@ from dist_train.decoding.grammar import Grammar
 from dist_train.graphs.graph import NONE, NoPathError, used_states
 from dist_train.graphs.phone_string import PhoneString, phone_string
 from dist_train.graphs.viterbi import best_path
-from dist_train.models.acoustic import AcousticModel, Scorer
+from dist_train.models.acoustic import AcousticModel, Scorer, in_blocks
 from dist_train.models.scores import Reached, Scores, WhereSearched
 
 # What a frame of an unknown word and of a detour scores below the background, unscaled. The
@@ -29,12 +29,13 @@ HANDICAPS = np.array([1.5, 1.0])
 WIDEST_RATIO = 10.0
 DETOUR_BEAM = 100.0
 FEW_WORDS, SHORTEST_WORD, LONGEST_WORD = 2, 15, 100  # the last two in frames
+# All these are for a front end's frames, of which a network's frame stands for several.
 FRAMES_AT_ONCE = 128  # the scores of all their states stay in the cache
 
 
 class TolerantPath(NamedTuple):
     string: PhoneString  # its words are places in the text, and its two last phones are garbage
-    log_ratios: Floats  # [frames] of the path's state to the background, unscaled
+    log_ratios: Floats  # [frames] of the path's state to the background, unscaled, per subsampling
 
 
 def quick_scores(scorer: Scorer, features: Features) -> Features:
@@ -48,6 +49,8 @@ class TolerantAligner:
         self._grammar, self._scorer = grammar, model.scorer(ACOUSTIC_SCALE)
         self._topology = with_garbage_phone(with_garbage_phone(model.topology))
         self._hmms, self.states = tabulate_hmms(self._topology), model.num_states
+        self._subsampling = model.subsampling
+        self._scale = ACOUSTIC_SCALE * model.subsampling  # from a log ratio to a frame's score
 
     def align(
         self, features: Features, words: Sequence[str], exact: bool = False
@@ -55,7 +58,7 @@ class TolerantAligner:
         """Find the best path. An `exact` text has no detours, so the audio may be too short."""
         background = self._background(features)
         forced = self._search(features, words, background, detours=False)
-        if exact or (forced and not _may_gain_by_detour(forced)):
+        if exact or (forced and not _may_gain_by_detour(forced, self._scale)):
             return forced
         free = self._search(features, words, background, detours=True)
         return forced if forced and free and self._only_doubts(free, len(words)) else free
@@ -63,21 +66,20 @@ class TolerantAligner:
     def _only_doubts(self, free: TolerantPath, words: int) -> bool:
         """Tell whether a path drops at most a word or two, which may well be spoken, but badly."""
         dropped = words - np.count_nonzero(free.string.word != NONE)
-        speech = np.count_nonzero(free.string.states == self.states + 1)
+        speech = self._subsampling * np.count_nonzero(free.string.states == self.states + 1)
         is_spoken = speech >= SHORTEST_WORD or dropped in (0, words)
         return bool(dropped <= FEW_WORDS and is_spoken and speech <= dropped * LONGEST_WORD)
 
     def _background(self, features: Features) -> Floats:
         """Compute log mean_s p(x_t | s) for each frame, at the acoustic scale."""
-        background = np.empty(features.shape[-2])
-        for first in range(0, len(background), FRAMES_AT_ONCE):
-            block = slice(first, first + FRAMES_AT_ONCE)
-            scores = quick_scores(self._scorer, np.ascontiguousarray(features[..., block, :]))
+        background = []
+        for block, own in in_blocks(features, FRAMES_AT_ONCE, self._scorer.context):
+            scores = quick_scores(self._scorer, block)[own]
             best = scores.max(axis=1)
             # The floor keeps denormal numbers away, which are slow.
-            shares = np.exp(np.maximum((scores - best[:, None]) / ACOUSTIC_SCALE, -50))
-            background[block] = best + ACOUSTIC_SCALE * np.log(shares.mean(axis=1))
-        return background
+            shares = np.exp(np.maximum((scores - best[:, None]) / self._scale, -50))
+            background.append(best + self._scale * np.log(shares.mean(axis=1)))
+        return np.concatenate(background, dtype=np.float64)
 
     def _search(
         self, features: Features, words: Sequence[str], background: Floats, detours: bool
@@ -88,7 +90,7 @@ class TolerantAligner:
             states = states[states < self.states]
             own = self._scorer.score(features, states if detours else Reached(states)).scores
             if detours:
-                floor = background[:, None] - ACOUSTIC_SCALE * WIDEST_RATIO
+                floor = background[:, None] - self._scale * WIDEST_RATIO
                 floored = np.maximum(own.frames[:, own.columns(states)], floor)
                 own = Scores(floored, own.visits, states=states)
             scores = self._with_garbage(own, background)
@@ -96,10 +98,10 @@ class TolerantAligner:
         except NoPathError:
             return None
         along = scores.frames[np.arange(len(background)), scores.columns(path.states)]
-        return TolerantPath(phone_string(graph, path), (along - background) / ACOUSTIC_SCALE)
+        return TolerantPath(phone_string(graph, path), (along - background) / self._scale)
 
     def _with_garbage(self, scores: Scores, background: Floats) -> Scores:
-        garbage = background[:, None] - ACOUSTIC_SCALE * HANDICAPS
+        garbage = background[:, None] - self._scale * HANDICAPS
         states = np.arange(self.states) if scores.states is None else scores.states
         return scores._replace(
             frames=np.hstack((scores.frames, garbage)),
@@ -108,11 +110,11 @@ class TolerantAligner:
         )
 
 
-def _may_gain_by_detour(forced: TolerantPath) -> bool:
+def _may_gain_by_detour(forced: TolerantPath, scale: float) -> bool:
     """Tell whether garbage beats the forced path, in some stretch, by half of a detour's cost.
 
     The other half allows for the neighbouring words, which fit better once they have room.
     """
     behind = np.minimum(-forced.log_ratios, WIDEST_RATIO) - HANDICAPS[-1]
-    gains = np.cumsum(np.append(0, ACOUSTIC_SCALE * behind))
+    gains = np.cumsum(np.append(0, scale * behind))
     return bool((gains - np.minimum.accumulate(gains)).max() > DETOUR_COST / 2)

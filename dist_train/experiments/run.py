@@ -6,6 +6,7 @@ from pathlib import Path
 from dist_train.cluster.pool import Pool
 from dist_train.cluster.workers import open_pool
 from dist_train.common import names
+from dist_train.common.imports import allowing
 from dist_train.common.progress import Report, labelled, report_nothing
 from dist_train.common.storage import Json, fingerprint, write_json
 from dist_train.config.job import Job
@@ -80,7 +81,8 @@ def run_stages(
     results: dict[str | None, Result] = {}
     stored: Json = {"job": job.name, "data": data, "stages": {}}
 
-    with tracker.run(key, job.name, records.job_parameters(settings), tags, parent) as job_run:
+    job_parameters = records.job_parameters(settings)
+    with allowing(job.modules), tracker.run(key, job.name, job_parameters, tags, parent) as job_run:
         for name, own in job.stages.items():
             stage, parameters = make_stage(context, name), records.stage_parameters(settings, name)
             tags = code | records.stage_tags(job.name, data["fingerprint"], name, *own.method)

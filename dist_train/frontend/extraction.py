@@ -19,6 +19,7 @@ from dist_train.frontend.filterbank import first_filterbank
 from dist_train.frontend.framing import frame_spectra
 from dist_train.frontend.refiltering import filter_energies
 from dist_train.frontend.settings import FULL_SCALE, FrontEndSettings
+from dist_train.frontend.stacking import stacked
 
 LOUDEST_SAMPLE = 1e6  # times full scale; much more would overflow the float32 spectra
 
@@ -35,6 +36,7 @@ class Extractor:
         self._filters = first_filterbank(settings)
         self._dct = self._recipe.dct.T.astype(np.float32)
         self._spectra = partial(frame_spectra, settings=settings)
+        self._beside = Extractor(settings.beside) if settings.beside else None
         self._fetch = lru_cache(maxsize=1)(fetch)  # segments of one recording come in a run
 
     def rows(
@@ -49,22 +51,39 @@ class Extractor:
         finish_together: Callable[[list[Features]], list[Features]] = self._finished
         if settings.archived:
             analyse = np.asarray
-        elif learned is None and on_tensors():
+        elif learned is None and on_tensors() and not settings.stacked:
             from dist_train.frontend import learning  # it needs torch
 
             analyse = partial(learning.cepstra_on_device, settings)
             finish_together = partial(learning.finished_on_device, settings)
-        return self._rows(group, problems, analyse, finish_together, settings.dimensions)
+
+        def finished(cepstra: list[Features]) -> list[Features]:
+            return [stacked(each, settings.stacked) for each in finish_together(cepstra)]
+
+        return self._rows(group, problems, analyse, finished, settings.dimensions)
 
     def spectra_rows(self, group: Sequence[Utterance], problems: Problems) -> list[Row]:
         return self._rows(group, problems, self._spectra, list, self._settings.bins)
 
     def cepstra(self, samples: Features, learned: Floats | None = None) -> Features:
         """The [..., frames, cepstra] of some samples, before any normalisation."""
-        filters = self._filters if learned is None else learned
-        return np.log(filter_energies(self._spectra(samples), filters)) @ self._dct
+        spectra = self._spectra(samples)
+        own = self._cepstra(spectra, self._filters if learned is None else learned)
+        beside = self._beside
+        return np.hstack((own, beside._cepstra(spectra, beside._filters))) if beside else own
+
+    def _cepstra(self, spectra: Features, filters: Floats) -> Features:
+        return np.log(filter_energies(spectra, filters)) @ self._dct
 
     def _finished(self, cepstra: list[Features]) -> list[Features]:
+        if not (beside := self._beside):
+            return self._normalised(cepstra)
+        # An archive's one matrix serves both.
+        own = self._normalised([each[:, : self._settings.cepstra] for each in cepstra])
+        others = beside._normalised([each[:, -beside._settings.cepstra :] for each in cepstra])
+        return [np.hstack(pair) for pair in zip(own, others, strict=True)]
+
+    def _normalised(self, cepstra: list[Features]) -> list[Features]:
         first, joined = offsets([c.shape[-2] for c in cepstra]), np.concatenate(cepstra, axis=-2)
         if joined.ndim == 2:
             return np.split(finish(joined, first, self._recipe)[0], first[1:-1])

@@ -57,7 +57,9 @@ def _evenly_spaced(settings: FrontEndSettings, axis: Floats) -> Floats:
 
 
 def dct_matrix(settings: FrontEndSettings) -> Floats:
-    """The kept rows of the orthonormal DCT-II, as [cepstra, filters]."""
+    """The kept rows of the orthonormal DCT-II, as [cepstra, filters]. Networks have none."""
+    if settings.stacked:
+        return np.eye(settings.cepstra)
     orders, inputs = np.arange(settings.cepstra) + (not settings.c0), settings.filters
     matrix = np.cos(np.pi * np.outer(orders, np.arange(inputs) + 0.5) / inputs)
     return matrix * np.sqrt(2 / inputs) / np.where(orders == 0, np.sqrt(2), 1)[:, None]

@@ -29,7 +29,7 @@ class FillingExtractor(Extractor):
         has_levels = settings.c0 and not settings.archived
         if not has_levels or len(every) * settings.shift_ms < 1000 * SHORTEST_FILLED:
             return every, every
-        levels = cepstra[..., 0].reshape(-1, len(every)).mean(axis=0)
+        levels = self._levels(cepstra).reshape(-1, len(every)).mean(axis=0)
         if (silent := levels < self._faintest).all():
             return every, every
         live, sources = levels[~silent], np.cumsum(~silent) - 1
@@ -37,9 +37,13 @@ class FillingExtractor(Extractor):
         sources[silent] = np.resize(np.flatnonzero((live >= low) & (live <= high)), silent.sum())
         return every[~silent], sources
 
+    def _levels(self, cepstra: Features) -> Features:
+        columns = self._settings.cepstra if self._settings.stacked else 1  # log energies, or c0
+        return cepstra[..., :columns].mean(axis=-1)
+
     @cached_property
     def _faintest(self) -> float:
-        """The first cepstrum of the faintest noise that counts as recorded."""
+        """The level of the faintest noise that counts as recorded."""
         noise = np.random.default_rng(0).standard_normal(self._settings.sample_rate, np.float32)
         steps = max(FAINTEST, OVER_DITHER * self._settings.dither)
-        return float(self.cepstra(steps / FULL_SCALE * noise)[:, 0].mean())
+        return float(self._levels(self.cepstra(steps / FULL_SCALE * noise)).mean())

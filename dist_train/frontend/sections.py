@@ -13,6 +13,7 @@ from dist_train.corpus.silence import heeding
 from dist_train.corpus.utterance import Utterance
 from dist_train.frontend.room_tone import FillingExtractor
 from dist_train.frontend.settings import FrontEndSettings
+from dist_train.frontend.stacking import stacked
 
 # A section is long enough to normalise and adapt on, and short enough to follow a new speaker.
 SECTION_SECONDS, LONG_SECONDS = 200, 300
@@ -47,11 +48,15 @@ class SectionExtractor(FillingExtractor):
                 while sum(len(energies) for _, energies in held) > LONG_SECONDS * rate:
                     cepstra, energies = _joined(held)
                     end = first + _quietest(energies[first:last], pause)
-                    yield from self._finished([cepstra[..., :end, :]])
+                    end -= end % (self._settings.stacked or 1)
+                    yield self._section(cepstra[..., :end, :])
                     held = [(cepstra[..., end:, :], energies[end:])]
         except UnusableAudioError as error:
             raise UserError(f"{utterance.recording}: {error}") from None
-        yield from self._finished([_joined(held)[0]])
+        yield self._section(_joined(held)[0])
+
+    def _section(self, cepstra: Features) -> Features:
+        return stacked(self._finished([cepstra])[0], self._settings.stacked)
 
     def _with_energies(self, block: Features, learned: Floats | None) -> tuple[Features, Features]:
         if self._settings.archived:  # Kaldi's first column is the log energy, or follows it

@@ -11,13 +11,14 @@ from dist_train.common.arrays import Floats
 from dist_train.common.errors import UserError
 from dist_train.common.settings import Settings
 from dist_train.common.storage import read_json, reading, write_json
+from dist_train.frontend.stacking import Stacking
 
 VERSION, FILE = 1, "frontend.json"
 FULL_SCALE = 32768.0  # work in steps of 16-bit audio, as Kaldi and HTK do
 ENERGY_FLOOR = 1e-2  # below the rounding noise of 16-bit audio; keeps digital silence finite
 VARIANCE_FLOOR = 1e-4
 FIXED_BY_WEIGHTS = ("sample_rate", "spectrum", "filters", "filter_shape", "low_hz", "high_hz")
-USUAL_SPECTRUM = "spectrum", "power"
+LATER_DEFAULTS = ("spectrum", "power"), ("stacked", None), ("beside", None)
 
 
 class FrontEndSettings(Settings):
@@ -58,6 +59,10 @@ class FrontEndSettings(Settings):
     deltas: int = Field(2, ge=0, le=3, description="Orders of time derivatives appended.")
     delta_window: int = Field(2, ge=1, description="Frames on each side of a derivative.")
     archived: bool = False  # not a key: the corpus's own features stand in for the cepstra
+    # Nor are these. A network takes log energies in place of cepstra, so many frames in a row, and
+    # perhaps the features of another front end beside each.
+    stacked: int | None = Field(None, ge=1)
+    beside: "FrontEndSettings | None" = None
 
     @model_validator(mode="before")
     @classmethod
@@ -88,9 +93,9 @@ class FrontEndSettings(Settings):
         return self
 
     @model_serializer(mode="wrap")
-    def _without_usual_spectrum(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
-        """Stores and runs that were made before this key existed then keep their hashes."""
-        return {key: value for key, value in dump(self).items() if (key, value) != USUAL_SPECTRUM}
+    def _without_later_defaults(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """Stores and runs that were made before these keys existed then keep their hashes."""
+        return dict(each for each in dump(self).items() if each not in LATER_DEFAULTS)
 
     def with_weights(self, matrix: Floats) -> Self:
         return self.model_copy(update={"weights": tuple(map(tuple, matrix.tolist()))})
@@ -118,6 +123,11 @@ class FrontEndSettings(Settings):
         return round(self.sample_rate * self.shift_ms / 1000)
 
     @property
+    def frame_seconds(self) -> float:
+        """The time from one frame of the features to the next."""
+        return self.shift_samples * (self.stacked or 1) / self.sample_rate
+
+    @property
     def fft_size(self) -> int:
         return 1 << (self.frame_samples - 1).bit_length()
 
@@ -127,7 +137,12 @@ class FrontEndSettings(Settings):
 
     @property
     def dimensions(self) -> int:
-        return self.cepstra * (1 + self.deltas)
+        beside = self.beside.dimensions if self.beside else 0
+        return (self.cepstra * (1 + self.deltas) + beside) * (self.stacked or 1)
+
+    @property
+    def stacking(self) -> Stacking:
+        return Stacking(self.stacked or 1, self.cepstra) if self.beside else Stacking()
 
 
 def load_settings(path: Path) -> FrontEndSettings:

@@ -34,6 +34,7 @@ LIBRARIES = (
     "soundfile",
     "soxr",
 )
+NETWORK_LIBRARIES = ("safetensors", "torch")
 
 
 def describe_for_mlflow(model: Path) -> None:
@@ -44,7 +45,7 @@ def describe_for_mlflow(model: Path) -> None:
         code.mkdir()
         (code / "dist_train.zip").write_bytes(_archive())
         shutil.copyfile(Path(__file__).with_name("bundled_loader.py"), code / "dist_train.py")
-    python, pinned = python_version(), _requirements()
+    python, pinned = python_version(), _requirements(any(model.rglob("*.safetensors")))
     write_text(model / REQUIREMENTS, "".join(f"{each}\n" for each in pinned))
     virtualenv = {"python": python, "build_dependencies": ["pip"]}
     _write(
@@ -79,9 +80,10 @@ def _write(path: Path, content: Json) -> None:
 
 
 @cache
-def _requirements() -> list[str]:
+def _requirements(of_network: bool) -> list[str]:
     """The installed versions, without a local build's label, which no index has."""
-    return [f"{name}=={version(name).partition('+')[0]}" for name in LIBRARIES]
+    names = (*LIBRARIES, *(NETWORK_LIBRARIES if of_network else ()))
+    return [f"{name}=={version(name).partition('+')[0]}" for name in names]
 
 
 @cache

@@ -133,16 +133,16 @@ class TextAligner:
                 yield from self._of_speaker(parts, exact, ADAPTING_STRIDE)
 
     def _pieces(self, utterance: Utterance, spool: Spool, exact: bool) -> list[Piece]:
-        transforms, model = self._before_adaptation
+        (transforms, model), stacking = self._before_adaptation, self.recognizer.frontend.stacking
 
         def read(frames: Ints) -> Features:
-            features = spool.read(frames)
+            features = stacking.for_steps(stored := spool.read(frames))
             for transform in transforms:
                 features = transform.apply(features)
-            return features
+            return stacking.with_stepped(stored, features)
 
         anchoring = Anchoring(self.recognizer.grammar, model, read, utterance.words)
-        whole = Piece(np.arange(spool.frames), np.arange(len(utterance.words)))
+        whole = Piece(np.arange(spool.frames), np.arange(len(utterance.words)), model.subsampling)
         pieces, shift = list(anchoring.pieces(whole)), self.recognizer.clock().shift
         if not exact:
             return [each if each.is_small else each.edges() for each in pieces]
@@ -156,19 +156,29 @@ class TextAligner:
 
     @cached_property
     def _before_adaptation(self) -> tuple[list[Transform], AcousticModel]:
-        """The first model that the features meet, and the transforms that lead to it."""
+        """The first model that the features meet, and the transforms that lead to it.
+
+        A network has frames of its own, so it is that model, and goes without its adaptation.
+        """
         transforms: list[Transform] = []
         for step in self.recognizer.steps:
-            if isinstance(step, Adaptation):
+            if isinstance(step, Transform):
+                transforms.append(step)
+            elif not self.recognizer.frontend.stacked:
                 return transforms, step.model
-            transforms.append(step)
         return transforms, self.recognizer.model
 
     def _of_speaker(self, parts: list[_Part], exact: bool, stride: int = 1) -> list[Placed]:
+        stacking = self.recognizer.frontend.stacking
+        stepped = [each._replace(features=stacking.for_steps(each.features)) for each in parts]
         for step in self._steps if parts else ():
-            some = parts[::stride]
+            some = stepped[::stride]
             transform = step if isinstance(step, Transform) else _adapted(*step, some, exact)
-            parts = [each._replace(features=transform.apply(each.features)) for each in parts]
+            stepped = [each._replace(features=transform.apply(each.features)) for each in stepped]
+        parts = [
+            part._replace(features=stacking.with_stepped(part.features, own.features))
+            for part, own in zip(parts, stepped, strict=True)
+        ]
         paths = (self._last.align(each.features, each.words, exact) for each in parts)
         topology, pairs = self.recognizer.model.topology, zip(paths, parts, strict=True)
         return [placed(path, part.piece, topology) for path, part in pairs]

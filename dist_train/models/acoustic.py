@@ -33,6 +33,7 @@ class Scorer(ABC):
     """A model that is ready to score utterances at one acoustic scale."""
 
     visits: Floats  # [states] as in `Scores`
+    context = 0  # frames on each side on which a frame's scores depend
 
     @abstractmethod
     def score(self, features: Features, wanted: Wanted | None = None) -> Emissions:
@@ -53,9 +54,22 @@ class _Blocks(NamedTuple):
     visits: Floats
 
     def blocks(self) -> Iterator[Floats]:
-        for start in range(0, self.features.shape[-2], self.frames):
-            block = np.ascontiguousarray(self.features[..., start : start + self.frames, :])
-            yield self.scorer.score(block).scores.frames
+        for block, own in in_blocks(self.features, self.frames, self.scorer.context):
+            yield self.scorer.score(block).scores.frames[own]
+
+
+def in_blocks(features: Features, frames: int, context: int) -> Iterator[tuple[Features, slice]]:
+    """Yield all frames in runs, each `with_context`."""
+    frames = max(frames, 8 * context)  # so that few frames are scored twice
+    for start in range(0, features.shape[-2], frames):
+        yield with_context(features, start, start + frames, context)
+
+
+def with_context(features: Features, start: int, stop: int, context: int) -> tuple[Features, slice]:
+    """A run of frames with its `context` on each side, and where the run lies in that."""
+    first = max(start - context, 0)
+    block = np.ascontiguousarray(features[..., first : stop + context, :])
+    return block, slice(start - first, stop - first)
 
 
 @dataclass(kw_only=True)
@@ -104,6 +118,16 @@ class AcousticModel(ABC):
     @abstractmethod
     def size(self) -> int:
         """The count by which results give the model's size, such as its Gaussians."""
+
+    @property
+    def subsampling(self) -> int:
+        """The frames of an ordinary front end for which each of its own stands."""
+        return 1
+
+    @property
+    def dimensions(self) -> int:
+        """The number of features in a frame."""
+        return int(self.state_means().shape[1])
 
     @abstractmethod
     def state_means(self) -> Floats:

@@ -2,8 +2,9 @@
 
 from dist_train.models.acoustic import AcousticModel
 from dist_train.models.gmm.model import GmmHmm
+from dist_train.models.neural.model import NetworkHmm
 
-KINDS: dict[str, type[AcousticModel]] = {GmmHmm.kind: GmmHmm}
+KINDS: dict[str, type[AcousticModel]] = {GmmHmm.kind: GmmHmm, NetworkHmm.kind: NetworkHmm}
 USUAL_KIND = GmmHmm.kind  # of a directory that names none
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dist_train.common.arrays import Ints, offsets, owners
+from dist_train.common.storage import Arrays
 
 # A phone's place in its word is the sum of these: 0 inside it, 3 for a word of one phone.
 BEGINS_WORD, ENDS_WORD = 1, 2
@@ -78,3 +79,12 @@ def state_links(topology: Topology) -> Ints:
     starts = topology.first[owners(topology.first)]
     links[topology.states] = np.arange(len(starts)) - starts
     return links
+
+
+def topology_arrays(topology: Topology) -> Arrays:
+    return {f"topology_{name}": np.asarray(value) for name, value in topology._asdict().items()}
+
+
+def topology_from(arrays: Arrays) -> Topology:
+    first, states, phone, in_context, silence = (arrays[f"topology_{n}"] for n in Topology._fields)
+    return Topology(first, states, phone, in_context, int(silence))

@@ -7,10 +7,17 @@ from pydantic import Field
 from dist_train.optimizers.ebw import ExtendedBaumWelch
 from dist_train.optimizers.em import ExpectationMaximisation
 from dist_train.optimizers.gpd import ProbabilisticDescent
+from dist_train.optimizers.minibatch import Adam, Muon
 from dist_train.optimizers.quickprop import Quickprop
 from dist_train.optimizers.rprop import Rprop
 
 AnyOptimizer: TypeAlias = Annotated[
-    ExpectationMaximisation | ExtendedBaumWelch | Rprop | ProbabilisticDescent | Quickprop,
+    ExpectationMaximisation
+    | ExtendedBaumWelch
+    | Rprop
+    | ProbabilisticDescent
+    | Quickprop
+    | Adam
+    | Muon,
     Field(discriminator="name"),
 ]

@@ -25,17 +25,17 @@ class Trains(Settings):
         return ()
 
     @property
+    def needs_reference(self) -> bool:
+        """Whether `reference` must be accumulated."""
+        return False
+
+    @property
     def learns_filters(self) -> bool:
         return any(group in FILTER_GROUPS for group in self.trained)
 
 
 class Optimizer(Trains):
     """Updates one kind of acoustic model from the statistics of that kind."""
-
-    @property
-    def needs_reference(self) -> bool:
-        """Whether `reference` must be accumulated."""
-        return False
 
     @abstractmethod
     def update(
@@ -89,7 +89,7 @@ class GradientOptimizer(GroupedOptimizer):
         gradients = model.gradient(statistics)
         moves: Arrays = {}
         remembered: dict[str, Arrays] = {}
-        for group in self.groups:
+        for group in filter(gradients.__contains__, self.groups):  # a network has only weights
             rows = gradients[group].shape[1] if group in FILTER_GROUPS else model.size
             frames = max(statistics.frames, 1) / rows if self.normalises_gradient else 1
             own = storage.group(memory, group)

@@ -167,6 +167,7 @@ def _row_json(row: ComparisonRow) -> Json:
         "criterion": result.criterion,
         "optimizer": result.optimizer,
         result.size_key: result.size,
+        **result.model_dump(include={"weights"}, exclude_unset=True),
         "train_error": row.stage.train_error,
         "error": _estimate_json(row.error),
         "runs": len(row.stage.runs) or 1,

@@ -124,7 +124,7 @@ def _points(comparison: Comparison) -> list[Point]:
         elif contrast.reduction is None:
             log.warning("%s is not plotted: its start stage makes no errors", stage.label)
         else:
-            size, error = contrast.other.result.size, errors[contrast.other.label]
+            size, error = contrast.other.result.extent, errors[contrast.other.label]
             points.append(Point(size, error, stage.result.criterion, contrast.reduction))
     return points
 

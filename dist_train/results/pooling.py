@@ -48,7 +48,7 @@ def merged(results: Sequence[Result], weights: Sequence[float] | None = None) ->
         return [None if np.isnan(each) else float(each) for each in means]
 
     first, stored = results[0], [each.stored() for each in results]
-    averaged = ("best_iteration", first.size_key, "states")
+    averaged = ("best_iteration", first.size_key, "states", *stored[0].keys() & {"weights"})
     tuned = {key: float(np.mean([each.tuned[key] for each in results])) for key in first.tuned}
     return {
         **{key: stored[0][key] for key in ("criterion", "optimizer", "start", "metric")},

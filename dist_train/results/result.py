@@ -40,7 +40,8 @@ class Result(BaseModel):
     metric: str = ""  # the key in `Metrics` by which dev chose
     best_iteration: int = 0
     seconds: float = 0.0
-    size: int = Field(ge=1, alias="gaussians")
+    size: int = Field(ge=0, alias="gaussians")
+    weights: int = 0  # of a network, whose `size` is 0
     states: int = 0
     skipped: int = 0
     tuned: dict[str, int | float] = {}  # the settings that dev chose
@@ -70,6 +71,15 @@ class Result(BaseModel):
         return self.size_key.replace("gauss", "Gauss")
 
     @property
+    def extent(self) -> int:
+        """The model's Gaussians or prototypes, or a network's weights."""
+        return self.size or self.weights
+
+    @property
+    def shown_size(self) -> str:
+        return f"net {self.weights / 1e6:.2g}M" if self.weights else f"{self.size:.0f}"
+
+    @property
     def dev_curve(self) -> Curve:
         return self.curves[f"dev_{self.metric}"]
 
@@ -93,7 +103,7 @@ class Result(BaseModel):
 
     def columns(self, mixed: bool) -> dict[str, str]:
         """The stage's cells in a run's table, by header. With `mixed`, a cell names the metric."""
-        cells = {self.size_name: str(self.size)}
+        cells = {self.size_name: self.shown_size}
         cells |= {"metric": self.metric.upper()} if mixed else {}
         for split in SPLITS:
             header = split if mixed else f"{split} {shown(self.metric)}"

@@ -18,6 +18,7 @@ from dist_train.config.stage import StageSettings
 from dist_train.corpus.settings import SPLITS
 from dist_train.corpus.skips import record_skips
 from dist_train.models.filterbanks import Filterbanks
+from dist_train.models.neural.model import WEIGHTS, NetworkHmm
 from dist_train.results.errors import StageErrors
 from dist_train.results.pooling import Folds, merged
 from dist_train.results.reports import plot_filters, write_reports
@@ -226,12 +227,14 @@ class TrainedStage(Stage[OwnJob, OwnSettings], Generic[OwnJob, OwnSettings, Mode
     def _training(self, state: Checkpoint[Model]) -> Json:
         """The keys of the result that the checkpoint holds."""
         history, metric, size_key = state.history, self.metric, self.result_type.size_key
+        sizes = {size_key: 0}  # a network has no Gaussians
+        size_key = WEIGHTS if isinstance(state.best, NetworkHmm) else size_key
         return {
             **dict(zip(("criterion", "optimizer"), self.settings.method, strict=True)),
             "start": self.settings.start,
             "metric": metric,
             "best_iteration": state.best_iteration,
-            size_key: state.best.size,
+            **sizes | {size_key: state.best.size},
             "states": state.best.num_states,
             "skipped": len(state.skips),
             "tuned": state.tuned,

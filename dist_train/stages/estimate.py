@@ -9,10 +9,11 @@ from typing import NamedTuple, cast
 
 from dist_train.cluster.shard import TRAINING_SPLITS, count_frames
 from dist_train.config.job import Cost
-from dist_train.config.recognizer import HmmJob, HmmStageSettings, RecognizerSettings
+from dist_train.config.recognizer import HmmJob, HmmStageSettings, RecognizerSettings, network_of
 from dist_train.config.stage import StageSettings
 from dist_train.corpus.lexicon import phone_lexicon
 from dist_train.decoding.search import MAX_ACTIVE, STARTS_PER_TOKEN
+from dist_train.models.neural.settings import NetworkSettings
 from dist_train.training.dataset import FIRST_PASS_NGRAMS, Dataset, scored_labels
 from dist_train.training.train_sample import shortest, train_sample
 
@@ -24,9 +25,11 @@ DETECTOR_PASSES = 0.2  # likewise; a detector scores only the frames that its li
 REFILTERING = 2.0  # in each pass that learns filters
 SCORING_PER_GAUSSIAN, SEARCH_PER_TOKEN = 0.006, 0.1
 LDA, FMLLR = 15.0, 12.0
+NETWORK_PER_WEIGHT, LATTICE_FREE = 1.3e-4, 80.0  # in training, for a frame of the network's
 # Bytes.
 PROCESS, SEARCH_BUFFERS = 0.4 * 2**30, 0.1 * 2**30
 PER_WORD, PER_NGRAM, PER_FIRST_PASS_NGRAM = 2500, 110, 260
+TORCH = 0.6 * 2**30  # with a batch of the built-in network
 PER_CELL = 6 * 8  # of the longest utterance's [frames, states]
 
 
@@ -62,9 +65,13 @@ def estimate_hmms(job: HmmJob, data: Dataset) -> Cost:
         stage = _as_recognizer(job.stages[name])
         start = models[stage.start]
         states = stage.tree.states if stage.tree else start.states
-        gaussians = states if stage.tree or stage.lda else start.gaussians
-        models[name] = _Model(states, max(gaussians, getattr(stage.optimizer, "gaussians", 0)))
-        microseconds += costs.of_stage(name, start, models[name])
+        if network := network_of(job.lineage(name)):
+            models[name] = _Model(states, 0)
+            microseconds += costs.of_network(name, network, start, models[name])
+        else:
+            gaussians = states if stage.tree or stage.lda else start.gaussians
+            models[name] = _Model(states, max(gaussians, getattr(stage.optimizer, "gaussians", 0)))
+            microseconds += costs.of_stage(name, start, models[name])
 
     longest = max(each.entry.frames for examples in data.sets.values() for each in examples)
     ngrams = [model.size if model else 0 for model in (data.corpus_lm, data.rescoring_lm)]
@@ -72,7 +79,8 @@ def estimate_hmms(job: HmmJob, data: Dataset) -> Cost:
     language = PER_WORD * len(data.lexicon.words) + PER_NGRAM * sum(ngrams)
     cells = longest * max(model.states for model in models.values())
     largest_step = max(PER_FIRST_PASS_NGRAM * first_pass, PER_CELL * cells + SEARCH_BUFFERS)
-    return Cost(1e-6 * microseconds, PROCESS + language + largest_step)
+    process = PROCESS + TORCH * bool(job.further_frontends)
+    return Cost(1e-6 * microseconds, process + language + largest_step)
 
 
 def _as_recognizer(stage: StageSettings) -> RecognizerSettings:
@@ -112,6 +120,22 @@ class _Costs:
             dev = len(stage.dev_iterations) * self._dev
             total += models * model.search(words, cap) * (dev + self._test + self._scored)
         return total
+
+    def of_network(
+        self, name: str, network: NetworkSettings, start: _Model, model: _Model
+    ) -> float:
+        """A user's module counts as the built-in one."""
+        stage = _as_recognizer(own := self._job.stages[name])
+        weights = network.width * (8 * network.width * network.layers + model.states)
+        training = NETWORK_PER_WEIGHT * weights + LATTICE_FREE * (stage.criterion.name == "lf_mmi")
+        search = training / 3 + model.search(self._words, self._job.decoding(name).max_active)
+        models = cast(HmmStageSettings, own).count_models(self._job, self._data.labels)
+        total = self._frames(stage) * (models * stage.iterations * training + search / 2)
+        if stage.scored:
+            dev = len(stage.dev_iterations) * self._dev
+            total += models * search * (dev + self._test + self._scored)
+        aligning = self._frames(stage) * (start.one_pass + FMLLR) * bool(stage.network)
+        return total / network.subsampling + aligning
 
     def _frames(self, stage: RecognizerSettings) -> int:
         if stage.shortest is None:

@@ -18,6 +18,7 @@ from dist_train.models.acoustic import AcousticModel
 from dist_train.stages.base import Task, TrainedStage
 from dist_train.stages.estimate import estimate_hmms
 from dist_train.stages.evaluation import Candidate, Evaluator, write_references
+from dist_train.stages.network_start import first_alignments, new_network
 from dist_train.stages.references import stage_data
 from dist_train.stages.starting import starting_point
 from dist_train.tasks.recognition.recognizer import Recognizer
@@ -41,9 +42,15 @@ class RecognizerStage(TrainedStage[OwnHmmJob, RecognizerSettings, AcousticModel]
     settings_type: ClassVar[type[StageSettings]] = RecognizerSettings
 
     def set_up(self) -> None:
-        self.data = stage_data(self.context, self.name)
+        is_new_network = self.settings.network is not None  # the start's features come first
+        source = self.settings.start if is_new_network else None
+        self.data = stage_data(self.context, self.name, features_of=source)
         self.metric, self.decoding = self.data.metric, self.job.decoding(self.name)
         self.sample = train_sample(self.context.data.sets["train"], self.job.frontend.shift_ms)
+        self.alignments = None
+        if is_new_network:
+            self.alignments = first_alignments(self.context, self.name, self.grammar)
+            self.data = stage_data(self.context, self.name)
 
     @property
     def language_model(self) -> str:
@@ -57,7 +64,11 @@ class RecognizerStage(TrainedStage[OwnHmmJob, RecognizerSettings, AcousticModel]
 
     def first_checkpoint(self) -> Checkpoint[AcousticModel]:
         start = self.start_model if self.settings.start else None
-        steps, model = starting_point(self.pool, self.job, self.settings, self.grammar, start)
+        model: AcousticModel
+        if self.alignments:
+            steps, model = new_network(self.context, self.name, self.alignments)
+        else:
+            steps, model = starting_point(self.pool, self.job, self.settings, self.grammar, start)
         save_steps(self.folder / names.STEPS_FILE, steps)
         if start is None:
             self._warn_of_unseen_phones()
@@ -66,7 +77,8 @@ class RecognizerStage(TrainedStage[OwnHmmJob, RecognizerSettings, AcousticModel]
     def trainer(self, model: AcousticModel) -> HmmTrainer:
         settings, decoding = self.settings, self.decoding
         self.feature_steps = load_steps(self.folder / names.STEPS_FILE)
-        adopt_steps(self.pool, self.feature_steps, self.grammar)
+        stacking = self.job.frontend_of(self.name).stacking
+        adopt_steps(self.pool, self.feature_steps, self.grammar, stacking)
         space = Space(self.grammar, model.topology)
         candidates = [
             Candidate(each._asdict(), Decoder(space, each, decoding.beam, decoding.max_active))
@@ -83,6 +95,7 @@ class RecognizerStage(TrainedStage[OwnHmmJob, RecognizerSettings, AcousticModel]
             lattices=self.data.lattice_folder,
             renewed_lattices=self.folder / names.LATTICES,
             only=shortest(train, settings.shortest) if settings.shortest else None,
+            alignments=self.alignments,
         )
 
     def make_evaluator(self, candidates: Sequence[Candidate]) -> Evaluator:
@@ -96,7 +109,8 @@ class RecognizerStage(TrainedStage[OwnHmmJob, RecognizerSettings, AcousticModel]
         candidates = self.decoding.candidates()
         weights = Weights(**state.tuned) if state.tuned else candidates[len(candidates) // 2]
         steps, beam, cap = self.feature_steps, self.decoding.beam, self.decoding.max_active
-        return Recognizer(self.job.frontend, steps, state.best, self.grammar, weights, beam, cap)
+        frontend = self.job.frontend_of(self.name)
+        return Recognizer(frontend, steps, state.best, self.grammar, weights, beam, cap)
 
     def save_best(self, state: Checkpoint[AcousticModel]) -> None:
         self.best(state).save(self.model_folder)

@@ -31,15 +31,25 @@ WordTimes: TypeAlias = dict[str, WordSpans]  # by utterance id
 CAUSES = "a word is not in the lexicon, or it cannot be aligned"
 
 
-def stage_data(context: StageContext[Any], name: str) -> Dataset:
-    """Give the workers the data of a stage, which is in words or in phones, and return it."""
+def stage_data(context: StageContext[Any], name: str, features_of: str | None = None) -> Dataset:
+    """Give the workers the data of a stage, which is in words or in phones, and return it.
+
+    It has the features that the stage's model takes, or those of another stage's.
+    """
     data, source = context.data, context.job.phone_source(name)
-    if source is None or data.lexicon.spells_phones:
-        return context.sharded(data)
-    key = fingerprint(read_json(context.out / source / names.INPUTS_FILE, names.VERSION))
-    if key not in data.in_phones:
-        data.in_phones[key] = _as_phones(context, source)
-    return context.sharded(data.in_phones[key])
+    if source is not None and not data.lexicon.spells_phones:
+        key = fingerprint(read_json(context.out / source / names.INPUTS_FILE, names.VERSION))
+        if key not in data.in_phones:
+            data.in_phones[key] = _as_phones(context, source)
+        data = data.in_phones[key]
+    return _sharded_for(context, data, features_of or name)
+
+
+def _sharded_for(context: StageContext[Any], data: Dataset, name: str) -> Dataset:
+    further, frontend = context.job.further_frontends, context.job.frontend_of(name)
+    return context.sharded(
+        data.under_frontend(further.index(frontend)) if frontend in further else data
+    )
 
 
 def word_times(context: StageContext[Any], name: str) -> dict[str, WordTimes]:
@@ -76,13 +86,14 @@ class _FillingAligner(Aligner):
 
 def _adopt(context: StageContext[Any], source: str) -> Recognizer:
     recognizer = Recognizer.load(context.out / source / names.MODEL_FOLDER)
-    adopt_steps(context.pool, recognizer.steps, recognizer.grammar)
+    adopt_steps(context.pool, recognizer.steps, recognizer.grammar, recognizer.frontend.stacking)
     return recognizer
 
 
 def _as_phones(context: StageContext[Any], source: str) -> Dataset:
     """The data with phone transcripts, in the pronunciations that the source's model chooses."""
-    data, recognizer = context.sharded(context.data), _adopt(context, source)
+    _sharded_for(context, data := context.data, source)
+    recognizer = _adopt(context, source)
     aligner, lexicon = Aligner(recognizer.grammar, recognizer.model), phone_lexicon(data.lexicon)
     found = aligned_sets(context.pool, aligner, lambda string: string.contexts.phone)
     folder = context.out / source / names.AS_PHONES

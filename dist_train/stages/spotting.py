@@ -15,7 +15,13 @@ from dist_train.common import names
 from dist_train.common.arrays import Floats
 from dist_train.common.errors import UserError
 from dist_train.common.storage import Json, read_json, reading
-from dist_train.config.recognizer import HmmJob, HmmStageSettings, RecognizerSettings, recognizers
+from dist_train.config.recognizer import (
+    HmmJob,
+    HmmStageSettings,
+    RecognizerSettings,
+    network_of,
+    recognizers,
+)
 from dist_train.config.stage import StageSettings
 from dist_train.corpus.estimation import estimate_unigram
 from dist_train.corpus.reading import Corpus
@@ -26,6 +32,7 @@ from dist_train.decoding.garbage import GARBAGE, with_garbage_word
 from dist_train.decoding.space import Space
 from dist_train.models.acoustic import AcousticModel, UtterancePass
 from dist_train.models.gmm.model import GmmHmm
+from dist_train.models.neural.model import NetworkHmm
 from dist_train.optimizers.em import ExpectationMaximisation
 from dist_train.results.errors import StageErrors
 from dist_train.results.pooling import Folds
@@ -48,6 +55,7 @@ from dist_train.tasks.spotting.spotter import (
     Spotter,
     SpottingSettings,
     spelled_keywords,
+    with_garbage_score,
     with_garbage_state,
 )
 from dist_train.training import passes
@@ -71,7 +79,9 @@ class SpotterSettings(HmmStageSettings):
         super().check_lineage(earlier)
         if self.criterion.discriminative and not isinstance(earlier[-1], SpotterSettings):
             raise ValueError(".start: should name an 'ml_garbage' stage, or a later")
-        if any(each.fmllr or each.units for each in recognizers(earlier)):
+        keeps_steps = (network := network_of(earlier)) is None or network.adapted
+        adapts = keeps_steps and any(each.fmllr for each in recognizers(earlier))
+        if adapts or any(each.units for each in recognizers(earlier)):
             raise ValueError(".start: a spotter cannot follow fmllr or units")
 
     def check_follower(self, follower: StageSettings) -> None:
@@ -291,7 +301,9 @@ class SpottingStage(TrainedStage[SpottingJob, OwnSettings, AcousticModel]):
             np.array([numbers.get(word, -1) for word in lexicon.words])
             for lexicon in (first.lexicon, self.data.lexicon)
         )
-        self._sample = sample = train_sample(self.data.sets["train"], self.job.frontend.shift_ms)
+        self._sample = sample = train_sample(
+            self.context.data.sets["train"], self.job.frontend.shift_ms
+        )
         self._references = {
             split: {
                 key: spans._replace(word=index[spans.word]).only(index[spans.word] >= 0)
@@ -398,7 +410,9 @@ class SpotterStage(SpottingStage[SpotterSettings]):
 
     def first_spotter(self, start: Recognizer, keywords: tuple[str, ...]) -> Spotter:
         lexicon, model = with_garbage_word(start.grammar.lexicon), start.model
-        if lexicon is not start.grammar.lexicon:
+        if lexicon is not start.grammar.lexicon and isinstance(model, NetworkHmm):
+            model = with_garbage_score(model)
+        elif lexicon is not start.grammar.lexicon:
             model = with_garbage_state(cast(GmmHmm, model), *passes.feature_moments(self.pool))
         model = with_filterbanks(self.pool, self.job, self.settings, model)
         grammar, table = replace(start.grammar, lexicon=lexicon), self.table
@@ -413,9 +427,9 @@ class SpotterStage(SpottingStage[SpotterSettings]):
 
     def trainer(self, model: AcousticModel) -> HmmTrainer:
         optimizer, search = self.settings.optimizer, self._search
-        if isinstance(optimizer, ExpectationMaximisation):
+        if isinstance(optimizer, ExpectationMaximisation) and isinstance(model, GmmHmm):
             # The job counts the garbage model's Gaussians, and EM counts all.
-            total = int(cast(GmmHmm, model).first_gaussian[-2]) + optimizer.gaussians
+            total = int(model.first_gaussian[-2]) + optimizer.gaussians
             optimizer = optimizer.model_copy(update={"gaussians": total})
         criterion = self.settings.criterion.criterion(search)
         if not isinstance(search, LatticeSearch):

@@ -44,7 +44,7 @@ def starting_point(
         if not isinstance(model, GmmHmm):
             raise UserError(f"{folder}: fmllr needs Gaussians, and this model is a '{model.kind}'")
         steps += (Adaptation(model, start.weights, start.beam, stage.fmllr, start.max_active),)
-    adopt_steps(pool, steps, grammar)
+    adopt_steps(pool, steps, grammar, start.frontend.stacking)
     if not (stage.lda or stage.tree):
         return steps, with_filterbanks(pool, job, stage, model)
 

@@ -17,6 +17,7 @@ from dist_train.common.storage import digests, fingerprint
 from dist_train.common.threads import on_all_cores
 from dist_train.decoding.adaptation import Adaptation, Adapter, Step, describe
 from dist_train.decoding.grammar import Grammar
+from dist_train.frontend.stacking import Stacking
 from dist_train.models.gmm.fmllr import Fmllr
 from dist_train.models.transforms import Transform
 
@@ -25,25 +26,28 @@ BySpeaker: TypeAlias = dict[Speaker, Transform]
 Adopted: TypeAlias = tuple[str, Transform | BySpeaker]  # a step's key, and what it applies
 Progress: TypeAlias = tuple[BySpeaker, dict[Speaker, ExactSum]]  # of whole and divided speakers
 
+UNSTACKED = Stacking()
 DIVIDED_AT_ONCE = 256  # speakers whose statistics travel together: 75 MB in 40 dimensions
 
 
-def adopt_steps(pool: Pool, steps: Sequence[Step], grammar: Grammar) -> None:
+def adopt_steps(
+    pool: Pool, steps: Sequence[Step], grammar: Grammar, stacking: Stacking = UNSTACKED
+) -> None:
     """Have the shards apply these steps. They reuse the transforms of unchanged leading steps.
 
     Adapting to the speakers anew takes the place of the shards' supervision.
     """
     keys = [_key(step, grammar) for step in steps]
-    adopted: list[Adopted] = []
+    adopt, adopted = partial(_adopt, stacking=stacking), list[Adopted]()
     for index, step in enumerate(steps):
         if isinstance(step, Transform):
             adopted.append((keys[index], step))
             continue
         if not (transforms := pool.total(partial(_held, keys=keys[: index + 1]), operator.or_)):
-            pool.each(partial(_adopt, adopted=tuple(adopted)), Change.FEATURES)
+            pool.each(partial(adopt, adopted=tuple(adopted)), Change.FEATURES)
             transforms = _adapt(pool, step, grammar)
         adopted.append((keys[index], transforms))
-    pool.each(partial(_adopt, adopted=adopted), Change.FEATURES)
+    pool.each(partial(adopt, adopted=adopted), Change.FEATURES)
 
 
 def _key(step: Step, grammar: Grammar) -> str:
@@ -62,7 +66,8 @@ def _speakers(shard: Shard) -> dict[Speaker, list[Example]]:
     }
 
 
-def _adopt(shard: Shard, adopted: Sequence[Adopted]) -> None:
+def _adopt(shard: Shard, adopted: Sequence[Adopted], stacking: Stacking) -> None:
+    shard.stacking = stacking
     examples = [(speaker, each) for speaker, own in _speakers(shard).items() for each in own]
     shard.transforms = [
         (key, {e.entry: own if isinstance(own, Transform) else own[who] for who, e in examples})
@@ -108,7 +113,7 @@ def _label_frames(shard: Shard, step: Adaptation, grammar: Grammar) -> list[Spea
 
     expect(shard.examples)
     items = (
-        (split, e, shard.features(e)) for split, own in shard.sets.items() for e in counted(own)
+        (split, e, shard.stepped(e)) for split, own in shard.sets.items() for e in counted(own)
     )
     shard.supervision = LatticeCache(on_all_cores(labelled, items))
     return list(_speakers(shard))
@@ -125,7 +130,7 @@ def _improve(
     expect(each for own in speakers.values() for each in own)
     for speaker, own in speakers.items():
         split, _ = speaker
-        aligned = ((shard.features(e), shard.supervision[f"{split} {e.id}"]) for e in counted(own))
+        aligned = ((shard.stepped(e), shard.supervision[f"{split} {e.id}"]) for e in counted(own))
         statistics = fmllr.statistics(aligned, transforms[speaker])
         if speaker in divided:
             sums[speaker] = statistics

@@ -12,11 +12,12 @@ from dist_train.cluster.lattice_cache import LatticeCache
 from dist_train.cluster.meter import counted, expect
 from dist_train.cluster.pool import Change, Pool
 from dist_train.cluster.shard import Shard
-from dist_train.common.arrays import Features, Floats, Ints
+from dist_train.common.arrays import Features, Floats, Int32s, Ints
 from dist_train.common.errors import UserError
 from dist_train.common.exact_sums import CARRY_UNIT, ExactSum, on_grid, peak
 from dist_train.common.threads import on_all_cores
 from dist_train.decoding.alignment import Aligner
+from dist_train.graphs.alignments import timed_phones
 from dist_train.graphs.phone_string import PhoneString
 from dist_train.training.features import Item, read_features
 
@@ -51,6 +52,15 @@ def _align_training(shard: Shard, aligner: Aligner) -> bool:
 
 def _aligned(aligner: Aligner, item: Item) -> tuple[str, PhoneString | None]:
     return item.example.id, aligner.align(item.features, item.example.words)
+
+
+def held_alignments(pool: Pool) -> dict[str, Int32s]:
+    """Collect the `timed_phones` of the alignments that the shards hold, by utterance id."""
+    return pool.total(_held_alignments, operator.or_)
+
+
+def _held_alignments(shard: Shard) -> dict[str, Int32s]:
+    return {key: timed_phones(string) for key, string in shard.supervision.items()}
 
 
 def aligned_sets(

@@ -48,11 +48,23 @@ class Dataset:
     splits: tuple[str, ...] = SPLITS  # the sets that a stage is scored on
     # This data set with phone transcripts, keyed by what aligned it. A sweep's trials share them.
     in_phones: dict[str, "Dataset"] = field(default_factory=dict, init=False)
+    _further: dict[int, "Dataset"] = field(default_factory=dict, init=False)
     _grammars: dict[object, Grammar] = field(default_factory=dict, init=False)
 
     def for_tuning(self) -> "Dataset":
         """Return the data without its test set, which must not influence tuning."""
         return replace(self, sets=self.sets | {"test": []}, splits=("dev",))
+
+    def under_frontend(self, index: int) -> "Dataset":
+        """The same data with the features of one of the job's further front ends."""
+        if index not in self._further:
+            sets = {
+                split: [each._replace(entry=each.entry.further[index]) for each in examples]
+                for split, examples in self.sets.items()
+            }
+            self._further[index] = other = replace(self, sets=sets)
+            vars(other)["_grammars"] = self._grammars
+        return self._further[index]
 
     @property
     def metric(self) -> str:

@@ -11,10 +11,14 @@ from dist_train.cluster.pool import Pool
 from dist_train.corpus.utterance import Skip
 from dist_train.criteria.base import Criterion
 from dist_train.decoding.space import Space
+from dist_train.graphs.alignments import Alignments
 from dist_train.models.acoustic import AcousticModel, Statistics
+from dist_train.models.neural.model import NetworkHmm
 from dist_train.optimizers.base import Optimizer
+from dist_train.optimizers.minibatch import MiniBatches
 from dist_train.training import passes
 from dist_train.training.checkpoint import Checkpoint
+from dist_train.training.epochs import Epochs
 from dist_train.training.loop import Trainer
 
 
@@ -22,11 +26,12 @@ from dist_train.training.loop import Trainer
 class HmmTrainer(Trainer[AcousticModel]):
     pool: Pool
     criterion: Criterion[Any]
-    optimizer: Optimizer
+    optimizer: Optimizer | MiniBatches
     space: Space  # of every sentence that training may meet
     lattices: Path | None = None  # stores the starting model's, which other stages may use
     renewed_lattices: Path | None = None  # stores the latest that a later model made
     only: frozenset[str] | None = None  # the ids of the utterances to train on, if not all
+    alignments: Alignments | None = None  # by another model, for one that cannot align yet
     _unsupervised: list[Skip] = field(default_factory=list, init=False)  # by the latest search
 
     def _discard_renewed_lattices(self) -> None:
@@ -37,6 +42,9 @@ class HmmTrainer(Trainer[AcousticModel]):
         self, state: Checkpoint[AcousticModel], iteration: int, updates: int, cold: bool
     ) -> float:
         self._search_if_due(state, iteration, cold)
+        if isinstance(self.optimizer, MiniBatches):
+            criterion = passes.with_tallies(self.pool, self.criterion, state.model)
+            return self._train_epoch(state, criterion, iteration, updates)
         with_filters = self.optimizer.learns_filters and iteration < updates
         statistics, unaligned = passes.accumulate(
             self.pool, self.criterion, state.model, self.optimizer.needs_reference, with_filters
@@ -51,9 +59,30 @@ class HmmTrainer(Trainer[AcousticModel]):
         if renew or cold:
             renewed = any(map(criterion.renews_at, range(iteration + 1)))
             folder = self.renewed_lattices if renewed else self.lattices
+            model, given = state.supervisor, None if renewed else self.alignments
             self._unsupervised = passes.supervise(
-                pool, criterion, state.supervisor, self.space, iteration == 0, folder, self.only
+                pool, criterion, model, self.space, iteration == 0, folder, self.only, given
             )
+
+    def _train_epoch(
+        self,
+        state: Checkpoint[AcousticModel],
+        criterion: Criterion[Any],
+        iteration: int,
+        updates: int,
+    ) -> float:
+        """As `_update` does, but in mini-batches, and with the objective of a sample."""
+        model, optimizer = state.model, self.optimizer
+        assert isinstance(model, NetworkHmm)
+        assert isinstance(optimizer, MiniBatches)
+        epochs, state.skips = Epochs(self.pool, criterion, optimizer), sorted(self._unsupervised)
+        objective = epochs.objective(model)
+        if iteration < updates:
+            state.model, state.memory, lost = epochs.train(model, state.memory, iteration, updates)
+            state.skips = sorted(state.skips + lost)
+        else:
+            self._discard_renewed_lattices()
+        return objective
 
     def _update(
         self,
@@ -64,6 +93,7 @@ class HmmTrainer(Trainer[AcousticModel]):
         updates: int,
     ) -> float:
         """Update the model unless all `updates` are made, and return the objective that it had."""
+        assert isinstance(self.optimizer, Optimizer)
         state.skips = sorted(self._unsupervised + unaligned)
         if iteration < updates:
             with np.errstate(all="ignore"):  # the caller looks for divergence

@@ -19,9 +19,11 @@ from dist_train.common.exact_sums import ExactSum, on_grid
 from dist_train.common.storage import digests, make_folder
 from dist_train.common.threads import on_all_cores
 from dist_train.corpus.utterance import Skip, unaligned
+from dist_train.criteria.aligned import OnAlignment
 from dist_train.criteria.base import Criterion, OfPathSums
 from dist_train.decoding.decoder import Decoder, transcribe_together
 from dist_train.decoding.space import Space
+from dist_train.graphs.alignments import Alignments
 from dist_train.graphs.graph import NoPathError
 from dist_train.models.acoustic import AcousticModel, Emissions, Statistics, UtterancePass
 from dist_train.models.exact_statistics import ExactStatistics
@@ -61,25 +63,31 @@ def supervise(
     share: bool = False,
     lattices: Path | None = None,
     only: frozenset[str] | None = None,
+    alignments: Alignments | None = None,
 ) -> list[Skip]:
     """Have each shard make and keep its utterances' graphs or lattices.
 
     With `share`, the next criterion that would make the same search gets this one's result. The
     workers that see the folder `lattices` store their searches there, and take any that it has.
-    Later passes read `only` the utterances of these ids.
+    Later passes read `only` the utterances of these ids. Given `alignments`, nothing is searched.
     """
     inputs = digests(model.to_arrays()), space.grammar.key, space.reweighting
     search = partial(_search, criterion=criterion, model=model, space=space, only=only)
-    if lattices and criterion.discriminative:
+    searches = criterion.discriminative and not isinstance(criterion, OnAlignment)
+    if alignments:
+        search = partial(_from_alignments, criterion=criterion, alignments=alignments, only=only)
+    elif lattices and searches:
         make_folder(lattices)
         search = partial(search, stored=(lattices, (inputs, criterion.acoustic_scale)))
     shares = share and criterion.search_key is not None
     key = (criterion.search_key, inputs, only) if shares else None
-    label = "making lattices" if criterion.discriminative else "making graphs"
+    label = "making lattices" if searches else "making graphs"
     skips = pool.each(partial(_supervise, search=search, key=key), Change.SUPERVISION, label)
     if criterion.surveys:
         surveyed = pool.total(partial(_survey, criterion=criterion)).value
-        pool.each(partial(_complete, criterion=criterion, surveyed=surveyed), Change.AMENDMENT)
+        if surveyed.any():
+            summary = criterion.summary(surveyed, model.topology)
+            pool.each(partial(_complete, criterion=criterion, summary=summary), Change.AMENDMENT)
     return [skip for some in skips for skip in some]
 
 
@@ -134,6 +142,23 @@ def _search(
     return LatticeCache(prepared(), shared), skips
 
 
+def _from_alignments(
+    shard: Shard, criterion: Criterion[Any], alignments: Alignments, only: Sample
+) -> Searched:
+    skips, topology = list[Skip](), alignments.topology
+
+    def prepared() -> Iterator[tuple[str, Any]]:
+        assert isinstance(criterion, OnAlignment)
+        for example in (each for each in shard.training if only is None or each.id in only):
+            try:
+                string = alignments.string(example.id, example.entry.frames)
+                yield example.id, criterion.from_alignment(string, topology)
+            except NoPathError as error:
+                skips.append(unaligned(example.id, error))
+
+    return LatticeCache(prepared(), (topology,)), skips
+
+
 def _survey(shard: Shard, criterion: Criterion[Any]) -> ExactSum:
     total = ExactSum(np.zeros(1))  # it broadcasts
     for counts in map(criterion.survey, shard.supervision.values()):
@@ -141,9 +166,10 @@ def _survey(shard: Shard, criterion: Criterion[Any]) -> ExactSum:
     return total
 
 
-def _complete(shard: Shard, criterion: Criterion[Any], surveyed: Floats) -> None:
-    assert isinstance(shard.supervision, LatticeCache)
-    shard.supervision = shard.supervision.converted(lambda kept: criterion.complete(kept, surveyed))
+def _complete(shard: Shard, criterion: Criterion[Any], summary: object) -> None:
+    kept = shard.supervision
+    assert isinstance(kept, LatticeCache)
+    shard.supervision = kept.converted(lambda each: criterion.complete(each, summary), summary)
 
 
 def accumulate(
@@ -154,17 +180,23 @@ def accumulate(
     with_filters: bool = False,
 ) -> tuple[Statistics, list[Skip]]:
     """Sum the criterion's statistics over the training data, and list what had no path."""
-    if criterion.tallies:
-        tally = partial(tally_shard, criterion=criterion, model=model)
-        criterion = criterion.given(pool.total(tally, label="tallying").value)
+    criterion = with_tallies(pool, criterion, model)
     work = partial(accumulate_shard, criterion, model, with_reference, with_filters)
     total, skips = pool.total(work, add_parts, label="accumulating")
     return total.value, skips
 
 
+def with_tallies(pool: Pool, criterion: Criterion[Any], model: AcousticModel) -> Criterion[Any]:
+    """Give the criterion any sum over the corpus that it needs under this model."""
+    if not criterion.tallies:
+        return criterion
+    tally = partial(tally_shard, criterion=criterion, model=model)
+    return criterion.given(pool.total(tally, label="tallying").value)
+
+
 def tally_shard(shard: Shard, criterion: Criterion[Any], model: AcousticModel) -> ExactSum:
     total = ExactSum(np.zeros(1))  # it broadcasts
-    examples = _supervised(shard)
+    examples = supervised(shard)
     if device := _device_pass(shard, criterion, model):
         total, examples = total + device.tally(), device.too_large
     for item, supervision, emissions in _scored(shard, examples, criterion, model):
@@ -186,7 +218,7 @@ def accumulate_shard(
         statistics, skips = device.accumulate(with_reference, with_filters)
         examples = device.too_large
     else:
-        statistics, examples = model.statistics(), _supervised(shard)
+        statistics, examples = model.statistics(), supervised(shard)
     total, by_filters = ExactStatistics(statistics), statistics.filters if with_filters else None
     for item, supervision, emissions in _scored(shard, examples, criterion, model, by_filters):
         try:
@@ -212,7 +244,7 @@ def _device_pass(
     return DevicePass(shard, criterion, model)
 
 
-def _supervised(shard: Shard) -> list[Example]:
+def supervised(shard: Shard) -> list[Example]:
     return [example for example in shard.training if example.id in shard.supervision]
 
 

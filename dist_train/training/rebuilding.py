@@ -17,6 +17,7 @@ from dist_train.models.topology import (
     count_phones,
     hmms_of,
     longest_hmm,
+    monophones,
     state_links,
     without_context,
 )
@@ -57,24 +58,54 @@ def restart_model(
     questions: Questions | None,
 ) -> GmmHmm:
     """Fit one Gaussian to each state of a new tree, or else of the `topology` that aligned."""
-    shape = (PLACES, *[count_phones(topology)] * 3, longest_hmm(topology))
-    classes, rows = class_sums(pool, partial(_in_context, links=state_links(topology), shape=shape))
-    *context, links = np.unravel_index(classes, shape)
-    seen, visits, sums = Contexts(*context), rows[:, 0], rows[:, 1:]
-
-    def by_state(topology: Topology, values: Floats) -> Floats:
-        totals = np.zeros((topology.states.max() + 1, *values.shape[1:]))
-        np.add.at(totals, topology.states[topology.first[hmms_of(topology, seen)] + links], values)
-        return totals
-
-    mean, variance = _pooled(by_state(topology, sums))
+    seen, links, rows = _context_sums(pool, topology)
+    visits, sums = rows[:, 0], rows[:, 1:]
+    mean, variance = _pooled(_by_state(topology, seen, links, sums))
     if tree:
         floor = floor_share * variance
         topology = tie_states(without_context(topology), seen, links, sums, floor, tree, questions)
-    totals = by_state(topology, sums)
-    statistics = GmmStatistics(totals, 0 * totals, 0 * totals, by_state(topology, visits))
+    totals, visits = (_by_state(topology, seen, links, each) for each in (sums, visits))
+    statistics = GmmStatistics(totals, 0 * totals, 0 * totals, visits)
     flat = flat_start(topology, mean, variance, floor_share)
     return ExpectationMaximisation().update(flat, statistics, {}, 0)[0]
+
+
+def left_biphones(
+    pool: Pool,
+    aligning: Topology,
+    subsampling: int,
+    floor_share: float,
+    tree: TreeSettings,
+    questions: Questions | None,
+) -> Topology:
+    """Tie the states of a network, whose HMMs are shorter by its subsampling.
+
+    The network sees the next phone for itself, and without it a phone n-gram's graph stays small.
+    """
+    seen, links, rows = _context_sums(pool, aligning)
+    sums, old = rows[:, 1:], np.diff(without_context(aligning).first)
+    _, variance = _pooled(_by_state(aligning, seen, links, sums))
+    new = np.maximum(old // subsampling, 1)
+    plain, links = (
+        monophones(new.tolist(), aligning.silence),
+        links * new[seen.phone] // old[seen.phone],
+    )
+    seen = seen._replace(right=0 * seen.right)
+    return tie_states(plain, seen, links, sums, floor_share * variance, tree, questions)
+
+
+def _context_sums(pool: Pool, topology: Topology) -> tuple[Contexts, Ints, Floats]:
+    """The contexts and links that occur, each with its sum of the rows of `_in_context`."""
+    shape = (PLACES, *[count_phones(topology)] * 3, longest_hmm(topology))
+    classes, rows = class_sums(pool, partial(_in_context, links=state_links(topology), shape=shape))
+    *context, links = np.unravel_index(classes, shape)
+    return Contexts(*context), links, rows
+
+
+def _by_state(topology: Topology, seen: Contexts, links: Ints, values: Floats) -> Floats:
+    totals = np.zeros((topology.states.max() + 1, *values.shape[1:]))
+    np.add.at(totals, topology.states[topology.first[hmms_of(topology, seen)] + links], values)
+    return totals
 
 
 def _in_context(

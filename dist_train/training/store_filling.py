@@ -34,6 +34,7 @@ def fill_store(
     pool: Pool,
     report: Report,
     with_spectra: bool = False,
+    warns: bool = True,
 ) -> Entries:
     """Each utterance's entry, and those of the copies at other speeds that training may need."""
     trainable = corpus.sets.values() if settings.folds else [corpus.sets["train"]]
@@ -53,6 +54,8 @@ def fill_store(
             entries |= {each: result[each.id] for group in plan[index] for each in group}
         report("features", index + 1, len(plan))
     problems.raise_if_any()
+    if not warns:
+        return entries
 
     rates = [entry.source_rate for each, entry in entries.items() if each.speed == 1]
     if low := [rate for rate in rates if 0 < rate < frontend.sample_rate]:

@@ -15,6 +15,7 @@ from dist_train.corpus.utterance import Skip
 from dist_train.criteria.base import Criterion
 from dist_train.models.acoustic import AcousticModel, Statistics
 from dist_train.models.exact_statistics import ExactStatistics
+from dist_train.optimizers.minibatch import MiniBatches
 from dist_train.training import passes
 from dist_train.training.checkpoint import Checkpoint, Iteration
 from dist_train.training.hmm_trainer import HmmTrainer
@@ -46,6 +47,13 @@ class TeamTrainer(HmmTrainer):
             due = [index for index, state in enumerate(states) if len(state.history) == number]
             self._search_if_due(states[due[0]], number, number == first)
             learners = [Learner(criteria[index], states[index].model) for index in due]
+            if isinstance(self.optimizer, MiniBatches):  # each has epochs of its own
+                for index, learner in zip(due, learners, strict=True):
+                    [(criterion, model)] = _with_tallies(self.pool, [learner])
+                    objective = self._train_epoch(states[index], criterion, number, updates)
+                    yield index, Iteration(number, model, objective, started)
+                    started = time.perf_counter()
+                continue
             with_filters = self.optimizer.learns_filters and number < updates
             found = accumulate(self.pool, learners, self.optimizer.needs_reference, with_filters)
             share = (time.perf_counter() - started) / len(due)
@@ -62,15 +70,18 @@ def accumulate(
     distinct = {
         (id(criterion), id(model)): Learner(criterion, model) for criterion, model in learners
     }
-    team = list(distinct.values())
-    if team[0].criterion.tallies:
-        tallies = _total(pool, team, _tally, "tallying")
-        pairs = zip(team, tallies, strict=True)
-        team = [Learner(criterion.given(t.value), model) for (criterion, model), (t,) in pairs]
+    team = _with_tallies(pool, list(distinct.values()))
     work = partial(_accumulate, with_reference=with_reference, with_filters=with_filters)
     sums = zip(distinct, _total(pool, team, work, "accumulating"), strict=True)
     found = {key: (statistics.value, skips) for key, (statistics, skips) in sums}
     return [found[id(criterion), id(model)] for criterion, model in learners]
+
+
+def _with_tallies(pool: Pool, team: list[Learner]) -> list[Learner]:
+    if not team[0].criterion.tallies:
+        return team
+    pairs = zip(team, _total(pool, team, _tally, "tallying"), strict=True)
+    return [Learner(criterion.given(t.value), model) for (criterion, model), (t,) in pairs]
 
 
 def _tally(shard: Shard, learner: Learner) -> tuple[ExactSum]:
@@ -96,7 +107,7 @@ def _one_pass(
     shard: Shard, team: Sequence[Learner], work: Callable[[Shard, Learner], Sums]
 ) -> list[Sums]:
     """Read the shard once, a part of the store at a time, and do each learner's `work` on that."""
-    supervised = [example for example in shard.training if example.id in shard.supervision]
+    supervised = passes.supervised(shard)
     expect(supervised * len(team))
     totals: dict[int, Sums] = {}
     for examples in list(grouped(supervised, lambda each: each.entry.part).values()) or [[]]:

@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import runpy
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from dist_train.tasks.recognition.recognizer import Recognizer
 from tests.cli.invoking import output
 from tests.experiments.jobs import transcripts
 
-EXAMPLE = Path(__file__).parents[2] / "docs/train_network.py"
+MANUAL = Path(__file__).parents[2] / "docs/python.md"
 SMALL = {"stages.ml.iterations": 8, "stages.mmi.iterations": 1}
 SMALL["stages.ml.optimizer"] = {"gaussians": 70, "split_from": 4, "split_until": 6}
 
@@ -39,7 +38,7 @@ def audio(synthetic):
 
 
 def test_the_exports_are_documented():
-    manual = EXAMPLE.with_name("python.md").read_text()
+    manual = MANUAL.read_text()
     for name in dist_train.__all__:
         assert f"`{name}" in manual
         assert inspect.getdoc(getattr(dist_train, name))
@@ -109,11 +108,36 @@ def test_a_loss_refuses_what_it_cannot_use(model):
         (lambda: loss(scores[None], "ME"), r"should be \[frames, "),
         (lambda: loss(scores / 0, "ME"), "finite numbers only"),
         (lambda: loss(scores[:19], loss.prepare(scores, "ME")), "another number of frames"),
+        (lambda: loss(scores, ["ME"]), r"should be \[1, frames, states"),
+        (lambda: loss(scores[None], ["ME"], [21]), "lengths: should be 1 whole numbers"),
+        (lambda: loss(scores, "ME", [20]), "lengths: are for a batch"),
     ):
         with pytest.raises(UserError, match=message):
             call()
 
 
-def test_the_example_trains_a_network(finished, synthetic):
-    rates = runpy.run_path(EXAMPLE)["main"](synthetic, finished[0] / "ml/model", 30, 1)
-    assert max(rates.values()) < 50
+@pytest.mark.parametrize("criterion", ["lf_mmi", "smbr"])
+def test_a_padded_batch_has_the_losses_and_gradients_of_its_utterances(model, criterion):
+    texts, lengths = ["ME SEE", "ME", "SEE"], [20, 9, 14]
+    loss = SequenceLoss(model, criterion, texts=texts)
+    torch.manual_seed(0)
+    scores = torch.randn(3, 20, model.num_states, dtype=torch.float64)
+    scores[1, 9:] = torch.nan  # the padding is never read
+    scores.requires_grad_()
+    alone = torch.stack([loss(scores[i, :n], texts[i]) for i, n in enumerate(lengths)])
+    for targets in (texts, loss.prepare(scores, texts, torch.tensor(lengths))):
+        assert torch.equal(loss(scores, targets, lengths, reduction="none"), alone)
+    (batched,) = torch.autograd.grad(loss(scores, texts, lengths, reduction="mean"), scores)
+    torch.testing.assert_close(batched, torch.autograd.grad(alone.mean(), scores)[0])
+    assert loss(scores, texts, reduction="none").isnan().tolist() == [False, True, False]
+
+
+def test_a_models_own_scores_give_the_targets_for_another_network(finished, model, audio):
+    key, features = next(iter(model.features(audio).items()))
+    text = " ".join(transcripts(finished[0] / "ml/test.ref.trn")[key])
+    loss = SequenceLoss(model, "lf_mmi", texts=[text], acoustic_scale=1)
+    target = loss.prepare(torch.from_numpy(0.1 * model.scores(features)), text)
+    scores = torch.zeros(len(features), model.num_states, requires_grad=True)
+    for _ in range(20):
+        scores = scores - 5 * torch.autograd.grad(loss(scores, target), scores)[0]
+    assert model.decode_scores(scores, lm_weight=1).text == text

@@ -157,6 +157,23 @@ def test_the_hosts_share_no_folder_and_have_no_way_out(cluster):
         assert [route.split()[0] for route in routes] == ["10.77.0.0/24"]
 
 
+def test_a_network_trains_across_hosts_and_outlasts_one_that_freezes(cluster):
+    network = 'network={layers=1, width=32}, criterion="lf_mmi", optimizer={batch_frames=400}'
+    stage = f'stages.mmi={{start="ml", iterations=4, dev_every=0, {network}}}'
+    command = cluster.submitting("corpus.path=corpus", *SMALL[:2], stage)
+    job = Job(cluster.user, [*command, "--out=network", f"--workers={2 * CPUS + 1}"])
+    victim = cluster.nodes[0]  # so many workers need every node
+    try:
+        job.reached(2)
+        victim.freeze()
+        job.finish()
+    finally:
+        cluster.replace(victim)
+    assert re.search("begin the epoch again|rebuilding its shard", job.printed), job.printed
+    result = json.loads((cluster.head.folder / "network/mmi/result.json").read_text())
+    assert result["objective"][-1] > result["objective"][0]
+
+
 @pytest.mark.parametrize("fault", ["kill", "cut_off", "freeze"])
 def test_a_lost_node_costs_about_one_rebuild_and_leaves_the_model_alone(
     cluster, undisturbed, fault

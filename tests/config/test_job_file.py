@@ -147,6 +147,8 @@ def test_the_an4_jobs_start_every_other_criterion_from_a_baseline():
     compared = {name: stage.criterion.name for name, stage in stages.items() if stage.start == "ml"}
     others = (load_job(QUICK_JOB.with_name(f"an4_{job}.toml")) for job in ("mde", "spotting"))
     elsewhere = {stage.criterion.name for job in others for stage in job.stages.values()}
+    of_networks = load_job(QUICK_JOB.with_name("an4_network.toml")).up_to("mmi").stages.values()
+    elsewhere |= {stage.criterion.name for stage in of_networks}
     assert compared == {name: name for name in every - elsewhere}
 
 

@@ -30,6 +30,7 @@ from tests.builders import (
     tiny_utterances,
 )
 from tests.criteria.enumeration import OBJECTIVES, Enumeration, pooled_mde
+from tests.criteria.test_aligned import ALIGNED
 from tests.oracles import plain_scores, sum_paths
 from tests.tasks.spotting.test_criteria import CRITERIA as SPOTTING
 
@@ -66,21 +67,27 @@ ENUMERATED = {
     "mce_detector": aimed(MceDetectorKeys(**LISTED, **SIGMOID, eta=2.5)),
 }
 PRUNED = SCALED | {"lattice": LatticeSettings(beam=3)}
-CRITERIA = ENUMERATED | {
-    "f_mde_pieces": aimed(MdeKeys(**LISTED, piece_frames=2)),
-    "f_mde_pooled_pieces": aimed(MdeKeys(**LISTED, pooled=True, piece_frames=2)),
-    "mce_detector_pieces": aimed(MceDetectorKeys(**LISTED, **SIGMOID, piece_frames=2)),
-    "mmi_pruned": MutualInformation(**PRUNED),
-    "bmmi_pruned": BoostedMutualInformation(**PRUNED, boost=0.7),
-    "mpe_pruned": MinimumPhoneError(**PRUNED),
-    "smbr_pruned": StateBayesRisk(**PRUNED),
-    "mce_lattice_pruned": LatticeClassificationError(**PRUNED, **SIGMOID),
-    "pmce_substrings_pruned": SubstringClassificationError(**PRUNED),
-    **{
-        f"mce_string_{loss}": StringClassificationError(**SCALED, loss=loss, slope=0.2, offset=0.3)
-        for loss in ("exponential", "erf", "linear")
-    },
-}
+CRITERIA = (
+    ENUMERATED
+    | ALIGNED
+    | {
+        "f_mde_pieces": aimed(MdeKeys(**LISTED, piece_frames=2)),
+        "f_mde_pooled_pieces": aimed(MdeKeys(**LISTED, pooled=True, piece_frames=2)),
+        "mce_detector_pieces": aimed(MceDetectorKeys(**LISTED, **SIGMOID, piece_frames=2)),
+        "mmi_pruned": MutualInformation(**PRUNED),
+        "bmmi_pruned": BoostedMutualInformation(**PRUNED, boost=0.7),
+        "mpe_pruned": MinimumPhoneError(**PRUNED),
+        "smbr_pruned": StateBayesRisk(**PRUNED),
+        "mce_lattice_pruned": LatticeClassificationError(**PRUNED, **SIGMOID),
+        "pmce_substrings_pruned": SubstringClassificationError(**PRUNED),
+        **{
+            f"mce_string_{loss}": StringClassificationError(
+                **SCALED, loss=loss, slope=0.2, offset=0.3
+            )
+            for loss in ("exponential", "erf", "linear")
+        },
+    }
+)
 
 
 def test_every_criterion_has_finite_differences_and_an_enumeration():
@@ -88,7 +95,7 @@ def test_every_criterion_has_finite_differences_and_an_enumeration():
     keys = (kind for kind in hmm_criteria() if not any(issubclass(s, kind) for s in spotting))
     kinds = {type(aimed(kind())) for kind in keys}
     assert {type(each) for each in CRITERIA.values()} == kinds
-    assert {type(each) for each in ENUMERATED.values()} == kinds
+    assert {type(each) for each in (ENUMERATED | ALIGNED).values()} == kinds
 
 
 @pytest.mark.parametrize("group", GAUSSIAN_GROUPS)

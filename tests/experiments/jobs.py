@@ -14,6 +14,7 @@ from dist_train.experiments.tracking import tracking_uri
 from dist_train.stages.registry import load_job
 
 ADAPTED_JOB = Path(__file__).with_name("adapted.toml")
+NETWORK_JOB = ADAPTED_JOB.with_name("networks.toml")
 
 
 def adapted_job(corpus, *overrides):
@@ -100,3 +101,7 @@ def dead_port():
     with socket.socket() as bound:
         bound.bind(("127.0.0.1", 0))
         yield bound.getsockname()[1]
+
+
+def network_job(corpus, *overrides):
+    return load_job(NETWORK_JOB, [f"corpus.path={corpus}", *overrides])

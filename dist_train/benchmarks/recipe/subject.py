@@ -17,6 +17,7 @@ from dist_train.corpus.synthetic import write_synthetic_corpus
 from dist_train.decoding.space import Space
 from dist_train.experiments.tracking import SQLITE
 from dist_train.models.gmm.model import GmmHmm
+from dist_train.optimizers.base import Optimizer
 from dist_train.stages.registry import load_job
 from dist_train.tasks.recognition.recognizer import Recognizer
 from dist_train.training import passes
@@ -101,4 +102,4 @@ def training(
     weak = data.training_grammar(settings.language_model, job.model.silence_probability)
     arguments = pool, settings.criterion, model, Space(weak, model.topology), False, lattices, only
     seconds = timed(lambda: passes.supervise(*arguments)).seconds
-    return Training(pool, settings.criterion, settings.optimizer, model, seconds)
+    return Training(pool, settings.criterion, cast(Optimizer, settings.optimizer), model, seconds)

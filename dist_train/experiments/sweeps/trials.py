@@ -11,6 +11,7 @@ from typing import NamedTuple
 from dist_train.cluster.pool import Pool
 from dist_train.common import names
 from dist_train.common.errors import UserError
+from dist_train.common.imports import allowing
 from dist_train.common.progress import Report, Watch, watch_nothing
 from dist_train.common.storage import Json, fingerprint, replacing
 from dist_train.config.job import SHARED_TABLES, Job
@@ -63,7 +64,7 @@ class Workbench:
         """Return a job's data, and what `Job.further_inputs` gives."""
         corpus, further = self.read(job)
         with self._lock:
-            if (key := _data_key(job)) not in self._known:
+            if (key := repr((_data_key(job), job.further_frontends))) not in self._known:
                 corpus, entries = job.fill_store(corpus, job.store, pool, self.out, self.report)
                 whole = list(datasets(corpus, entries, job.corpus, self.out))
                 identities = [each.description()["fingerprint"] for each in whole]
@@ -82,10 +83,11 @@ class Workbench:
         for context, identity in zip(folds, data.identities, strict=True):
             output.claim(context.out, context.job, output.stage_inputs(job, identity, further))
             *earlier, last = (make_stage(context, name) for name in job.stages)
-            for stage in earlier:
-                if not stage.finished():
-                    stage.run()
-            results.append(last.finished() or last.run(watch))
+            with allowing(job.modules):
+                for stage in earlier:
+                    if not stage.finished():
+                        stage.run()
+                results.append(last.finished() or last.run(watch))
             watch = watch_nothing
         return mean_on_dev(results)
 

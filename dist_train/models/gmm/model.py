@@ -15,7 +15,7 @@ from dist_train.models.acoustic import AcousticModel, Parameters, Scorer
 from dist_train.models.filterbanks import Filterbanks, filter_arrays, filters_from
 from dist_train.models.gmm.scoring import GmmScorer
 from dist_train.models.gmm.statistics import GmmStatistics, moments
-from dist_train.models.topology import Topology
+from dist_train.models.topology import Topology, topology_arrays, topology_from
 
 INITIAL_SELF_LOOP = 0.75
 WEIGHT_FLOOR = 1e-5
@@ -119,16 +119,12 @@ class GmmHmm(AcousticModel):
         return super().has_diverged() or bool(far.any())
 
     def to_arrays(self) -> Arrays:
-        arrays = {f"topology_{k}": np.asarray(v) for k, v in self.topology._asdict().items()}
-        arrays |= filter_arrays(self.filters)
+        arrays = topology_arrays(self.topology) | filter_arrays(self.filters)
         return arrays | {field.name: getattr(self, field.name) for field in fields(self)[1:-1]}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        first, states, phone, in_context, silence = (
-            arrays[f"topology_{name}"] for name in Topology._fields
-        )
-        topology = Topology(first, states, phone, in_context, int(silence))
+        topology = topology_from(arrays)
         model = cls(topology, *(arrays[field.name] for field in fields(cls)[1:-1]))  # type: ignore[arg-type]
         return replace(model, filters=filters_from(arrays))
 

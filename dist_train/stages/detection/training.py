@@ -56,8 +56,9 @@ class DetectorStage(Stage[DetectionJob, DetectorStageSettings]):
         self.data = stage_data(self.context, self.name)
         self.sample = train_sample(self.context.data.sets["train"], self.job.frontend.shift_ms)
         starts = load_detectors(self.start_model)
-        adopt_steps(self.pool, starts[0].recognizer.steps, starts[0].recognizer.grammar)
-        self.decoder = starts[0].recognizer.decoder  # all have one grammar and topology
+        first = starts[0].recognizer  # all have its features, its grammar and its topology
+        adopt_steps(self.pool, first.steps, first.grammar, first.frontend.stacking)
+        self.decoder = first.decoder
         self.first_models = FirstModels(self.pool, self.job, self.settings)
         self.decoded: Decoded = {}
         parts = [OneDetector(self, index, start) for index, start in enumerate(starts)]

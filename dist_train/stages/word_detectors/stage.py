@@ -13,7 +13,7 @@ from dist_train.common import names
 from dist_train.common.arrays import Floats, Ints
 from dist_train.common.progress import Watch, watch_nothing
 from dist_train.common.storage import Json, read_json
-from dist_train.config.recognizer import HmmJob, HmmStageSettings, recognizers
+from dist_train.config.recognizer import HmmJob, HmmStageSettings, network_of, recognizers
 from dist_train.config.stage import StageSettings
 from dist_train.corpus.reading import Corpus
 from dist_train.corpus.transcripts import write_trn
@@ -111,6 +111,8 @@ class WordStageSettings(HmmStageSettings):
             raise ValueError(FOLLOWERS)
         if any(each.units for each in recognizers(earlier)):
             raise ValueError(".start: word detectors cannot follow units")
+        if network_of(earlier):
+            raise ValueError(".start: word detectors need Gaussians, not a network")
 
     def check_follower(self, follower: StageSettings) -> None:
         if self.rescore:

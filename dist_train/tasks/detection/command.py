@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from dist_train.common.arguments import AudioFiles, ModelFolder, Separately
+from dist_train.common.arguments import AllowImport, AudioFiles, ModelFolder, Separately
+from dist_train.common.imports import allowing
 
 
 def detect(
@@ -20,12 +21,14 @@ def detect(
     ] = 0.0,
     as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line per file.")] = False,
     separately: Separately = False,
+    allow_import: AllowImport = None,
 ) -> None:
     """Print each audio file's detections, with times and scores, as a NIST CTM."""
     from dist_train.tasks.detection.inference import detect_files
 
-    for lines in detect_files(model, audio, separately, classes or [], min_score, as_json):
-        print(lines, end="", flush=True)
+    with allowing([allow_import]):
+        for lines in detect_files(model, audio, separately, classes or [], min_score, as_json):
+            print(lines, end="", flush=True)
 
 
 def assess(
@@ -41,12 +44,14 @@ def assess(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line per file.")] = False,
     separately: Separately = False,
+    allow_import: AllowImport = None,
 ) -> None:
     """Print each expected phone with its times, a score and its likeliest substitute."""
     from dist_train.tasks.detection.assessment import assess_files
 
-    for lines in assess_files(model, transcripts, audio, separately, lexicon, as_json):
-        print(lines, end="", flush=True)
+    with allowing([allow_import]):
+        for lines in assess_files(model, transcripts, audio, separately, lexicon, as_json):
+            print(lines, end="", flush=True)
 
 
 COMMANDS = [detect, assess]

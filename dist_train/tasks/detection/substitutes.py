@@ -10,6 +10,7 @@ from dist_train.decoding.decoder import scored_words
 from dist_train.graphs.graph import NONE, Graph, NoPathError, make_graph
 from dist_train.graphs.phone_string import PhoneString
 from dist_train.graphs.viterbi import best_path
+from dist_train.models.acoustic import with_context
 from dist_train.models.scores import Scores
 from dist_train.models.topology import Contexts, Topology, hmms_of
 from dist_train.tasks.detection.detector import Detector
@@ -35,9 +36,10 @@ class Judge:
         So a substitute has boundaries of its own, and triphone neighbours get it as their context.
         """
         first, end = max(index - 1, 0), min(index + 2, len(string.word))
-        frames = slice(string.boundaries[first], string.boundaries[end])
-        plain = self._scorer.score(np.ascontiguousarray(features[..., frames, :])).scores
-        scores = Scores(plain.frames + self._offsets.frames, plain.visits + self._offsets.visits)
+        start, stop = string.boundaries[[first, end]]
+        block, run = with_context(features, start, stop, self._scorer.context)
+        plain, offsets = self._scorer.score(block).scores, self._offsets
+        scores = Scores(plain.frames[run] + offsets.frames, plain.visits + offsets.visits)
         window = Contexts(*(column[first:end] for column in string.contexts))
 
         def best(phones: Ints) -> tuple[float, int]:

@@ -23,13 +23,14 @@ from dist_train.frontend.sections import SectionExtractor, is_long
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.acoustic import AcousticModel, Scorer
 from dist_train.models.kinds import KINDS, USUAL_KIND, named_kind
+from dist_train.models.neural.model import WEIGHTS, NetworkHmm
 from dist_train.models.transforms import Transform
 from dist_train.tasks import model_kind
 from dist_train.tasks.recognition.grammar_files import describe_grammar, load_grammar, save_grammar
 
 VERSION, PARAMETERS_VERSION = 3, 1
 SETTINGS_FILE, PARAMETERS_FILE = "model.json", "parameters.npz"
-STEPS_FILE = "steps.npz"
+STEPS_FILE, WEIGHTS_FILE = "steps.npz", "weights.safetensors"
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Recognizer:
         return Decoder(space, self.weights, self.beam, self.max_active)
 
     def clock(self) -> Clock:
-        return Clock(self.grammar.lexicon, self.frontend.shift_samples / self.frontend.sample_rate)
+        return Clock(self.grammar.lexicon, self.frontend.frame_seconds)
 
     def features(
         self,
@@ -103,11 +104,13 @@ class Recognizer:
         """Take one speaker's features through the steps."""
         adapting = [key for key in usable if transcripts is None or key in transcripts]
         references = None if transcripts is None else [transcripts[key] for key in adapting]
+        stacking = self.frontend.stacking
+        stepped = {key: stacking.for_steps(features) for key, features in usable.items()}
         for step in self._adapters:
             if isinstance(step, Adapter):
-                step = step.estimate([usable[key] for key in adapting], references)
-            usable = {key: step.apply(features) for key, features in usable.items()}
-        return usable
+                step = step.estimate([stepped[key] for key in adapting], references)
+            stepped = {key: step.apply(features) for key, features in stepped.items()}
+        return {key: stacking.with_stepped(usable[key], own) for key, own in stepped.items()}
 
     def without_length_limit(self) -> "Recognizer":
         return self._unlimited
@@ -154,8 +157,7 @@ class Recognizer:
         }
         with storage.replacing(folder) as scratch:
             storage.write_json(scratch / SETTINGS_FILE, VERSION, settings)
-            parameters = self.model.to_arrays()
-            storage.write_arrays(scratch / PARAMETERS_FILE, PARAMETERS_VERSION, {}, parameters)
+            _save_parameters(scratch, self.model.to_arrays())
             save_steps(scratch / STEPS_FILE, self.steps)
             save_grammar(self.grammar, scratch)
             if self.model.filters:
@@ -174,6 +176,10 @@ class Recognizer:
         if (kind := str(settings.get("kind", USUAL_KIND))) not in KINDS:
             raise UserError(f"{folder}: holds a model of the kind '{kind}'; upgrade dist-train")
         _, arrays = storage.read_arrays(folder / PARAMETERS_FILE, PARAMETERS_VERSION)
+        if kind == NetworkHmm.kind:
+            arrays |= storage.joined(
+                {WEIGHTS: storage.read_tensors(folder / WEIGHTS_FILE, PARAMETERS_VERSION)}
+            )
         with storage.reading(folder):
             return cls(
                 FrontEndSettings(**settings["frontend"]),
@@ -184,3 +190,11 @@ class Recognizer:
                 settings["beam"],
                 settings.get("max_active"),
             )
+
+
+def _save_parameters(folder: Path, arrays: storage.Arrays) -> None:
+    """Write a model's arrays. A network's weights get a file that torch programs can load."""
+    if weights := storage.group(arrays, WEIGHTS):
+        storage.write_tensors(folder / WEIGHTS_FILE, PARAMETERS_VERSION, weights)
+    others = {key: each for key, each in arrays.items() if not key.startswith(f"{WEIGHTS}.")}
+    storage.write_arrays(folder / PARAMETERS_FILE, PARAMETERS_VERSION, {}, others)

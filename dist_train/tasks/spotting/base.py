@@ -8,9 +8,8 @@ from pydantic import Field
 from dist_train.common.arrays import Ints
 from dist_train.criteria.base import Criterion, CriterionSettings
 from dist_train.graphs.keywords import BEAM
-from dist_train.graphs.phone_string import PhoneString, phone_string
+from dist_train.graphs.phone_string import PhoneString, best_string
 from dist_train.graphs.space import SearchSpace
-from dist_train.graphs.viterbi import best_path
 from dist_train.models.scores import Scores
 from dist_train.tasks.spotting.search import Search
 
@@ -26,4 +25,4 @@ class SpotterKeys(CriterionSettings):
 
 def aligned(space: SearchSpace, words: Ints, scores: Scores) -> PhoneString:
     numerator = space.numerator(words)
-    return phone_string(numerator, best_path(numerator, scores, BEAM))
+    return best_string(numerator, scores, BEAM)

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from dist_train.common.arguments import AudioFiles, ModelFolder, Separately
+from dist_train.common.arguments import AllowImport, AudioFiles, ModelFolder, Separately
+from dist_train.common.imports import allowing
 
 
 def spot(
@@ -34,6 +35,7 @@ def spot(
     ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line per file.")] = False,
     separately: Separately = False,
+    allow_import: AllowImport = None,
 ) -> None:
     """Print the keywords in audio of any length, with times and confidences, as a NIST CTM."""
     if threshold is not None and not math.isfinite(threshold):
@@ -43,8 +45,9 @@ def spot(
     from dist_train.tasks.spotting.inference import spot_files
 
     options = keywords or [], lexicon, threshold, as_json, twv
-    for lines in spot_files(model, audio, separately, *options):
-        print(lines, end="", flush=True)
+    with allowing([allow_import]):
+        for lines in spot_files(model, audio, separately, *options):
+            print(lines, end="", flush=True)
 
 
 COMMANDS = [spot]

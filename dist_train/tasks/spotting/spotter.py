@@ -20,6 +20,7 @@ from dist_train.decoding.garbage import GARBAGE, with_garbage_phone
 from dist_train.decoding.grammar import Grammar
 from dist_train.graphs.keywords import KeywordNetwork
 from dist_train.models.gmm.model import INITIAL_SELF_LOOP, GmmHmm
+from dist_train.models.neural.model import SELF_LOOP, NetworkHmm
 from dist_train.tasks.recognition.recognizer import Recognizer
 from dist_train.tasks.spotting.calibration import Calibration
 from dist_train.tasks.spotting.search import LatticeSearch, Search, SearchSettings
@@ -141,6 +142,12 @@ def _with_rare_words(unigram: LanguageModel, words: set[str]) -> LanguageModel:
     known = dict(zip(unigram.words, unigram.ngrams.log_probability[1:].tolist(), strict=True))
     known |= dict.fromkeys(words, min(known[word] for word in unigram.vocabulary))
     return from_tables({(word,): value for word, value in known.items()}, {})
+
+
+def with_garbage_score(model: NetworkHmm) -> NetworkHmm:
+    """Add the garbage model as the last phone, HMM and state. Its score follows from the others."""
+    topology = with_garbage_phone(model.topology)
+    return replace(model, topology=topology, self_loops=np.append(model.self_loops, SELF_LOOP))
 
 
 def with_garbage_state(model: GmmHmm, mean: Floats, variance: Floats) -> GmmHmm:

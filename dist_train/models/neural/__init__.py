@@ -1,0 +1,1 @@
+"""Networks as acoustic models. Only `tdnn` and `running` import torch."""
