@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from dist_train.common.arrays import Floats
+from dist_train.common.arrays import Floats, Ints
 from dist_train.common.errors import UserError
 from dist_train.criteria.aligned import (
     Aligned,
@@ -25,6 +25,8 @@ from dist_train.models.scores import Posteriors, Scores
 from dist_train.models.topology import Topology, count_phones
 from dist_train.models.tying import MOST_PHONES
 
+SLACK = 1  # frames by which a state may be early or late, and still get no boost
+
 
 class Denominator(NamedTuple):
     ngram: PhoneNgram
@@ -39,6 +41,9 @@ class LatticeFreeMutualInformation(OnAlignment):
     )
     cross_entropy: float = Field(
         0.1, ge=0, description="The weight of `ce`, which holds the phones to their times."
+    )
+    boost: float = Field(
+        0, ge=0, description="Log score that competitors gain for each frame in a wrong state."
     )
 
     def survey(self, supervision: Aligned) -> Floats:
@@ -58,7 +63,7 @@ class LatticeFreeMutualInformation(OnAlignment):
         ngram, graph, priors = supervision.corpus
         string = DenseGraph.of(ngram.string(supervision.contexts))
         numerator, gradient = dense_forward_backward(string, scores, in_logs=True)
-        denominator = dense_forward_backward(graph, scores)
+        denominator = dense_forward_backward(graph, self._boosted(scores, supervision.states))
         denominator.posteriors.add_to(gradient, -1.0)
         objective = numerator - denominator.log_total
         if self.cross_entropy:
@@ -66,3 +71,11 @@ class LatticeFreeMutualInformation(OnAlignment):
             objective += self.cross_entropy * by_frame
             gradient.frames[:] += self.cross_entropy * slopes
         return Outcome(objective, gradient)
+
+    def _boosted(self, scores: Scores, states: Ints) -> Scores:
+        if not self.boost:
+            return scores
+        frames, times = scores.frames + self.boost, np.arange(len(states))[:, None]
+        right = times, states.take(times + np.arange(-SLACK, SLACK + 1), mode="clip")
+        frames[right] = scores.frames[right]
+        return scores._replace(frames=frames)

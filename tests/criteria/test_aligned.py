@@ -33,6 +33,7 @@ ALIGNED = {
     "lf_mmi": LatticeFreeMutualInformation(acoustic_scale=0.4, cross_entropy=0.3),
     "lf_mmi_bigram": LatticeFreeMutualInformation(acoustic_scale=0.4, order=2, cross_entropy=0),
     "lf_mmi_trigram": LatticeFreeMutualInformation(acoustic_scale=0.4, order=3, cross_entropy=0),
+    "lf_mmi_boosted": LatticeFreeMutualInformation(order=2, cross_entropy=0, boost=0.7),
 }
 
 
@@ -96,7 +97,7 @@ class PlainNgram:
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
-@pytest.mark.parametrize("name", ["lf_mmi_bigram", "lf_mmi_trigram"])
+@pytest.mark.parametrize("name", ["lf_mmi_bigram", "lf_mmi_trigram", "lf_mmi_boosted"])
 def test_lattice_free_mmi_agrees_with_an_enumeration_of_all_phone_strings(name, system):
     criterion, topology = ALIGNED[name], SYSTEMS[system][0].topology
     kept, (scores, *_) = prepared(criterion, system)
@@ -106,7 +107,11 @@ def test_lattice_free_mmi_agrees_with_an_enumeration_of_all_phone_strings(name, 
     )
     strings = (s for n in range(FRAMES) for s in itertools.product(plain.phones, repeat=n + 1))
     chains = {hmms: p for string in strings for hmms, p in plain.chains(string).items()}
-    every = [path for each in chains.items() for path in plain.paths(*each, scores)]
+    boosted = Scores(scores.frames.copy(), scores.visits)
+    for frame, state in np.ndindex(scores.frames.shape):
+        if state not in kept[0].states[max(frame - 1, 0) : frame + 2]:
+            boosted.frames[frame, state] += criterion.boost
+    every = [path for each in chains.items() for path in plain.paths(*each, boosted)]
     table = np.broadcast_to(topology.in_context, (PLACES, *[len(plain.phones)] * 3))
     own = tuple(table[place, left, phone, right])
     (above, right), (below, wrong) = (
