@@ -20,8 +20,8 @@ class NetworkSettings(Settings):
     adapted: bool = Field(
         False, description="Also give it the start's features, after any LDA and fMLLR."
     )
-    layers: int = Field(8, ge=1, description="Blocks of the built-in network.")
-    width: int = Field(192, ge=1, description="Units between its blocks; twice as many in them.")
+    layers: int = Field(6, ge=1, description="Blocks of the built-in network; each sees further.")
+    width: int = Field(224, ge=1, description="Units between its blocks; twice as many in them.")
     dropout: float = Field(0.1, ge=0, lt=1, description="The share of those that training drops.")
     module: str | None = Field(
         None, description='Your own `torch.nn.Module` in its place, as `"package.file:Class"`.'

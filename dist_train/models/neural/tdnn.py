@@ -3,6 +3,9 @@
 As in Povey and others, "Semi-orthogonal low-rank matrix factorization for deep neural networks",
 wide layers meet through narrow ones. Here the narrow ones carry the skip connections, and are
 normalised frame by frame, so an utterance's scores do not depend on the rest of its batch.
+
+Each block sees only the next frame on each side. On a few hours of speech, a network that sees
+whole words learns the training text, and then gets more phones right but fewer new words.
 """
 
 import torch
@@ -13,18 +16,17 @@ CHANNELS = 32
 
 
 class Block(nn.Module):
-    """Widen three frames, `step` apart, and add the narrowed result to the middle one."""
+    """Widen three frames, and add the narrowed result to the middle one."""
 
-    def __init__(self, width: int, step: int, dropout: float) -> None:
+    def __init__(self, width: int, dropout: float) -> None:
         super().__init__()
-        self.step, self.norm = step, nn.LayerNorm(width)
+        self.norm = nn.LayerNorm(width)
         self.widen, self.narrow = nn.Linear(3 * width, 2 * width), nn.Linear(2 * width, width)
         self.dropout = nn.Dropout(dropout)
 
     def forward(self, hidden: Tensor, real: Tensor) -> Tensor:
-        frames, step = hidden.shape[1], self.step
-        padded = functional.pad(self.norm(hidden) * real, (0, 0, step, step))
-        spliced = torch.cat([padded[:, at : at + frames] for at in (0, step, 2 * step)], dim=2)
+        padded = functional.pad(self.norm(hidden) * real, (0, 0, 1, 1))
+        spliced = torch.cat((padded[:, :-2], padded[:, 1:-1], padded[:, 2:]), dim=2)
         return hidden + self.dropout(self.narrow(self.widen(spliced).relu()))
 
 
@@ -41,13 +43,12 @@ class Tdnn(nn.Module):
     ) -> None:
         super().__init__()
         self.stacked, self.filters = stacked, filters
-        steps = [1 + layer % 2 for layer in range(layers)]
-        self.context = 2 + sum(steps)  # frames on each side that a score depends on
+        self.context = 2 + layers  # frames on each side that a score depends on
         if filters:
             self.first = nn.Conv2d(1, CHANNELS, (stacked + 2, 5), (stacked, 2), (1, 2))
             self.second = nn.Conv2d(CHANNELS, CHANNELS, 3, (1, 2), 1)
         self.entry = nn.Linear(CHANNELS * ((filters + 3) // 4) + inputs - stacked * filters, width)
-        self.blocks = nn.ModuleList(Block(width, step, dropout) for step in steps)
+        self.blocks = nn.ModuleList(Block(width, dropout) for _ in range(layers))
         self.norm, self.exit = nn.LayerNorm(width), nn.Linear(width, outputs)
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
