@@ -27,7 +27,7 @@ from dist_train.training.epochs import Epochs
 
 JOB = "librispeech_mini_network"  # unless the recipe's job has a network
 UTTERANCES, BATCH, ROUNDS = 300, 8, 2
-CRITERION = LatticeFreeMutualInformation()
+CRITERION = LatticeFreeMutualInformation(boost=0.5)
 
 
 def network(bench: Bench) -> list[Measurement]:
@@ -47,7 +47,9 @@ def network(bench: Bench) -> list[Measurement]:
     def epoch(pool: Pool) -> Pass:
         return timed(lambda: Epochs(pool, CRITERION, optimizer).train(model, {}, 0, 1))
 
-    [seconds] = supervised(InProcessPool(), None).each(partial(_one_batch, model=model))
+    [seconds] = supervised(InProcessPool(), None).each(
+        partial(_one_batch, model=model, mixed=optimizer.mixed_precision)
+    )
     share, details = seconds["lf_mmi"] / seconds["network"], {"seconds": seconds}
     rows = [Measurement("lattice-free MMI", share, "× the network's time", 1, True, details)]
     work, unit = "two workers, an epoch of a network", "× one worker"
@@ -75,7 +77,7 @@ def _first_network_stage(bench: Bench) -> RecognizerStage[Any]:
     return stage
 
 
-def _one_batch(shard: Shard, model: NetworkHmm) -> dict[str, float]:
+def _one_batch(shard: Shard, model: NetworkHmm, mixed: bool | None) -> dict[str, float]:
     """Time the forward and backward passes of the network, and of the loss, on one thread."""
     import torch
 
@@ -92,5 +94,10 @@ def _one_batch(shard: Shard, model: NetworkHmm) -> dict[str, float]:
     def loss() -> None:
         batch_loss(CRITERION, model, scores, lengths.tolist(), kept).losses.sum().backward()
 
-    own = partial(timed, lambda: scoring(batch, lengths).backward(slopes))
+    def passes_of_network() -> None:
+        with scoring.precision(mixed):
+            outputs = scoring(batch, lengths)
+        outputs.backward(slopes)
+
+    own = partial(timed, passes_of_network)
     return seconds_of(race({"network": own, "lf_mmi": partial(timed, loss)}))

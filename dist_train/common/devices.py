@@ -58,6 +58,17 @@ def torch_device() -> "torch.device":
     return torch.device("cuda")  # Ray shows a worker only its own
 
 
+def has_bfloat16() -> bool:
+    """Whether the device multiplies in bfloat16 itself. Emulating it is slower than float32."""
+    import torch
+
+    if on_gpu():
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    if not hasattr(torch.cpu, "get_capabilities"):  # an old torch cannot tell
+        return False
+    return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+
+
 @cache
 def _has_extra() -> bool:
     return find_spec("numba_cuda") is not None

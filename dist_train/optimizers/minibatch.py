@@ -20,6 +20,9 @@ class MiniBatches(Trains):
         3000, ge=1, description="The network's frames in a batch, over all workers."
     )
     augment: Augmentation = Field(Augmentation(), description="A table: changes to the features.")
+    mixed_precision: bool | None = Field(
+        None, description="Train in bfloat16 if the device has it; by default, not your own module."
+    )
     max_bad_batches: int = Field(
         5, ge=0, description="More batches in an epoch whose loss is not finite stop the job."
     )

@@ -1,8 +1,8 @@
 """The steps of Adam and Muon on a torch module, and their memory as arrays.
 
 Jordan and others, "Muon: an optimizer for hidden layers in neural networks"; the size of its steps
-is that of Liu and others, "Muon is scalable for LLM training". torch's own Muon works in bfloat16,
-which most CPUs only emulate.
+is that of Liu and others, "Muon is scalable for LLM training". torch's own Muon always works in
+bfloat16, which many CPUs only emulate.
 """
 
 import math

@@ -44,14 +44,16 @@ def train_epoch(shard: Shard, epoch: Epoch) -> Trained:
             batch, buffers = batches[index], [each.clone() for each in scoring.buffers()]
             items = [_augmented(shard, each, epoch, pace, own) for each in batch]
             scoring.zero_grad()
-            losses, failures = _losses(network, scoring, epoch, items)
+            with scoring.precision(keys.mixed_precision):
+                losses, failures = _losses(network, scoring, epoch, items)
             losses.sum().backward()
             skips += [unaligned(batch[at].id, error) for at, error in failures.items()]
             # A NaN on any worker is in the gradient of all, so all skip the batch.
             slopes = [each.grad for each in weights if each.grad is not None]
             if is_finite := math.isfinite(torch.nn.utils.get_total_norm(slopes)):
                 progress = (epoch.number + (step + 0.5) / len(batches)) / epoch.epochs
-                stepper.step(keys.rate_at(progress, fine_tunes))
+                with scoring.precision(keys.mixed_precision):
+                    stepper.step(keys.rate_at(progress, fine_tunes))
             else:
                 bad.append([each.id for each in batch])
             if not (is_finite and batch):  # running statistics must not learn from it

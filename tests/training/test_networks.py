@@ -72,6 +72,37 @@ def test_the_gradient_by_the_weights_agrees_with_finite_differences(name, monkey
     np.testing.assert_allclose(-slopes, analytic, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("module", "mixed", "has_it", "expected"),
+    [
+        (None, None, True, torch.bfloat16),
+        (None, None, False, torch.float32),
+        (None, True, False, torch.float32),
+        (None, False, True, torch.float32),
+        ("own:Module", None, True, torch.float32),
+        ("own:Module", True, True, torch.bfloat16),
+    ],
+)
+def test_mixed_precision_needs_the_device_and_keeps_about_the_gradient(
+    module, mixed, has_it, expected, monkeypatch
+):
+    monkeypatch.setattr(running, "has_bfloat16", lambda: has_it)
+    architecture = NetworkSettings(layers=1, width=16).architecture(4, 1, 3)
+    scoring = Scoring(NetworkHmm.new(monophones([1, 1, 1], 0), architecture, 0)).eval()
+    scoring.architecture, seen = architecture.model_copy(update={"module": module}), []
+    batch = scoring.padded([np.random.default_rng(0).normal(size=(40, architecture.inputs))])
+    exact = scoring(*batch)
+    scoring.network.register_forward_hook(lambda _, __, outputs: seen.append(outputs.dtype))
+    with scoring.precision(mixed):
+        scores = scoring(*batch)
+    assert (seen, scores.dtype) == ([expected], torch.float32)
+    one, other = (
+        torch.cat([g.ravel() for g in torch.autograd.grad(s.square().sum(), scoring.parameters())])
+        for s in (exact, scores)
+    )
+    assert (one - other).norm() < 0.1 * one.norm()
+
+
 def test_a_long_utterance_scores_the_same_in_blocks(monkeypatch):
     scorer = tiny_network(monophones([1, 1, 1], 0), layers=2).scorer()
     features = np.random.default_rng(0).normal(size=(130, 2))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dist_train.common.arrays import Features, Floats
-from dist_train.common.devices import torch_device
+from dist_train.common.devices import has_bfloat16, torch_device
 from dist_train.common.errors import UserError
 from dist_train.common.imports import imported
 from dist_train.common.storage import Arrays
@@ -114,8 +114,14 @@ class Scoring(_Network):
         lengths = torch.tensor(list(map(len, own)), device=self.device)
         return nn.utils.rnn.pad_sequence(own, batch_first=True).to(self.device), lengths
 
+    def precision(self, mixed: bool | None) -> torch.autocast:
+        """A context that multiplies in bfloat16 if `mixed`. A user's module may not bear that."""
+        mixed = self.architecture.module is None if mixed is None else mixed
+        enabled = mixed and has_bfloat16()
+        return torch.autocast(self.device.type, torch.bfloat16 if enabled else None, enabled)
+
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
-        outputs = self.outputs(features, lengths)
+        outputs = self.outputs(features, lengths).to(self.dtype)
         if self._has_garbage:
             garbage = outputs.logsumexp(dim=2, keepdim=True) - GARBAGE_HANDICAP
             outputs = torch.cat((outputs, garbage), dim=2)
