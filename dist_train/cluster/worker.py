@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 class Worker:
     def __init__(self, device: devices.Device, code: str | None = None, cores: int = 1) -> None:
         threadpool_limits(1)  # the parallelism is across workers
+        devices.bound_kernel_caches()
         self._device, self._cores, self._shard = device, cores, Shard({})
         self._has_other_code = code is not None and code != code_digest()
         if code is not None:  # an actor

@@ -1,5 +1,6 @@
 """Where the dense work of the current worker runs."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -56,6 +57,15 @@ def torch_device() -> "torch.device":
     if not torch.cuda.is_available():
         raise SurroundingsError("device = 'cuda', but torch finds no GPU that it can use")
     return torch.device("cuda")  # Ray shows a worker only its own
+
+
+def bound_kernel_caches() -> None:
+    """Keep few of oneDNN's CPU kernels. This acts only before torch's first use of one.
+
+    It makes them for each shape of a batch, and its usual 1,024 would hold gigabytes.
+    """
+    for name in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
+        os.environ.setdefault(name, "64")
 
 
 def has_bfloat16() -> bool:
