@@ -94,10 +94,14 @@ def _one_batch(shard: Shard, model: NetworkHmm, mixed: bool | None) -> dict[str,
     def loss() -> None:
         batch_loss(CRITERION, model, scores, lengths.tolist(), kept).losses.sum().backward()
 
-    def passes_of_network() -> None:
+    def passes_of_network(mixed: bool | None) -> None:
         with scoring.precision(mixed):
             outputs = scoring(batch, lengths)
         outputs.backward(slopes)
 
-    own = partial(timed, passes_of_network)
-    return seconds_of(race({"network": own, "lf_mmi": partial(timed, loss)}))
+    racers = {
+        "network": partial(timed, partial(passes_of_network, mixed)),
+        "network_in_float32": partial(timed, partial(passes_of_network, False)),
+        "lf_mmi": partial(timed, loss),
+    }
+    return seconds_of(race(racers))
