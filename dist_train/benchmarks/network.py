@@ -20,7 +20,7 @@ from dist_train.stages.base import StageContext
 from dist_train.stages.network_start import new_network
 from dist_train.stages.recognition import RecognizerStage
 from dist_train.stages.registry import load_job
-from dist_train.training import passes
+from dist_train.training import passes, supervising
 from dist_train.training.adapting import adopt_steps
 from dist_train.training.dataset import make_dataset
 from dist_train.training.epochs import Epochs
@@ -41,7 +41,7 @@ def network(bench: Bench) -> list[Measurement]:
         pool.distribute({"train": in_turns(stage.data.sets["train"])[:utterances]})
         adopt_steps(pool, steps, stage.grammar, stage.job.frontend_of(stage.name).stacking)
         space = Space(stage.grammar, model.topology)
-        passes.supervise(pool, CRITERION, model, space, alignments=stage.alignments)
+        supervising.supervise(pool, CRITERION, model, space, alignments=stage.alignments)
         return pool
 
     def epoch(pool: Pool) -> Pass:

@@ -26,7 +26,7 @@ from dist_train.optimizers.base import Optimizer
 from dist_train.optimizers.em import ExpectationMaximisation
 from dist_train.stages.registry import load_job
 from dist_train.stages.starting import starting_point
-from dist_train.training import passes
+from dist_train.training import passes, supervising
 from dist_train.training.dataset import Dataset, make_dataset
 
 MIXTURES = (10, 100)  # Gaussians in every state, as Sphinx needs; AN4 has about 100 states
@@ -116,7 +116,7 @@ class Subject:
         pool.distribute({"train": examples or self.data.sets["train"]})
         grammar = grammar or self.grammar(stage)
         space = Space(grammar, model.topology)
-        searching = timed(lambda: passes.supervise(pool, criterion, model, space))
+        searching = timed(lambda: supervising.supervise(pool, criterion, model, space))
         optimizer = self.stage(stage).optimizer
         assert isinstance(optimizer, Optimizer)
         return Training(pool, criterion, optimizer, model, searching.seconds)

@@ -16,7 +16,7 @@ from dist_train.models.acoustic import AcousticModel, Statistics
 from dist_train.models.neural.model import NetworkHmm
 from dist_train.optimizers.base import Optimizer
 from dist_train.optimizers.minibatch import MiniBatches
-from dist_train.training import passes
+from dist_train.training import passes, supervising
 from dist_train.training.checkpoint import Checkpoint
 from dist_train.training.epochs import Epochs
 from dist_train.training.loop import Trainer
@@ -60,7 +60,7 @@ class HmmTrainer(Trainer[AcousticModel]):
             renewed = any(map(criterion.renews_at, range(iteration + 1)))
             folder = self.renewed_lattices if renewed else self.lattices
             model, given = state.supervisor, None if renewed else self.alignments
-            self._unsupervised = passes.supervise(
+            self._unsupervised = supervising.supervise(
                 pool, criterion, model, self.space, iteration == 0, folder, self.only, given
             )
 

@@ -9,7 +9,8 @@ import torch
 
 from dist_train.common.devices import using
 from dist_train.tasks.spotting.minimum_error import MinimumErrorKeys
-from dist_train.training.passes import accumulate, supervise
+from dist_train.training.passes import accumulate
+from dist_train.training.supervising import supervise
 from tests.builders import UNPRUNED, pool_of, spoken, tiny_utterances
 from tests.criteria.test_criteria import CRITERIA, SYSTEMS
 from tests.tasks.spotting import test_criteria as spotting

@@ -13,8 +13,9 @@ from dist_train.frontend.refiltering import Refiltered
 from dist_train.frontend.settings import FrontEndSettings
 from dist_train.models.filterbanks import SHAPE_GROUPS, Filterbanks
 from dist_train.optimizers.em import FEWEST_FRAMES, ExpectationMaximisation
-from dist_train.training.passes import accumulate, supervise
+from dist_train.training.passes import accumulate
 from dist_train.training.single_pass import retrained
+from dist_train.training.supervising import supervise
 from tests.builders import pool_over, random_model, spelled, tiny_utterances
 from tests.criteria.test_criteria import CRITERIA, SYSTEMS
 from tests.oracles import plain_scores

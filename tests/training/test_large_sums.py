@@ -8,7 +8,7 @@ import pytest
 
 from dist_train.criteria.ml import MaximumLikelihood
 from dist_train.models import exact_statistics
-from dist_train.training import aligned, passes
+from dist_train.training import aligned, passes, supervising
 from tests.builders import pool_of, tiny_system
 
 SPACE, QUIET = tiny_system()
@@ -26,7 +26,7 @@ def pools():
 
 
 def statistics(pool):
-    passes.supervise(pool, MaximumLikelihood(), MODEL, SPACE)
+    supervising.supervise(pool, MaximumLikelihood(), MODEL, SPACE)
     return vars(passes.accumulate(pool, MaximumLikelihood(), MODEL, with_reference=False)[0])
 
 

@@ -2,7 +2,8 @@ import numpy as np
 
 from dist_train.criteria.pmce import PhoneClassificationError
 from dist_train.graphs.lattice import LatticeSettings
-from dist_train.training.passes import accumulate, supervise
+from dist_train.training.passes import accumulate
+from dist_train.training.supervising import supervise
 from tests.builders import (
     pool_of,
     spoken,

@@ -20,7 +20,7 @@ from dist_train.models.gmm.model import GmmHmm
 from dist_train.optimizers.base import Optimizer
 from dist_train.stages.registry import load_job
 from dist_train.tasks.recognition.recognizer import Recognizer
-from dist_train.training import passes
+from dist_train.training import supervising
 from dist_train.training.dataset import Dataset, make_dataset
 
 JOB = "librispeech_mini"
@@ -101,5 +101,5 @@ def training(
     settings, model = cast(RecognizerSettings, job.stages[stage]), cast(GmmHmm, start.model)
     weak = data.training_grammar(settings.language_model, job.model.silence_probability)
     arguments = pool, settings.criterion, model, Space(weak, model.topology), False, lattices, only
-    seconds = timed(lambda: passes.supervise(*arguments)).seconds
+    seconds = timed(lambda: supervising.supervise(*arguments)).seconds
     return Training(pool, settings.criterion, cast(Optimizer, settings.optimizer), model, seconds)

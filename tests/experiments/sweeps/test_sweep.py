@@ -20,7 +20,7 @@ from dist_train.experiments.sweeps.file import load_sweep
 from dist_train.experiments.sweeps.running import run_sweep
 from dist_train.experiments.sweeps.trials import Workbench
 from dist_train.stages.registry import load_job
-from dist_train.training import passes
+from dist_train.training import supervising
 from tests.builders import QUICK_JOB, SMALL, assert_same_model, dist_train
 from tests.experiments.jobs import ADAPTED_JOB, tracked_runs
 from tests.processes import assert_ends_alone, free_port, running
@@ -40,14 +40,14 @@ def written(folder, corpus, text, job=QUICK_JOB, changes=WEAK):
 
 @pytest.fixture(scope="module")
 def finished(synthetic, tmp_path_factory):
-    out, searches, search = tmp_path_factory.mktemp("sweep"), [], passes._search
+    out, searches, search = tmp_path_factory.mktemp("sweep"), [], supervising._search
 
     def counted(shard, criterion, **rest):
         searches.append(criterion.name)
         return search(shard, criterion, **rest)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(passes, "_search", counted)
+        patch.setattr(supervising, "_search", counted)
         patch.setattr(reading, "_read_layout", reads := mock.Mock(wraps=reading._read_layout))
         results = run_sweep(sweep_of(synthetic, "trials=12", "experiment=sweep"), out, workers=0)
     return out, results, searches, reads.call_count
