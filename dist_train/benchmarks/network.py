@@ -6,7 +6,7 @@ from typing import Any
 
 from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.pools import idle_pools
-from dist_train.benchmarks.timing import Pass, race, seconds_of, timed
+from dist_train.benchmarks.timing import race, seconds_of, timed, timed_apart, with_ceiling
 from dist_train.cluster.pool import InProcessPool, Pool
 from dist_train.cluster.shard import Shard
 from dist_train.cluster.sharding import in_turns
@@ -26,7 +26,8 @@ from dist_train.training.dataset import make_dataset
 from dist_train.training.epochs import Epochs
 
 JOB = "librispeech_mini_network"  # unless the recipe's job has a network
-UTTERANCES, BATCH, ROUNDS = 300, 8, 2
+UTTERANCES = 1500  # at most, in an epoch; Mini LibriSpeech has fewer
+BATCH, ROUNDS = 8, 2
 CRITERION = LatticeFreeMutualInformation(boost=0.5)
 
 
@@ -44,8 +45,8 @@ def network(bench: Bench) -> list[Measurement]:
         supervising.supervise(pool, CRITERION, model, space, alignments=stage.alignments)
         return pool
 
-    def epoch(pool: Pool) -> Pass:
-        return timed(lambda: Epochs(pool, CRITERION, optimizer).train(model, {}, 0, 1))
+    def epoch(pool: Pool) -> None:
+        Epochs(pool, CRITERION, optimizer).train(model, {}, 0, 1)
 
     [seconds] = supervised(InProcessPool(), None).each(
         partial(_one_batch, model=model, mixed=optimizer.mixed_precision)
@@ -55,11 +56,12 @@ def network(bench: Bench) -> list[Measurement]:
     work, unit = "two workers, an epoch of a network", "× one worker"
     if len(os.sched_getaffinity(0)) < 2:
         return [*rows, Measurement(work, None, unit, 1.7)]
-    with idle_pools(3) as new_pool:
-        one, two = (supervised(new_pool(count), UTTERANCES) for count in (1, 2))
-        seconds = seconds_of(race({"one": partial(epoch, one), "two": partial(epoch, two)}, ROUNDS))
+    with idle_pools(4) as new_pool:
+        one, two, other = (partial(epoch, supervised(new_pool(n), UTTERANCES)) for n in (1, 2, 1))
+        sides = {"one": partial(timed, one), "two": partial(timed, two)}
+        seconds = seconds_of(race(sides | {"apart": partial(timed_apart, one, other)}, ROUNDS))
     ratio = seconds["one"] / seconds["two"]
-    return [*rows, Measurement(work, ratio, unit, 1.7, details={"seconds": seconds})]
+    return [*rows, Measurement(work, ratio, unit, 1.7, details=with_ceiling(seconds))]
 
 
 def _first_network_stage(bench: Bench) -> RecognizerStage[Any]:

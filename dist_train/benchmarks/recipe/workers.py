@@ -10,7 +10,7 @@ from pathlib import Path
 from dist_train.benchmarks.bench import Bench, Measurement
 from dist_train.benchmarks.processes import measured
 from dist_train.benchmarks.recipe.subject import small_corpus
-from dist_train.benchmarks.timing import Pass, seconds_of
+from dist_train.benchmarks.timing import Pass, seconds_of, with_ceiling
 from dist_train.common import names
 from dist_train.common.storage import Json, read_json
 
@@ -34,8 +34,8 @@ def two_against_one(run: Callable[[int], Pass]) -> Measurement:
     if ratio < TARGET:
         with ThreadPoolExecutor() as threads:
             seconds["apart"] = max(each.seconds for each in threads.map(run, (1, 1)))
-        details["ceiling"] = ceiling = 2 * seconds["one"] / seconds["apart"]
-        target = round(min(TARGET, SHARE_OF_CEILING * ceiling), 2)
+        details = with_ceiling(seconds)
+        target = round(min(TARGET, SHARE_OF_CEILING * details["ceiling"]), 2)
     agrees = made["one"].answer == made["two"].answer
     return Measurement(WORK, ratio, UNIT, target, False, details, agrees)
 
